@@ -1,0 +1,1 @@
+"""Speed and memory of the toolkit, as ratios within one run: ``python -m benchmarks``."""

@@ -1,0 +1,3 @@
+"""Public names: bracket."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Public names: chance."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Public names: conditional."""
+
+__all__: list[str] = []

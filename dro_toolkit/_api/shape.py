@@ -1,0 +1,3 @@
+"""Public names: shape."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Public names: tails."""
+
+__all__: list[str] = []

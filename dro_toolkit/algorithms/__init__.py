@@ -1,0 +1,1 @@
+"""What iterates: convex maximisation and scenario generation."""

@@ -1,0 +1,1 @@
+"""Reads a CVXPY expression: its curvature in z, and its normal form."""

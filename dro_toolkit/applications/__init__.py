@@ -1,0 +1,1 @@
+"""Ready tools for particular problems."""

@@ -1,0 +1,190 @@
+"""Turn user data into checked arrays, and carry pandas labels there and back.
+
+Arrays are flattened in C order throughout the package. pandas is never imported here unless the
+user has passed a pandas object.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dro_toolkit.errors import DROError, InvalidArgumentError, InvalidSetError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The shape of a random array and, if it came from pandas, one index for each axis."""
+
+    shape: Shape
+    labels: tuple[Any, ...] | None = None
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape, dtype=np.int64))
+
+    def entry(self, name: str, position: int) -> str:
+        """Name one entry for a message: ``mad``, ``mad[2]`` or ``mad['gold']``."""
+        if not self.shape:
+            return name
+        index = [int(i) for i in np.unravel_index(position, self.shape)]
+        if self.labels is not None:
+            index = [axis.tolist()[i] for axis, i in zip(self.labels, index, strict=True)]
+        return f"{name}[{', '.join(map(repr, index))}]"
+
+    def wrap(self, flat: Floats) -> Any:
+        """Present one value of the array: a float, an array, a Series or a DataFrame."""
+        values = np.reshape(flat, self.shape)
+        if self.labels is None:
+            return values if self.shape else float(values)
+        import pandas as pd
+
+        return (pd.Series if len(self.shape) == 1 else pd.DataFrame)(values.copy(), *self.labels)
+
+    def wrap_rows(self, rows: Floats) -> Any:
+        """Present many values, one a row; a labelled vector gives a DataFrame."""
+        if self.labels is None or len(self.shape) != 1:
+            return rows.reshape(len(rows), *self.shape)
+        import pandas as pd
+
+        return pd.DataFrame(rows, columns=self.labels[0])
+
+    def align(self, name: str, value: Any, error: type[DROError] = InvalidArgumentError) -> Floats:
+        """Read ``value`` as one value of the array, by label where both sides have labels."""
+        if self.labels is not None and labels_of(value) is not None:
+            value = reindex(name, value, self.labels, error)
+        array = as_floats(name, value, error)
+        try:
+            return np.broadcast_to(array, self.shape).flatten()
+        except ValueError:
+            raise error(f"{name} has shape {array.shape}, but needs shape {self.shape}.") from None
+
+    def require(
+        self,
+        holds: Any,
+        name: str,
+        values: Floats,
+        problem: str | Callable[[int], str],
+        error: type[DROError] = InvalidSetError,
+    ) -> None:
+        """Raise ``"<entry> is <value>, but <problem>"`` for the first entry that fails."""
+        failed = np.flatnonzero(~np.asarray(holds))
+        if failed.size:
+            i = int(failed[0])
+            text = problem if isinstance(problem, str) else problem(i)
+            raise error(f"{self.entry(name, i)} is {np.ravel(values)[i]:.10g}, but {text}")
+
+
+def labels_of(value: Any) -> tuple[Any, ...] | None:
+    """The axes of a pandas object, or None for anything else."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame):
+        return tuple(value.axes)
+    return None
+
+
+def reindex(name: str, value: Any, labels: tuple[Any, ...], error: type[DROError]) -> Any:
+    """Order a pandas object by ``labels``, which are matched to its axes from the last."""
+    for axis in range(-1, -1 - min(value.ndim, len(labels)), -1):
+        own, wanted = value.axes[axis], labels[axis]
+        if own.has_duplicates:
+            raise error(f"{name} repeats the label {own[own.duplicated()][0]!r}; make them unique.")
+        missing, extra = wanted.difference(own, sort=False), own.difference(wanted, sort=False)
+        if len(missing) or len(extra):
+            fault = f"lacks {missing.tolist()[0]!r}" if len(missing) else f"adds {extra[0]!r}"
+            raise error(f"The labels of {name} do not match: it {fault}. Use the same labels.")
+        value = value.reindex(wanted, axis=value.ndim + axis)
+    return value
+
+
+def as_floats(name: str, value: Any, error: type[DROError] = InvalidArgumentError) -> Floats:
+    """Copy ``value`` to a float array. NaN, text, dates and complex numbers are refused."""
+    if hasattr(value, "is_dcp"):
+        raise error(f"{name} is a CVXPY expression, but must be numbers; pass its .value.")
+    try:
+        raw = np.asarray(value.toarray() if sp.issparse(value) else value)
+        if value is None or raw.dtype.kind not in "biufO":
+            raise TypeError
+        array = raw.astype(float)
+    except (TypeError, ValueError):
+        shown = repr(value) if len(repr(value)) < 60 else f"a {type(value).__name__} that is not"
+        raise error(f"{name} must be real numbers in a regular array, but is {shown}.") from None
+    layout = Layout(array.shape, labels_of(value))
+    layout.require(~np.isnan(array), name, array, "must be a number.", error)
+    return array
+
+
+def broadcast(
+    error: type[DROError] = InvalidSetError, /, **named: Any
+) -> tuple[Layout, list[Floats]]:
+    """Align arguments by label, broadcast them, and return their layout and flat copies."""
+    labels = max(filter(None, map(labels_of, named.values())), key=len, default=None)
+    arrays: list[Floats] = []
+    shape: Shape = ()
+    for name, value in named.items():
+        if labels is not None and labels_of(value) is not None:
+            value = reindex(name, value, labels, error)
+        array = as_floats(name, value, error)
+        try:
+            shape = np.broadcast_shapes(shape, array.shape)
+        except ValueError:
+            before = ", ".join(list(named)[: len(arrays)])
+            raise error(
+                f"{name} has shape {array.shape}, which does not broadcast with the shape "
+                f"{shape} of {before}; give one value, or one for each entry."
+            ) from None
+        if array.size == 0:
+            raise error(f"{name} is empty; give at least one value.")
+        arrays.append(array)
+    if labels is not None and tuple(map(len, labels)) != shape:
+        labels = None
+    return Layout(shape, labels), [np.broadcast_to(a, shape).flatten() for a in arrays]
+
+
+def probabilities(name: str, value: Any, shape: Shape = ()) -> Floats:
+    """Read one probability strictly between 0 and 1 for each entry of ``shape``, flat."""
+    given = as_floats(name, value)
+    Layout(given.shape, labels_of(value)).require(
+        (given > 0) & (given < 1),
+        name,
+        given,
+        "must lie strictly between 0 and 1; write 5% as 0.05.",
+        InvalidArgumentError,
+    )
+    return Layout(shape).align(name, given)
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Read a whole number that is at least ``least``."""
+    number = isinstance(value, int | float | np.integer | np.floating)
+    if isinstance(value, bool) or not number or not least <= value < np.inf or value % 1:
+        raise InvalidArgumentError(f"{name} is {value!r}, but must be a whole number >= {least}.")
+    return int(value)
+
+
+def flag(name: str, value: Any, error: type[DROError] = InvalidSetError) -> bool:
+    """Read True or False; anything else is more likely a misplaced argument."""
+    if not isinstance(value, bool | np.bool_):
+        raise error(f"{name} is {value!r}, but must be True or False.")
+    return bool(value)
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """Read a NumPy generator, a seed, or None for fresh entropy."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InvalidArgumentError(
+            f"rng is {rng!r}, but must be a numpy.random.Generator, a seed >= 0 or None."
+        ) from None

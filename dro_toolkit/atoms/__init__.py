@@ -1,0 +1,1 @@
+"""The operators, and the atom that carries a counterpart into a CVXPY problem."""

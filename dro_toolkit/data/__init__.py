@@ -1,0 +1,1 @@
+"""From a solution to evidence: simulation, sweeps and cross-validation."""

@@ -1,0 +1,1 @@
+"""One result a file: when it applies, whether it is exact, and its counterpart."""

@@ -1,0 +1,84 @@
+"""What every set tells the rest of the package about itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats, Layout, Shape
+
+
+class UncertaintySet:
+    """Base class of all sets: immutable, validated data about one random array.
+
+    A subclass validates its arguments and hands the results to `_freeze`. The attributes with a
+    leading underscore are for the rules, and are flat in C order.
+    """
+
+    _shown: ClassVar[tuple[str, ...]] = ()
+    """The public attributes that describe the set, in the order of the constructor."""
+
+    _layout: Layout
+    _lower: Floats
+    _upper: Floats
+    """A box that holds the support. A coordinate with equal ends is read as a constant."""
+    _mean: Floats | None = None
+    """The mean, if every law in the set has the same one."""
+
+    def _freeze(self, **attributes: Any) -> None:
+        for value in attributes.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self.__dict__.update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable; build a new one instead.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the random array."""
+        return self._layout.shape
+
+    @property
+    def size(self) -> int:
+        """The number of entries of the random array."""
+        return self._layout.size
+
+    @property
+    def labels(self) -> tuple[Any, ...] | None:
+        """One pandas index for each axis, if the data had labels."""
+        return self._layout.labels
+
+    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
+        """A larger set of the same size that more rules know, and what it forgets.
+
+        For example ``(bigger, "independence")``. A bound over the larger set is safe.
+        """
+        return None
+
+    def _joined(self, others: Sequence[UncertaintySet]) -> UncertaintySet | None:
+        """One vector set for this and ``others`` with unknown dependence, if that loses nothing."""
+        return None
+
+    def _components(self) -> np.ndarray:
+        """Label the coordinates so that nothing is known about dependence across labels."""
+        return np.zeros(self.size, dtype=np.int64)
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, edgeitems=2, precision=6):
+            parts = [f"{name}={_short(getattr(self, name))}" for name in self._shown]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+def _short(value: Any) -> str:
+    if hasattr(value, "__array__"):
+        return " ".join(np.array2string(np.asarray(value), separator=", ").split())
+    return repr(value)

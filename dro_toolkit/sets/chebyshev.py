@@ -1,0 +1,161 @@
+"""The set given by a mean and second moments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats, Layout, flag
+from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.checks import ROUNDING, check_mean, covariance_factor, read_second_moments
+from dro_toolkit.sets.mean_mad import MeanMAD
+
+
+class Chebyshev(UncertaintySet):
+    """All laws with a given mean and covariance, on ``lower <= z <= upper``.
+
+    Parameters
+    ----------
+    mean, lower, upper
+        Scalars, arrays or pandas objects; they broadcast.
+    cov
+        The covariance matrix, which may be singular; a variance for a scalar. For a matrix ``z``
+        it is that of ``z.ravel()``, row after row. On a bounded support its entries are checked
+        against the ranges one and two coordinates at a time.
+    std
+        The standard deviations, instead of ``cov``: the correlations are unknown.
+    at_most
+        Whether ``cov`` (in the semidefinite order) or ``std`` is an upper bound.
+    """
+
+    _shown = ("mean", "cov", "std", "lower", "upper", "at_most")
+    _mean: Floats
+    _cov: Floats | None
+    """None if the correlations are unknown. A scalar always has one."""
+    _std: Floats
+    _stated: tuple[Floats, Floats]
+    at_most: bool
+
+    def __init__(
+        self,
+        mean: Any,
+        cov: Any = None,
+        *,
+        std: Any = None,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        at_most: bool = False,
+    ) -> None:
+        name = "std" if cov is None else "the standard deviation of z"
+        layout, cov, (mean, std, lower, upper) = read_second_moments(
+            mean, cov, std, lower=lower, upper=upper
+        )
+        check_mean(layout, mean, lower, upper)
+        room = _product(mean - lower, upper - mean)
+        if not flag("at_most", at_most):
+            layout.require(
+                std <= np.sqrt(room) * (1 + ROUNDING),
+                name,
+                std,
+                lambda i: (
+                    f"mean {mean[i]:g} on [{lower[i]:g}, {upper[i]:g}] allows at most "
+                    f"{np.sqrt(room[i]):g}; lower it or widen the support."
+                ),
+            )
+            if cov is not None:
+                _check_pairs(cov, mean - lower, upper - mean)
+        varies = (std > 0) & (room > 0)
+        lower.flags.writeable = upper.flags.writeable = False
+        self._freeze(
+            _layout=layout,
+            _mean=mean,
+            _cov=cov,
+            _std=std,
+            _lower=np.where(varies, lower, mean),
+            _upper=np.where(varies, upper, mean),
+            _stated=(lower, upper),
+            at_most=bool(at_most),
+        )
+
+    @property
+    def mean(self) -> Any:
+        """The mean of each entry."""
+        return self._layout.wrap(self._mean)
+
+    @property
+    def std(self) -> Any:
+        """The standard deviation of each entry."""
+        return self._layout.wrap(self._std)
+
+    @property
+    def cov(self) -> Any:
+        """The covariance matrix, or None if the correlations are unknown."""
+        if self._cov is None:
+            return None
+        labels = self.labels * 2 if self.labels and len(self.labels) == 1 else None
+        return Layout(self._cov.shape if self.shape else (), labels).wrap(self._cov)
+
+    @property
+    def lower(self) -> Any:
+        """The lower end of each entry's range."""
+        return self._layout.wrap(self._stated[0])
+
+    @property
+    def upper(self) -> Any:
+        """The upper end of each entry's range."""
+        return self._layout.wrap(self._stated[1])
+
+    @cached_property
+    def _factor(self) -> Floats:
+        """``F`` with ``F @ F.T`` the covariance; only if that is known."""
+        return covariance_factor(np.asarray(self._cov))
+
+    @cached_property
+    def _confined(self) -> np.ndarray:
+        """Which coordinates have a support that rules out some law with these moments."""
+        return (self._std > 0) & (np.isfinite(self._lower) | np.isfinite(self._upper))
+
+    def _components(self) -> np.ndarray:
+        return np.arange(self.size) if self._cov is None else super()._components()
+
+    def _joined(self, others: Sequence[UncertaintySet]) -> UncertaintySet | None:
+        parts = [self, *(s for s in others if isinstance(s, Chebyshev))]
+        if len(parts) <= len(others) or any(
+            (s._cov is not None and s.size > 1) or s.at_most != self.at_most for s in parts
+        ):
+            return None
+        mean, std, lower, upper = (
+            np.concatenate([getattr(s, name) for s in parts])
+            for name in ("_mean", "_std", "_lower", "_upper")
+        )
+        return Chebyshev(mean, std=std, lower=lower, upper=upper, at_most=self.at_most)
+
+    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
+        # By Jensen's inequality the MAD is at most the standard deviation.
+        larger = MeanMAD(self._mean, self._std, self._lower, self._upper, at_most=True)
+        return larger, "the second moments, but for MAD <= std"
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """A product of distances in which zero times infinity is zero."""
+    return np.where(right == 0, 0, left) * np.where(left == 0, 0, right)
+
+
+def _check_pairs(cov: Floats, below: Floats, above: Floats) -> None:
+    """Products of distances to the ends of two ranges have nonnegative expectation."""
+    if np.isinf(below).all() and np.isinf(above).all():
+        return
+    least = -np.minimum(_product(below[:, None], below), _product(above[:, None], above))
+    most = np.minimum(_product(below[:, None], above), _product(above[:, None], below))
+    Layout(cov.shape).require(
+        (cov >= least * (1 + 1e-8)) & (cov <= most * (1 + 1e-8)),
+        "cov",
+        cov,
+        lambda i: (
+            f"the means and ranges of these two entries need it in "
+            f"[{least.flat[i]:g}, {most.flat[i]:g}]; change it or widen the support."
+        ),
+    )
