@@ -103,6 +103,18 @@ def test_the_time_limit_returns_a_feasible_point_at_any_moment(monkeypatch):
     assert "time limit" in str(results[0])
 
 
+def test_a_hard_integer_step_gives_its_best_point_when_the_time_is_up():
+    weights = np.random.default_rng(0).integers(1, 1000, (30, 250))
+    pick = cp.Variable(250, boolean=True)
+    knapsacks = weights @ pick <= weights.sum(axis=1) // 4
+    f = cp.square(weights.sum(axis=0) @ pick)
+    result = dro.maximize_convex(f, knapsacks, initial=np.ones(250), time_limit=1)
+    assert result.timed_out
+    assert result.status == "feasible point"
+    assert knapsacks.value()
+    assert result.value == f.value
+
+
 X, N = cp.Variable(2, name="x"), cp.Variable(2, integer=True)
 F, BOX = cp.sum_squares(X), [X >= -1, X <= 1]
 
@@ -114,6 +126,7 @@ F, BOX = cp.sum_squares(X), [X >= -1, X <= 1]
         (F + X[0] * X[1], BOX, dro.UnsupportedError, r"part x\[0\] . x\[1\] is neither"),
         (F, [X <= 2, F >= 1], dro.UnsupportedError, r"constraints\[1\]"),
         (cp.abs(cp.Variable(complex=True)), [], dro.UnsupportedError, "complex"),
+        (F + cp.transforms.indicator(BOX), [], dro.UnsupportedError, "indicator"),
         (cp.square(X), BOX, dro.InvalidArgumentError, r"shape \(2,\)"),
         (3.0, BOX, dro.InvalidArgumentError, "CVXPY expression"),
         (cp.Constant(3.0), [], dro.InvalidArgumentError, "no variables"),
@@ -132,6 +145,7 @@ F, BOX = cp.sum_squares(X), [X >= -1, X <= 1]
         (cp.inv_pos(X[0]), BOX, dro.UnboundedError, "infinite"),
         (cp.inv_pos(X[0]), [cp.norm(X) <= 1], dro.UnboundedError, "infinite"),
         (-cp.log(X[0]), [cp.norm(X) <= 1], dro.UnboundedError, "infinite"),
+        (-cp.log(X[0]), BOX, dro.UnboundedError, "infinite"),
         (cp.exp(800 * X[0]), BOX, dro.UnboundedError, "logarithm"),
     ],
 )

@@ -40,6 +40,11 @@ def convex_scalar(expr: Any) -> cp.Expression:
             "convex nor concave by them. Rewrite that part with convex atoms."
         )
     for node in _parts(expr):
+        if isinstance(node, cp.transforms.indicator):
+            raise UnsupportedError(
+                "expr contains an indicator, which is infinite where its constraints fail. "
+                "Move them to the constraints."
+            )
         if type(node).__module__.startswith("dro_toolkit.") and node.variables():
             raise UnsupportedError(
                 f"expr contains the worst case {_short(node)}, whose counterpart can only be "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +15,7 @@ from dro_toolkit import arrays
 from dro_toolkit.algorithms.convex_max import checks
 from dro_toolkit.algorithms.convex_max.clock import Clock
 from dro_toolkit.algorithms.convex_max.conic import dense, read, split, value_of
+from dro_toolkit.algorithms.convex_max.edges import is_pole, value_inside
 from dro_toolkit.algorithms.convex_max.region import Region
 from dro_toolkit.algorithms.convex_max.result import ConvexMaximum
 from dro_toolkit.algorithms.convex_max.search import Candidate, search
@@ -44,7 +46,7 @@ def maximize_convex(
         expr: A scalar that is convex by the DCP rules. As in CVXPY, its domain is a constraint.
         constraints: DCP constraints. With integer variables they should be linear.
         starts: The families of starts, in order: ``"center"`` (ellipsoids around the analytic
-            centre), ``"box"`` (the bounding box) and ``"random"``.
+            centre), ``"random"`` and ``"box"`` (the bounding box, which takes two solves an entry).
         random_starts: The number of random directions.
         initial: A starting point, or a list of them, tried first. Each is a dict from variables
             to values, or just the value if ``expr`` has one variable. It need not be feasible.
@@ -81,8 +83,12 @@ def maximize_convex(
             clock=clock,
         )
         region.clock = Clock()
-        if domain and region.curved and not outcome.timed_out:
-            _refuse_pole(expr, region, outcome.candidates[0].point)
+        # An interior-point solver stops just short of a pole, at a value that is merely large.
+        suspect = domain and region.curved and not outcome.timed_out
+        if suspect and is_pole(
+            partial(_evaluate, expr, region), region, outcome.candidates[0].point
+        ):
+            raise _infinite()
         found = [_settle(expr, region, c, outcome.timed_out) for c in outcome.candidates]
     except BaseException:
         for variable, value in zip(everything, before, strict=True):
@@ -101,30 +107,13 @@ def _is_vacuous(condition: cp.Constraint) -> bool:
 def _settle(
     expr: cp.Expression, region: Region, candidate: Candidate, timed_out: bool
 ) -> ConvexMaximum:
-    """Read the value from CVXPY, a hair inside the set if rounding left the domain."""
-    if candidate.value == np.inf:
+    """Read the value from CVXPY itself, so that it equals ``expr.value`` at the point."""
+    _, value = value_inside(partial(_evaluate, expr, region), region, candidate.point)
+    if np.inf in (value, candidate.value):
         raise _infinite()
-    for share in (0.0, *np.logspace(-14, -5, 10)):
-        inward = share * (region.anchor - candidate.point) if share else 0.0
-        value = _evaluate(expr, region, candidate.point + inward)
-        if np.isfinite(value):
-            point = split(read(region.all_variables), region.all_variables)
-            status = "local maximum" if candidate.local else "feasible point"
-            return ConvexMaximum(value, point, status, candidate.start, timed_out)
-    raise _infinite()
-
-
-def _refuse_pole(expr: cp.Expression, region: Region, point: Floats) -> None:
-    """An interior-point solver stops just short of a pole, such as that of ``1 / x`` at 0.
-
-    Towards a finite maximum, each tenfold approach gains less than the one before.
-    """
-    near, middle, far = (
-        _evaluate(expr, region, point + share * (region.anchor - point))
-        for share in (1e-6, 1e-5, 1e-4)
-    )
-    if near - middle > 0.98 * (middle - far) > 1e-3 * max(abs(far), 1e-6):
-        raise _infinite()
+    point = split(read(region.all_variables), region.all_variables)
+    status = "local maximum" if candidate.local else "feasible point"
+    return ConvexMaximum(value, point, status, candidate.start, timed_out)
 
 
 def _evaluate(expr: cp.Expression, region: Region, point: Floats) -> float:

@@ -18,6 +18,7 @@ from dro_toolkit.solvers import solve
 
 _WHAT = "a linear step of maximize_convex"
 _LANDMARK_PAIRS = 3
+_HIGHS_FEASIBLE = 2
 
 
 class Region:
@@ -39,6 +40,8 @@ class Region:
         self.variables = list(variables)
         self.size = sum(v.size for v in variables)
         self.solves = 0
+        self.cut_short = False
+        """Whether a mixed-integer solve ran out of time and gave its best point so far."""
         constraints = [_fix_parameters(constraint) for constraint in constraints]
         self._direction = cp.Parameter(self.size)
         self._problem = cp.Problem(cp.Maximize(self._direction @ stack(variables)), constraints)
@@ -55,6 +58,7 @@ class Region:
         self.curved = form.matrix.shape[0] > form.cones.zero + form.cones.nonneg
         self._bounds = None if others or finite_sets else self._plain_bounds()
         self.feasible_point = self._find_feasible_point()
+        self._extremes: list[Floats | None] = []
 
     def maximize(self, direction: Floats) -> Floats | None:
         """A point that maximises ``direction @ x``, or None if that has no upper limit."""
@@ -69,19 +73,22 @@ class Region:
         # The simplex method takes costs below 1e-7 for zero, so it gets large ones.
         return self._solve(direction / largest * (1.0 if self.curved else 1e4))
 
-    @cached_property
-    def _extremes(self) -> list[Floats | None]:
-        directions = np.random.default_rng(0).standard_normal((_LANDMARK_PAIRS, self.size))
-        return [self.maximize(sign * direction) for direction in directions for sign in (1, -1)]
-
     @property
     def bounded(self) -> bool:
         """A ray of the set ascends along a random direction or along its opposite."""
-        return all(point is not None for point in self._extremes)
+        return len(self.landmarks) == 1 + 2 * _LANDMARK_PAIRS
 
     @cached_property
     def landmarks(self) -> list[Floats]:
         """A few feasible points that lie far apart."""
+        pairs = np.random.default_rng(0).standard_normal((_LANDMARK_PAIRS, self.size))
+        for direction in [*pairs, *-pairs][len(self._extremes) :]:
+            self._extremes.append(self.maximize(direction))
+        return self.points_at_hand
+
+    @property
+    def points_at_hand(self) -> list[Floats]:
+        """The landmarks found so far."""
         return [self.feasible_point, *(point for point in self._extremes if point is not None)]
 
     @cached_property
@@ -91,9 +98,11 @@ class Region:
 
     @cached_property
     def box(self) -> tuple[Floats, Floats]:
-        """The smallest box around the set (Roos 2021, section 4.4.3); sides may be infinite."""
+        """The smallest box around the relaxation (Roos 2021, 4.4.3); sides may be infinite."""
         if self._bounds is not None:
             return self._bounds
+        if self.discrete:
+            return Region(self.relaxation.variables, self.relaxation.constraints, self.clock).box
         lower = [self._reach(i, -1.0) for i in range(self.size)]
         return np.array(lower), np.array([self._reach(i, 1.0) for i in range(self.size)])
 
@@ -139,7 +148,7 @@ class Region:
         self._direction.value = direction
         self.solves += 1
         if self.discrete and not self.curved:
-            self._branch_and_bound()
+            self._branch_and_bound(share=0.1 if direction.any() else 1.0)
         else:
             solve(self._problem, _WHAT)
         if self._problem.status == cp.INFEASIBLE and direction.any():
@@ -147,20 +156,31 @@ class Region:
                 f"The solve for {_WHAT} called a feasible set empty. Rescale the constraints so "
                 "that their numbers are closer to 1, and try again."
             )
-        if self._problem.status != cp.OPTIMAL:
+        if self._problem.status not in (cp.OPTIMAL, cp.USER_LIMIT):
             return None
         point = read(self.all_variables)
         return np.where(self._whole, np.round(point), point) + 0.0
 
-    def _branch_and_bound(self) -> None:
-        """One such solve can take any time, so it gets the time limit too."""
-        seconds = max(self.clock.remaining, 0.1)
+    def _branch_and_bound(self, share: float) -> None:
+        """One such solve can take any time, so it gets a share of what is left.
+
+        Its best point by then still serves as a step, though it proves no local maximum.
+        """
+        seconds = max(share * self.clock.remaining, 0.2)
         try:
             solve(self._problem, _WHAT, cp.HIGHS, time_limit=seconds, mip_rel_gap=1e-7)
         except SolveError:
-            self.clock.check()
-            if self._problem.status != cp.settings.INFEASIBLE_OR_UNBOUNDED:
-                raise
+            if self._problem.status == cp.USER_LIMIT and self._holds_a_point():
+                self.cut_short = True
+            elif self._problem.status != cp.settings.INFEASIBLE_OR_UNBOUNDED:
+                self.clock.check()
+                if share == 1.0:
+                    raise
+                self._branch_and_bound(share=1.0)
+
+    def _holds_a_point(self) -> bool:
+        report = self._problem.solver_stats.extra_stats
+        return getattr(report, "primal_solution_status", None) == _HIGHS_FEASIBLE
 
 
 def _fix_parameters(constraint: cp.Constraint) -> cp.Constraint:

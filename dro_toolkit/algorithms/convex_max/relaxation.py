@@ -26,20 +26,20 @@ class Relaxation:
         constraints: Sequence[cp.Constraint],
     ) -> None:
         self._copies: dict[int, cp.Variable] = {}
-        self._constraints: list[cp.Constraint] = []
+        self.constraints: list[cp.Constraint] = []
         for variable in [*variables, *others]:
             self._relax(variable)
-        self._variables = [self._copies.get(id(v), v) for v in variables]
+        self.variables = [self._copies.get(id(v), v) for v in variables]
         for constraint in constraints:
             if isinstance(constraint, cp.FiniteSet):
                 entries, allowed = (self._copy(arg) for arg in constraint.args)
-                self._constraints += [entries >= cp.min(allowed), entries <= cp.max(allowed)]
+                self.constraints += [entries >= cp.min(allowed), entries <= cp.max(allowed)]
             else:
-                self._constraints.append(self._copy(constraint))
+                self.constraints.append(self._copy(constraint))
 
     @cached_property
     def form(self) -> ConicForm:
-        return conic_form(self._variables, self._constraints)
+        return conic_form(self.variables, self.constraints)
 
     def box(self) -> tuple[Floats, Floats] | None:
         """The bounds, if the constraints are bounds on single entries and nothing else."""
@@ -56,9 +56,9 @@ class Relaxation:
 
     def minimizer(self, expr: cp.Expression, constrained: bool, clock: Clock) -> Floats | None:
         """Where ``expr`` is least, over the set or over all of its domain."""
-        objective = cp.Minimize(self._copy(expr) + 0 * cp.sum(stack(self._variables)))
-        problem = cp.Problem(objective, self._constraints if constrained else [])
-        return read(self._variables) if _attained(problem, clock, ignore_dpp=True) else None
+        objective = cp.Minimize(self._copy(expr) + 0 * cp.sum(stack(self.variables)))
+        problem = cp.Problem(objective, self.constraints if constrained else [])
+        return read(self.variables) if _attained(problem, clock, ignore_dpp=True) else None
 
     def far_crossing(self, origin: Floats, through: Floats, clock: Clock) -> Floats | None:
         """Where the line through two points leaves the set, at the end further from ``origin``."""
@@ -70,15 +70,15 @@ class Relaxation:
         for sign in (1, -1):
             heading.value = sign * (through - origin) / length
             if _attained(problem, clock):
-                ends.append(read(self._variables))
+                ends.append(read(self.variables))
         return max(ends, key=lambda end: float(np.linalg.norm(end - origin)), default=None)
 
     @cached_property
     def _line(self) -> tuple[cp.Problem, cp.Parameter, cp.Parameter]:
-        entries, distance = stack(self._variables), cp.Variable()
+        entries, distance = stack(self.variables), cp.Variable()
         base, heading = cp.Parameter(entries.size), cp.Parameter(entries.size)
         on_line = entries == base + heading * distance
-        return cp.Problem(cp.Maximize(distance), [*self._constraints, on_line]), base, heading
+        return cp.Problem(cp.Maximize(distance), [*self.constraints, on_line]), base, heading
 
     def _relax(self, variable: cp.Variable) -> None:
         boolean = np.flatnonzero(marked(variable, "boolean"))
@@ -86,7 +86,7 @@ class Relaxation:
             attributes = {**variable.attributes, "integer": False, "boolean": False}
             copy = self._copies[id(variable)] = cp.Variable(variable.shape, **attributes)
             if boolean.size:
-                self._constraints += [stack([copy])[boolean] >= 0, stack([copy])[boolean] <= 1]
+                self.constraints += [stack([copy])[boolean] >= 0, stack([copy])[boolean] <= 1]
 
     def _copy(self, node: Any) -> Any:
         return node.tree_copy(self._copies) if self._copies else node

@@ -20,9 +20,9 @@ class ConvexMaximum:
     status: str
     """``"local maximum"``, or ``"feasible point"`` if the climb from it was cut short."""
     start: str
-    """The family of starts that found the point."""
+    """What led to the point: a family of starts, ``"initial"``, or ``"none"`` if no start did."""
     timed_out: bool
-    """Whether the time limit ended the search before every start was tried."""
+    """Whether the time limit cut the search, or a solve in it, short."""
     others: tuple[ConvexMaximum, ...] = ()
     """The next best distinct points, best first: at most ``keep - 1``."""
 

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.algorithms.convex_max.clock import Clock, OutOfTime
+from dro_toolkit.algorithms.convex_max.edges import value_inside
 from dro_toolkit.algorithms.convex_max.objective import Objective
 from dro_toolkit.algorithms.convex_max.region import Region
 from dro_toolkit.algorithms.convex_max.starts import FAMILIES, Starts
@@ -63,7 +64,7 @@ def search(
     minimise ``expr``. Arguments are not checked. Raises `UnboundedError` if ``expr`` is seen to
     grow without limit along a ray.
     """
-    region.clock = clock or Clock()
+    region.clock, region.cut_short = clock or Clock(), False
     objective = Objective(expr, region.variables)
     phase_one = Starts(objective, region, rng, random_starts)
     climber = _Climber(objective, region, phase_one)
@@ -78,8 +79,9 @@ def search(
                 climber.start(direction, family)
         climber.finish(keep)
     except OutOfTime:
+        climber.give_up()
         return Outcome(climber.best(keep), timed_out=True)
-    return Outcome(climber.best(keep), timed_out=False)
+    return Outcome(climber.best(keep), timed_out=region.cut_short)
 
 
 class _Climber:
@@ -87,8 +89,7 @@ class _Climber:
 
     def __init__(self, objective: Objective, region: Region, starts: Starts) -> None:
         self._objective, self._region, self._starts = objective, region, starts
-        point = region.feasible_point
-        self._fallback = Candidate(point, objective.value(point), "feasible point")
+        self._level = objective.value(region.feasible_point)
         self._candidates: list[Candidate] = []
         self._polished: set[Candidate] = set()
         self._steps: dict[bytes, Floats] = {}
@@ -101,7 +102,7 @@ class _Climber:
             point = self._region.maximize(direction)
             if point is None:
                 return
-            candidate = Candidate(point, self._objective.value(point), family)
+            candidate = Candidate(*self._evaluate(point), family)
             record = max((other.value for other in self._candidates), default=-np.inf)
             self._candidates.append(candidate)
             self._climb(candidate, _ROUGH if self._region.curved else _FINE)
@@ -110,16 +111,27 @@ class _Climber:
 
     def finish(self, keep: int) -> None:
         """Polish the best candidates until the first ``keep`` distinct ones all are."""
-        if all(other.value < self._fallback.value for other in self._candidates):
-            self._candidates.append(self._fallback)
+        if not self._candidates:
+            self._candidates.append(Candidate(*self._evaluate(self._region.feasible_point), "none"))
         while rough := [c for c in self.best(keep) if c not in self._polished]:
             with suppress(SolveError):
                 self._polish(rough[0])
 
+    def give_up(self) -> None:
+        """The time is up: a landmark may be higher than any climb has come."""
+        record = max((other.value for other in self._candidates), default=-np.inf)
+        for point in self._region.points_at_hand:
+            value = self._objective.value(point)
+            if value < np.inf and (record == -np.inf or self._gains(value, record, _FINE)):
+                self._candidates.append(Candidate(point, value, "none"))
+        if not self._candidates:
+            self._candidates.append(Candidate(self._region.feasible_point, np.inf, "none"))
+
     def best(self, keep: int) -> list[Candidate]:
-        ranked = sorted(self._candidates or [self._fallback], key=lambda c: -c.value)
+        ranked = sorted(self._candidates, key=lambda c: -c.value)
         points = np.array([c.point[: self._region.size] for c in ranked])
-        spread = np.ptp([*points, *self._known_points()], axis=0)
+        at_hand = np.array(self._region.points_at_hand)[:, : self._region.size]
+        spread = np.ptp([*points, *at_hand], axis=0)
         if self._region.curved:
             near = _SAME_POINT * spread + 1e-7 * (spread.max() + np.abs(points).max(axis=0))
         else:
@@ -182,7 +194,7 @@ class _Climber:
             if not self._climb(candidate, _FINE):
                 return
             if candidate.value == np.inf or not self._probe(candidate):
-                candidate.local = True
+                candidate.local = not self._region.cut_short
                 return
 
     def _probe(self, candidate: Candidate) -> bool:
@@ -199,7 +211,8 @@ class _Climber:
         point = self.step(subgradient)
         if point is None:
             return False
-        before, value = candidate.value, self._objective.value(point)
+        before = candidate.value
+        point, value = self._evaluate(point)
         if value > before:
             candidate.point, candidate.value = point, value
         return self._gains(value, before, tolerance)
@@ -208,10 +221,8 @@ class _Climber:
         """Compare on a scale that adding a constant to the expression does not change."""
         if not value > before or value == np.inf:
             return value > before
-        height = abs(value - self._fallback.value) if self._fallback.value < np.inf else abs(value)
+        height = abs(value - self._level) if self._level < np.inf else abs(value)
         return value - before > tolerance * height + 1e-15 * abs(value)
 
-    def _known_points(self) -> list[Floats]:
-        with suppress(OutOfTime):
-            return [mark[: self._region.size] for mark in self._region.landmarks]
-        return []
+    def _evaluate(self, point: Floats) -> tuple[Floats, float]:
+        return value_inside(self._objective.value, self._region, point)

@@ -16,7 +16,7 @@ from dro_toolkit.algorithms.convex_max.objective import Objective
 from dro_toolkit.algorithms.convex_max.region import Region
 from dro_toolkit.arrays import Floats
 
-FAMILIES = ("center", "box", "random")
+FAMILIES = ("center", "random", "box")
 
 Directions = Iterator[Floats | None]
 
