@@ -1,0 +1,113 @@
+"""Read the rows of a table of activities from a CSV file, as spreadsheets and people save it."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import re
+from collections.abc import Iterator
+
+from dro_toolkit.applications._files import FilePath, read_text
+from dro_toolkit.applications.project._columns import (
+    EXPECTED,
+    TIME_COLUMNS,
+    Row,
+    column_of,
+    columns_of,
+    tidy,
+)
+from dro_toolkit.errors import InvalidArgumentError
+
+_DELIMITERS = ",;\t|"
+_LINES_ABOVE_HEADER = 50
+_DECIMAL = re.compile(r"[+-]?\d*([.,])\d+([eE][+-]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def read_csv(path: FilePath, encoding: str | None) -> list[Row]:
+    """The rows below the header, which is the first line that names a column of predecessors."""
+    lines = io.StringIO(read_text(path, encoding)).readlines()
+    file = os.fspath(path)
+    skipped, delimiter = _find_header(file, lines)
+    records = _records(file, lines, skipped, delimiter)
+    place, header = next(records)
+    columns = columns_of(place, header)
+    rows = []
+    cells = header
+    for place, cells in records:
+        remark = cells[0].startswith("#") and not any(cells[1:])
+        if remark or cells == header:
+            continue
+        if any(cells[max(n for n, heading in enumerate(header, 1) if heading) :]):
+            raise InvalidArgumentError(
+                f"{place} has more cells than the header has columns; put quotes around a cell "
+                f'that contains {delimiter!r}, as in "A{delimiter}B".'
+            )
+        padded = cells + [""] * len(header)
+        rows.append(Row(place, {column: padded[n] for column, n in columns.items()}))
+    if len(cells) <= max(columns.values()) and not lines[-1].endswith("\n"):
+        raise InvalidArgumentError(
+            f"{place} stops after {len(cells)} of {len(header)} cells, so the file looks "
+            "truncated; complete the line."
+        )
+    _use_decimal_points(rows, delimiter)
+    return rows
+
+
+def _find_header(file: str, lines: list[str]) -> tuple[int, str]:
+    """The number of lines above the header, and the delimiter."""
+    for skipped, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
+        for delimiter in _DELIMITERS:
+            found = {column_of(cell) for cell in line.split(delimiter)} - {None}
+            if "predecessors" in found and len(found) > 1:
+                return skipped, delimiter
+    raise InvalidArgumentError(
+        f"{file} has no header with a column of predecessors; {EXPECTED}, separated by commas, "
+        "semicolons or tabs. For a PSPLIB file, use Project.from_psplib."
+    )
+
+
+def _records(
+    file: str, lines: list[str], skipped: int, delimiter: str
+) -> Iterator[tuple[str, list[str]]]:
+    """The place and the cells of each record that is not empty."""
+    # The strict reader finds an open quote, but would also refuse spaces after a closed one.
+    closing = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
+    trimmed = (closing.sub('"', line) for line in lines[skipped:])
+    reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=True)
+    while True:
+        place = f"{file}, line {skipped + reader.line_num + 1}"
+        try:
+            cells = [tidy(cell) for cell in next(reader)]
+        except StopIteration:
+            return
+        except csv.Error as error:
+            raise InvalidArgumentError(
+                f"{place} is not valid CSV ({error}); close its quotes, or save the file again."
+            ) from None
+        if any(cells):
+            yield place, cells
+
+
+def _use_decimal_points(rows: list[Row], delimiter: str) -> None:
+    """Rewrite decimal commas, unless a number could also have a separator of thousands."""
+    numbers = [
+        (row, column, found[1])
+        for row in rows
+        for column in TIME_COLUMNS
+        if (found := _DECIMAL.fullmatch(row.cells.get(column, "")))
+    ]
+    proven = {
+        mark for row, column, mark in numbers if not _MAYBE_THOUSANDS.fullmatch(row.cells[column])
+    }
+    # Semicolons are what spreadsheets use where the point separates thousands.
+    decimal_marks = proven or (set() if delimiter == ";" else {"."})
+    for row, column, mark in numbers:
+        text = row.cells[column]
+        if _MAYBE_THOUSANDS.fullmatch(text) and decimal_marks != {mark}:
+            raise InvalidArgumentError(
+                f"{row.place}: {text!r} may have decimals or a separator of thousands; "
+                f"write {text.replace(',', '.')}0 or {text.replace(mark, '')}."
+            )
+        row.cells[column] = text.replace(",", ".")
