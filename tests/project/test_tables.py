@@ -106,6 +106,11 @@ def test_an_activity_may_be_named_like_a_column():
     assert Project(table).activities == ["dependencies"]
 
 
+def test_numbered_activities_in_a_file(tmp_path):
+    text = "id,predecessors,min,mode,max\n1.0,,1,2,3\n2.0,1,1,2,3\n3.0,1 2.0,1,2,3\n"
+    assert from_text(tmp_path, text).expected_duration().pert_path == [1, 2, 3]
+
+
 def test_a_code_page_can_be_named(tmp_path):
     text = CSV.replace("Frame", "Façade")
     assert from_text(tmp_path, text, "cp1252", encoding="cp1252").activities[-1] == "Façade"
@@ -127,6 +132,7 @@ def test_a_code_page_can_be_named(tmp_path):
         (CSV.replace("Buy wood,,", "Dig,,"), "line 3: the activity 'Dig' is already in .*line 2"),
         (CSV.replace("Buy wood,,", ",,"), "line 3: the activity has no name"),
         (CSV.replace('"', ""), "line 5 has more cells"),
+        (CSV + "Total,,7.5,11.5,24\n", "line 6.*a row of totals"),
         (CSV[:-5], "line 5 stops after 3 of 5 cells"),
         (CSV[:-12], "line 5 is not valid CSV"),
         (CSV.replace("likely", "min"), "line 1: the columns 'optimistic' and 'min' mean the same"),
@@ -149,6 +155,7 @@ ROW = {"activity": "A", "predecessors": [], "lower": 1, "mean": 2, "upper": 5, "
     [
         ([{**ROW, "mad": 1.6}], "activity 'A': mad is 1.6, .* between 0 and 1.5"),
         ([{**ROW, "mad": None}], "activity 'A': mad is missing"),
+        ([{**ROW, "mean": ""}], "activity 'A': mean is missing"),
         ([{**ROW, "mean": 6}], "activity 'A': mean is 6, but upper is only 5"),
         ([{**ROW, "beta": 0.6}], "activity 'A': beta is 0.6, .* between 0.1666666667 and 0.5"),
         ([{**ROW, "beta": 45}], "a probability"),

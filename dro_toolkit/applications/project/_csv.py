@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dro_toolkit.applications._files import FilePath, read_text
 from dro_toolkit.applications.project._columns import (
     EXPECTED,
+    NAME_COLUMNS,
     TIME_COLUMNS,
     Row,
     column_of,
@@ -22,6 +23,7 @@ from dro_toolkit.errors import InvalidArgumentError
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 50
 _DECIMAL = re.compile(r"[+-]?\d*([.,])\d+([eE][+-]?\d+)?")
+_WHOLE = re.compile(r"(0|[1-9][0-9]{0,14})(\.0)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -52,6 +54,7 @@ def read_csv(path: FilePath, encoding: str | None) -> list[Row]:
             "truncated; complete the line."
         )
     _use_decimal_points(rows, delimiter)
+    _read_numbered_names(rows)
     return rows
 
 
@@ -88,6 +91,14 @@ def _records(
             ) from None
         if any(cells):
             yield place, cells
+
+
+def _read_numbered_names(rows: list[Row]) -> None:
+    """A column of names that are all whole numbers gives integers, as it would in a DataFrame."""
+    for column in NAME_COLUMNS:
+        if all(_WHOLE.fullmatch(row.cells.get(column, "")) for row in rows):
+            for row in rows:
+                row.cells[column] = int(row.cells[column].removesuffix(".0"))
 
 
 def _use_decimal_points(rows: list[Row], delimiter: str) -> None:

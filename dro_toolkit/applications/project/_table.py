@@ -28,6 +28,7 @@ from dro_toolkit.applications.project._links import linked
 from dro_toolkit.arrays import labels_of
 from dro_toolkit.errors import InvalidArgumentError
 
+_TOTALS = ("total", "totals", "subtotal", "grand total", "sum")
 _INDEX = "index"
 """The column for a DataFrame's index or a dict's keys, which name the rows if nothing else does."""
 
@@ -115,6 +116,13 @@ def activities_of(source: str, rows: list[Row]) -> list[Activity]:
         missing = "predecessors" if naming else "activity"
         raise InvalidArgumentError(f"{source} has no column {missing}; {EXPECTED}.")
     names, links = linked(rows, naming)
+    for position, name in enumerate(names.names):
+        is_total = str(name).casefold().rstrip(":") in _TOTALS
+        if is_total and not links[position] and not any(position in before for before in links):
+            raise InvalidArgumentError(
+                f"{names.places[position]} has no links and looks like a row of totals; "
+                "remove it, or rename it if it is an activity."
+            )
     return [
         Activity(name, before, _duration(place, row.cells), row.place)
         for name, place, before, row in zip(names.names, names.places, links, rows, strict=True)
@@ -137,7 +145,8 @@ def _duration(place: str, cells: dict[str, Any]) -> Duration:
             raise InvalidArgumentError(f"{place}: {shown} is missing; {EXPECTED}.")
         return number(place, shown, given[column])
 
-    if "mean" in given and ("mad" in given or "likely" not in given):
+    has_moments = "mean" in given and "mad" in given
+    if has_moments or ("likely" not in given and ("mean" in given or "mad" in given)):
         lower, mean, upper = (read(column, column) for column in ("lower", "mean", "upper"))
         check_order(place, lower=lower, mean=mean, upper=upper)
         mad = read("mad", "mad") if lower < upper or "mad" in given else None
