@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from dro_toolkit.errors import DROError, InvalidArgumentError, InvalidSetError
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+# The names document the element type. NumPy's stubs infer it wrongly too often to enforce it.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Mask = NDArray[Any]
 Shape = tuple[int, ...]
 
 

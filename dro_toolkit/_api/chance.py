@@ -1,3 +1,5 @@
 """Public names: chance."""
 
-__all__: list[str] = []
+from dro_toolkit.atoms.chance import chance
+
+__all__ = ["chance"]

@@ -1,5 +1,10 @@
 """Public names: core."""
 
+from dro_toolkit.analysis.uncertain import Uncertain
+from dro_toolkit.atoms.decision_rule import DecisionRule
+from dro_toolkit.atoms.expectation import inf_expectation, sup_cvar, sup_expectation
+from dro_toolkit.atoms.explain import explain
+from dro_toolkit.atoms.worst_case import worst_case_distribution
 from dro_toolkit.errors import (
     DROError,
     InvalidArgumentError,
@@ -15,6 +20,7 @@ from dro_toolkit.sets.mean_mad import MeanMAD, MeanMADBeta
 __all__ = [
     "Chebyshev",
     "DROError",
+    "DecisionRule",
     "InvalidArgumentError",
     "InvalidSetError",
     "MeanMAD",
@@ -22,5 +28,11 @@ __all__ = [
     "SolveError",
     "TooLargeError",
     "UnboundedError",
+    "Uncertain",
     "UnsupportedError",
+    "explain",
+    "inf_expectation",
+    "sup_cvar",
+    "sup_expectation",
+    "worst_case_distribution",
 ]

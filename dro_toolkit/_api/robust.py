@@ -1,3 +1,5 @@
 """Public names: robust."""
 
-__all__: list[str] = []
+from dro_toolkit.atoms.robust import inf_value, robust, sup_value
+
+__all__ = ["inf_value", "robust", "sup_value"]

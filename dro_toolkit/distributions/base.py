@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,6 +29,12 @@ class Law(ABC):
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         """``n`` independent draws, one a row."""
 
+    def moved(self, positions: Ints) -> Law:
+        """The same law with coordinate ``i`` renamed ``positions[i]``."""
+        law = copy.copy(self)
+        object.__setattr__(law, "coordinates", positions[self.coordinates])
+        return law
+
     def listed(self) -> Discrete:
         """The law as points and weights."""
         raise UnsupportedError("This law is continuous, so it has no points; use .sample(n, rng).")
@@ -44,6 +51,12 @@ class Discrete(Law):
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return self.points[rng.choice(len(self.weights), n, p=self.weights / self.weights.sum())]
+
+    def embedded(self, size: int) -> Floats:
+        """The points as values of all ``size`` coordinates, with zeros for the others."""
+        points = np.zeros((len(self.weights), size))
+        points[:, self.coordinates] = self.points
+        return points
 
     def listed(self) -> Discrete:
         """Drop points without weight, merge equal ones, and sort."""
@@ -66,6 +79,9 @@ class Product(Law):
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return np.hstack([np.empty((n, 0)), *(law.draw(n, rng) for law in self.factors)])
+
+    def moved(self, positions: Ints) -> Law:
+        return Product([law.moved(positions) for law in self.factors])
 
     def listed(self) -> Discrete:
         parts = [law.listed() for law in self.factors]
@@ -100,6 +116,9 @@ class Mixture(Law):
             chosen = choice == k
             draws[chosen] = law.draw(int(chosen.sum()), rng)[:, np.argsort(law.coordinates)]
         return draws
+
+    def moved(self, positions: Ints) -> Law:
+        return Mixture([law.moved(positions) for law in self.laws], self.weights, self.attained)
 
     def listed(self) -> Discrete:
         parts = [law.listed() for law in self.laws]

@@ -7,7 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Layout, Shape
+from dro_toolkit.arrays import Floats, Ints, Layout, Shape
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.errors import UnsupportedError
 
 
 class UncertaintySet:
@@ -57,6 +59,18 @@ class UncertaintySet:
         """One pandas index for each axis, if the data had labels."""
         return self._layout.labels
 
+    @property
+    def _may_be_constant(self) -> bool:
+        """Whether the point mass at the mean is in the set; `_member` must then return it."""
+        return False
+
+    def _constraints(self, z: Any) -> list[Any]:
+        """CVXPY constraints on the flat ``z`` that, with the box, give the support's convex hull.
+
+        They may bring variables of their own. There are none if the support is the box.
+        """
+        return []
+
     def _relaxed(self) -> tuple[UncertaintySet, str] | None:
         """A larger set of the same size that more rules know, and what it forgets.
 
@@ -71,6 +85,13 @@ class UncertaintySet:
     def _components(self) -> np.ndarray:
         """Label the coordinates so that nothing is known about dependence across labels."""
         return np.zeros(self.size, dtype=np.int64)
+
+    def _member(self, coordinates: Ints) -> Law:
+        """Some law of the set, for the coordinates on which a worst case does not depend."""
+        raise UnsupportedError(
+            f"Every law of this {type(self).__name__} gives the same value, and the package cannot "
+            "construct one. Ask for the law of an expression that is not affine."
+        )
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=8, edgeitems=2, precision=6):

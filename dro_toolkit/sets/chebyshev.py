@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Layout, flag
+from dro_toolkit.arrays import Floats, Ints, Layout, flag
+from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import ROUNDING, check_mean, covariance_factor, read_second_moments
 from dro_toolkit.sets.mean_mad import MeanMAD
@@ -118,6 +119,24 @@ class Chebyshev(UncertaintySet):
         """Which coordinates have a support that rules out some law with these moments."""
         return (self._std > 0) & (np.isfinite(self._lower) | np.isfinite(self._upper))
 
+    @property
+    def _may_be_constant(self) -> bool:
+        return self.at_most
+
+    def _member(self, coordinates: Ints) -> Law:
+        mean, std = self._mean[coordinates], self._std[coordinates]
+        if self.at_most or not std.any():
+            return Discrete(coordinates, mean[None, :], np.ones(1))
+        lower, upper = self._lower[coordinates], self._upper[coordinates]
+        if self._cov is None or self.size == 1:
+            marginals = zip(coordinates, mean, std, lower, upper, strict=True)
+            return Product([_two_point(*marginal) for marginal in marginals])
+        steps = self._factor[coordinates].T * np.sqrt(self._factor.shape[1])
+        points = mean + np.vstack([steps, -steps])
+        if (points < lower).any() or (points > upper).any():
+            return super()._member(coordinates)
+        return Discrete(coordinates, points, np.full(len(points), 1 / len(points)))
+
     def _components(self) -> np.ndarray:
         return np.arange(self.size) if self._cov is None else super()._components()
 
@@ -134,9 +153,25 @@ class Chebyshev(UncertaintySet):
         return Chebyshev(mean, std=std, lower=lower, upper=upper, at_most=self.at_most)
 
     def _relaxed(self) -> tuple[UncertaintySet, str] | None:
+        if self._cov is not None and self.size > 1:
+            lower, upper = self._lower, self._upper
+            free = Chebyshev(
+                self._mean, std=self._std, lower=lower, upper=upper, at_most=self.at_most
+            )
+            return free, "the correlations"
         # By Jensen's inequality the MAD is at most the standard deviation.
         larger = MeanMAD(self._mean, self._std, self._lower, self._upper, at_most=True)
         return larger, "the second moments, but for MAD <= std"
+
+
+def _two_point(coordinate: int, mean: float, std: float, lower: float, upper: float) -> Discrete:
+    """The law on two points of the range, as near to symmetric as it allows."""
+    if std == 0:
+        return Discrete(np.array([coordinate]), np.array([[mean]]), np.ones(1))
+    down = min(max(std, std**2 / (upper - mean)), mean - lower)
+    up = std**2 / down
+    points = np.clip([[mean - down], [mean + up]], lower, upper)
+    return Discrete(np.array([coordinate]), points, np.array([up, down]) / (up + down))
 
 
 def _product(left: Floats, right: Floats) -> Floats:

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Layout, broadcast, flag
+from dro_toolkit.arrays import Floats, Ints, Layout, broadcast, flag
+from dro_toolkit.bounds.three_point import ThreePoint, extremal_member, largest_mad, three_point
+from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import ROUNDING, check_mean, check_spread
-
-
-def largest_mad(mean: Floats, lower: Floats, upper: Floats) -> Floats:
-    """``2 (mean - lower) (upper - mean) / (upper - lower)``, with its limits at infinite ends."""
-    with np.errstate(divide="ignore"):
-        return 2 / (1 / np.abs(mean - lower) + 1 / np.abs(upper - mean))
 
 
 class MeanMADFamily(UncertaintySet):
@@ -91,6 +88,29 @@ class MeanMADFamily(UncertaintySet):
     def upper(self) -> Any:
         """The upper end of each entry's range."""
         return self._layout.wrap(self._stated[2])
+
+    @property
+    def _three_point(self) -> ThreePoint:
+        return three_point(self._mean, self._mad, self._lower, self._upper)
+
+    def _marginals(self, coordinates: Ints) -> list[Discrete]:
+        """For each coordinate, the law of the set that is worst for every convex function."""
+        data = (self._mean, self._mad, self._lower, self._upper)
+        beta = None if self._beta is None else self._beta[coordinates]
+        points, weights, attained = extremal_member(*(a[coordinates] for a in data), beta=beta)
+        return [
+            Discrete(coordinates[[i]], points[i, w > 0, None], w[w > 0], bool(attained[i]))
+            for i, w in enumerate(weights)
+        ]
+
+    @property
+    def _may_be_constant(self) -> bool:
+        return self.at_most
+
+    def _member(self, coordinates: Ints) -> Law:
+        if self.at_most:
+            return Discrete(coordinates, self._mean[None, coordinates], np.ones(1))
+        return Product([replace(law, attained=True) for law in self._marginals(coordinates)])
 
     def _components(self) -> np.ndarray:
         return super()._components() if self.independent else np.arange(self.size)

@@ -1,0 +1,241 @@
+"""The nonlinear functions of a normal form, each applied to many argument rows at once."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.arrays import Floats
+from dro_toolkit.errors import TooLargeError
+
+MAX_LOOPED = 3000
+"""The most copies of an atom that CVXPY cannot apply along an axis."""
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the DCP rules know of a function, for given signs of its arguments."""
+
+    convex: bool
+    concave: bool
+    increasing: tuple[bool, ...]
+    decreasing: tuple[bool, ...]
+    nonneg: bool
+    nonpos: bool
+
+
+class Function(ABC):
+    """A real function of a few vectors, of lengths ``widths``."""
+
+    widths: tuple[int, ...] = (1,)
+    parameters: tuple[cp.Parameter, ...] = ()
+    """Those that the function itself holds, as ``huber(x, M)`` can."""
+    nonneg_domain: tuple[int, ...] = ()
+    """The arguments that have to be nonnegative."""
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for two functions only if they are the same."""
+        return id(self)
+
+    @abstractmethod
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        """Apply to flat arguments of ``k * width`` entries, row after row; gives ``k`` values."""
+
+    def applied(self, args: Sequence[Vector], signs: Sequence[int]) -> cp.Expression:
+        """The same for vectors whose ``signs`` (1, -1, or 0 if unknown) CVXPY may not see."""
+        return self([signed(arg.expr(), sign) for arg, sign in zip(args, signs, strict=True)])
+
+    def numbers(self, args: Sequence[Floats]) -> Floats:
+        """The same for numbers."""
+        with np.errstate(all="ignore"):
+            return np.ravel(self([cp.Constant(arg) for arg in args]).value)
+
+    @abstractmethod
+    def traits(self, signs: Sequence[int]) -> Traits:
+        """Curvature, monotonicity and sign for arguments of the given signs."""
+
+
+class Max(Function):
+    """The largest of ``width`` entries; ``nonneg`` if they come in pairs of opposite sign."""
+
+    def __init__(self, width: int, nonneg: bool = False) -> None:
+        self.widths, self.nonneg = (width,), nonneg
+
+    @property
+    def key(self) -> Hashable:
+        return Max, self.widths, self.nonneg
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        return signed(cp.max(_columns(args[0], self.widths[0]), axis=0), self.nonneg)
+
+    def applied(self, args: Sequence[Vector], signs: Sequence[int]) -> cp.Expression:
+        (width,), (pieces,) = self.widths, args
+        if not 2 <= width <= 4:
+            return super().applied(args, signs)
+        columns = [pieces.take(np.arange(k, pieces.size, width)).expr() for k in range(width)]
+        return signed(cp.maximum(*columns), self.nonneg)
+
+    def numbers(self, args: Sequence[Floats]) -> Floats:
+        return args[0].reshape(-1, self.widths[0]).max(axis=1)
+
+    def traits(self, signs: Sequence[int]) -> Traits:
+        return Traits(True, False, (True,), (False,), self.nonneg or signs[0] > 0, signs[0] < 0)
+
+
+class Square(Function):
+    """The square of a number."""
+
+    key = "square"
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        return cp.square(args[0])
+
+    def traits(self, signs: Sequence[int]) -> Traits:
+        return Traits(True, False, (signs[0] > 0,), (signs[0] < 0,), True, False)
+
+
+class Product(Function):
+    """The product of two numbers that both depend on z."""
+
+    widths = (1, 1)
+    key = "product"
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        return cp.multiply(*args)
+
+    def traits(self, signs: Sequence[int]) -> Traits:
+        sign = signs[0] * signs[1]
+        return Traits(False, False, (False, False), (False, False), sign > 0, sign < 0)
+
+
+class Stock(Function):
+    """One of CVXPY's atoms. ``varies`` marks the arguments that depend on z."""
+
+    def __init__(self, atom: cp.Expression, varies: Sequence[bool]) -> None:
+        self.atom, self.varies = atom, tuple(varies)
+        self.widths = tuple(arg.size for arg in atom.args)
+        data = atom.get_data() or []
+        self.parameters = tuple(
+            p for d in data if isinstance(d, cp.Expression) for p in d.parameters()
+        )
+        probe = self._probe([0] * len(varies))
+        self.nonneg_domain = tuple(
+            j
+            for j, arg in enumerate(probe.args)
+            for condition in probe._domain()
+            if isinstance(condition, cp.constraints.Inequality)
+            and condition.args[1] is arg
+            and condition.args[0].is_zero()
+        )
+
+    def _probe(self, signs: Sequence[int]) -> cp.Expression:
+        """The atom with a plain variable in the place of each argument that depends on z."""
+        args = [
+            cp.Variable(arg.shape, nonneg=sign > 0, nonpos=sign < 0) if varies else arg
+            for arg, varies, sign in zip(self.atom.args, self.varies, signs, strict=True)
+        ]
+        return self.atom.copy(args)
+
+    def traits(self, signs: Sequence[int]) -> Traits:
+        probe = self._probe([int(sign) for sign in signs])
+        places = range(len(signs))
+        return Traits(
+            probe.is_atom_convex(),
+            probe.is_atom_concave(),
+            tuple(probe.is_incr(j) for j in places),
+            tuple(probe.is_decr(j) for j in places),
+            probe.is_nonneg(),
+            probe.is_nonpos(),
+        )
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        copies = args[0].size // self.widths[0]
+        if copies > MAX_LOOPED:
+            raise TooLargeError(
+                f"{type(self.atom).__name__} would be written out {copies:,} times, past the limit "
+                f"of {MAX_LOOPED:,} for an atom without an axis. Use fewer uncertain coordinates."
+            )
+        blocks = list(zip(args, self.widths, self.atom.args, strict=True))
+        return cp.hstack(
+            [
+                self.atom.copy([_block(arg, k, width, old) for arg, width, old in blocks])
+                for k in range(copies)
+            ]
+        )
+
+
+class Entrywise(Stock):
+    """An atom that CVXPY applies entry by entry."""
+
+    def __init__(self, atom: cp.Expression, varies: Sequence[bool]) -> None:
+        super().__init__(atom, varies)
+        self.widths = (1,) * len(varies)
+
+    @property
+    def key(self) -> Hashable:
+        if self.parameters or not all(self.varies):
+            return id(self)
+        data = (d.value if isinstance(d, cp.Expression) else d for d in self.atom.get_data() or [])
+        return type(self.atom).__name__, tuple(map(float, data))
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        return self.atom.copy(list(args))
+
+
+class Norm(Function):
+    """The Euclidean norm of ``width`` entries."""
+
+    def __init__(self, width: int) -> None:
+        self.widths = (width,)
+
+    @property
+    def key(self) -> Hashable:
+        return type(self), self.widths
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        return cp.norm(_columns(args[0], self.widths[0]), 2, axis=0)
+
+    def traits(self, signs: Sequence[int]) -> Traits:
+        return Traits(True, False, (signs[0] > 0,), (signs[0] < 0,), True, False)
+
+
+class LogSumExp(Function):
+    """``log(sum(exp(.)))`` of ``width`` entries."""
+
+    def __init__(self, width: int) -> None:
+        self.widths = (width,)
+
+    @property
+    def key(self) -> Hashable:
+        return type(self), self.widths
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        return cp.log_sum_exp(_columns(args[0], self.widths[0]), axis=0)
+
+    def traits(self, signs: Sequence[int]) -> Traits:
+        return Traits(True, False, (True,), (False,), signs[0] > 0, False)
+
+
+def signed(expr: cp.Expression, sign: int) -> cp.Expression:
+    """Tell CVXPY the sign of an expression if it does not know it."""
+    if sign > 0 and not expr.is_nonneg():
+        return cp.atoms.affine.wraps.nonneg_wrap(expr)
+    if sign < 0 and not expr.is_nonpos():
+        return cp.atoms.affine.wraps.nonpos_wrap(expr)
+    return expr
+
+
+def _columns(flat: cp.Expression, width: int) -> cp.Expression:
+    return cp.reshape(flat, (width, flat.size // width), order="F")
+
+
+def _block(flat: cp.Expression, k: int, width: int, like: cp.Expression) -> cp.Expression:
+    if like.is_constant() and not like.parameters():
+        return like
+    return cp.reshape(flat[k * width : (k + 1) * width], like.shape, order="C")

@@ -1,0 +1,391 @@
+"""Vectors and sparse matrices whose entries are free of z but may depend on the decisions.
+
+An entry is a linear combination of the number 1 and of entries of *leaves*: variables, parameters
+and nonlinear CVXPY expressions. Indexing, summing and scaling are then array operations, and a
+whole vector becomes one product of a sparse matrix with each leaf only when `Vector.expr` is asked.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.indexing import owners, ranges, starts
+from dro_toolkit.analysis.leaves import (
+    ENTRY_BITS,
+    Leaves,
+    assemble,
+    leaf_flags,
+    leaf_number,
+    leaf_values,
+)
+from dro_toolkit.arrays import Floats, Ints, Mask
+
+CANCELLED = 1e-14
+"""A sum this small beside its terms is rounding error, and is read as zero."""
+
+
+class Table:
+    """Nonzeros ``vals * leaf entry[keys]`` at ``(rows, cols)``, sorted by row, column and key."""
+
+    def __init__(
+        self, indptr: Ints, cols: Ints, keys: Ints, vals: Floats, width: int, leaves: Leaves
+    ) -> None:
+        self.indptr, self.cols, self.keys, self.vals = indptr, cols, keys, vals
+        self.width, self.leaves = width, leaves
+
+    @classmethod
+    def collect(
+        cls,
+        shape: tuple[int, int],
+        rows: Ints,
+        cols: Ints,
+        keys: Ints,
+        vals: Floats,
+        leaves: Leaves,
+    ) -> Self:
+        """Build a table from nonzeros in any order; repeated ones are summed."""
+        if len(rows) > 1 and not (rows[1:] > rows[:-1]).all():
+            order = np.lexsort((keys, rows * shape[1] + cols))
+            rows, cols, keys, vals = rows[order], cols[order], keys[order], vals[order]
+            new = (rows[1:] != rows[:-1]) | (cols[1:] != cols[:-1]) | (keys[1:] != keys[:-1])
+            if not new.all():
+                first = np.flatnonzero(np.concatenate([[True], new]))
+                scale = np.add.reduceat(np.abs(vals), first)
+                rows, cols, keys = rows[first], cols[first], keys[first]
+                vals = np.add.reduceat(vals, first)
+                vals[np.abs(vals) < CANCELLED * scale] = 0
+        if not vals.all():
+            keep = vals != 0
+            rows, cols, keys, vals = rows[keep], cols[keep], keys[keep], vals[keep]
+        return cls(
+            starts(np.bincount(rows, minlength=shape[0])), cols, keys, vals, shape[1], leaves
+        )
+
+    @classmethod
+    def zeros(cls, size: int, width: int = 1) -> Self:
+        none = np.empty(0, dtype=np.int64)
+        return cls(np.zeros(size + 1, dtype=np.int64), none, none, np.empty(0), width, {})
+
+    @classmethod
+    def stack(cls, tables: Sequence[Self]) -> Self:
+        """The rows of each table, one table after the other."""
+        indptr = starts(np.concatenate([t.counts for t in tables]))
+        cols, keys, vals, leaves = _concatenated(tables)
+        return cls(indptr, cols, keys, vals, tables[0].width, leaves)
+
+    @classmethod
+    def sum(cls, tables: Sequence[Self]) -> Self:
+        """The sum of tables of one shape."""
+        filled = [t for t in tables if len(t.vals)] or [tables[0]]
+        if len(filled) == 1:
+            return filled[0]
+        rows = np.concatenate([t.rows for t in filled])
+        return cls.collect((filled[0].size, filled[0].width), rows, *_concatenated(filled))
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(self.indptr) - 1
+
+    @cached_property
+    def counts(self) -> Ints:
+        """The number of nonzeros in each row."""
+        return self.indptr[1:] - self.indptr[:-1]
+
+    @cached_property
+    def rows(self) -> Ints:
+        return owners(self.counts)
+
+    def rows_with(self, nonzeros: Mask) -> Mask:
+        """Which rows hold at least one of the marked nonzeros."""
+        return np.bincount(self.rows[nonzeros], minlength=self.size) > 0
+
+    @cached_property
+    def numeric(self) -> Mask:
+        """Which rows hold numbers only."""
+        return ~self.rows_with(self.keys != 0)
+
+    @cached_property
+    def decided(self) -> Mask:
+        """Which rows depend on a variable."""
+        return self.rows_with(leaf_flags(self.keys, self.leaves, _has_variables))
+
+    @cached_property
+    def affine(self) -> Mask:
+        """Which rows are affine in the variables."""
+        return ~self.rows_with(leaf_flags(self.keys, self.leaves, _is_curved))
+
+    def used_leaves(self) -> list[cp.Expression]:
+        """The leaves that occur."""
+        return [self.leaves[n] for n in np.unique(self.keys >> ENTRY_BITS).tolist() if n]
+
+    def take(self, rows: Ints) -> Self:
+        """The given rows, which may repeat."""
+        counts = self.counts[rows]
+        at = ranges(self.indptr[rows], counts)
+        return type(self)(
+            starts(counts), self.cols[at], self.keys[at], self.vals[at], self.width, self.leaves
+        )
+
+    def add_up(self, owner: Ints, size: int) -> Self:
+        """Sum row ``i`` into row ``owner[i]`` of ``size`` rows."""
+        rows = owner[self.rows]
+        return self.collect((size, self.width), rows, self.cols, self.keys, self.vals, self.leaves)
+
+    def apply(self, matrix: sp.csr_array) -> Self:
+        """The product ``matrix @ self``."""
+        size, spread = matrix.shape[0], self.counts[matrix.indices].sum()
+        if spread < 5000:
+            scaled = self.take(matrix.indices) * matrix.data
+            return scaled.add_up(owners(np.diff(matrix.indptr)), size)
+        keys, key = np.unique(self.keys, return_inverse=True)
+        pairs, pair = np.unique(self.cols * len(keys) + key, return_inverse=True)
+        product = matrix @ sp.csr_array((self.vals, pair, self.indptr), (self.size, len(pairs)))
+        product.eliminate_zeros()
+        product.sort_indices()
+        cols, key = np.divmod(pairs, len(keys))
+        indptr, at = product.indptr.astype(np.int64), product.indices
+        return type(self)(indptr, cols[at], keys[key][at], product.data, self.width, self.leaves)
+
+    def frozen(self) -> Self:
+        """The numbers at the present values of the variables and parameters."""
+        vals = self.vals * leaf_values(self.keys, self.leaves)
+        shape = (self.size, self.width)
+        return self.collect(shape, self.rows, self.cols, np.zeros_like(self.keys), vals, {})
+
+    def __mul__(self, factor: Any) -> Self:
+        """Scale by a number, or each row by its own."""
+        vals = self.vals * (factor if np.ndim(factor) == 0 else factor[self.rows])
+        if vals.all():
+            return type(self)(self.indptr, self.cols, self.keys, vals, self.width, self.leaves)
+        shape = (self.size, self.width)
+        return self.collect(shape, self.rows, self.cols, self.keys, vals, self.leaves)
+
+    def __neg__(self) -> Self:
+        return self * -1.0
+
+    def __add__(self, other: Self) -> Self:
+        return self.sum([self, other])
+
+    def __sub__(self, other: Self) -> Self:
+        return self + -other
+
+    def multiples(self, of: Ints) -> Floats:
+        """The ``c`` with ``row i == c[i] * row of[i]``; NaN where there is none."""
+        lead = np.append(self.vals, 1.0)[self.indptr[:-1]]
+        filled = self.counts > 0
+        ratio = np.where(filled & filled[of], lead / lead[of], 0.0)
+        return np.where((self - self.take(of) * ratio).counts == 0, ratio, np.nan)
+
+    def representatives(self) -> tuple[Ints, Floats]:
+        """Group proportional rows: ``row i == factor[i] * row first[i]``, with ``first <= i``."""
+        own = np.arange(self.size)
+        lead = np.append(self.vals, 1.0)[self.indptr[:-1]]
+        place = (self.keys * 0x1E3779B97F4A7C15 + self.cols * 0x2545F4914F6CDD1D).view(np.uint64)
+        digits = (self.vals / lead[self.rows]).astype(np.float32).view(np.uint32).astype(np.uint64)
+        mixed = (place ^ (place >> 29) ^ digits) * np.uint64(0xBF58476D1CE4E5B9)
+        running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(mixed ^ (mixed >> 32))])
+        fingerprint = running[self.indptr[1:]] - running[self.indptr[:-1]]
+        _, first, group = np.unique(fingerprint, return_index=True, return_inverse=True)
+        if len(first) == self.size:
+            return own, np.ones(self.size)
+        factor = self.multiples(first[group])
+        same = np.isfinite(factor) & (factor != 0)
+        return np.where(same, first[group], own), np.where(same, factor, 1.0)
+
+
+class Vector(Table):
+    """A vector that is free of z."""
+
+    @classmethod
+    def of(cls, source: Any) -> Vector:
+        """Numbers, or the entries of a CVXPY expression, flattened in C order."""
+        if isinstance(source, Vector):
+            return source
+        if isinstance(source, cp.Constant):
+            source = source.value
+        if isinstance(source, cp.Expression):
+            n, number = source.size, leaf_number(source)
+            keys = (number << ENTRY_BITS) + np.arange(n).reshape(source.shape, order="F").ravel()
+            zero = np.zeros(n, dtype=np.int64)
+            return cls(np.arange(n + 1), zero, keys, np.ones(n), 1, {number: source})
+        vals = np.asarray(source.toarray() if sp.issparse(source) else source, float).ravel()
+        filled = vals != 0
+        zero = np.zeros(np.count_nonzero(filled), dtype=np.int64)
+        return cls(starts(filled.astype(np.int64)), zero, zero, vals[filled], 1, {})
+
+    @classmethod
+    def scatter(cls, size: int, parts: Sequence[tuple[Ints, Vector]]) -> Vector:
+        """Sum each part into the rows listed with it."""
+        return cls.sum([part.add_up(rows, size) for rows, part in parts] or [cls.zeros(size)])
+
+    @cached_property
+    def constant(self) -> Floats:
+        """The numeric term of each entry; the whole entry where `numeric`."""
+        at = self.keys == 0
+        return np.bincount(self.rows[at], self.vals[at], minlength=self.size).astype(float)
+
+    @property
+    def value(self) -> Floats:
+        """The entries at the present values of the variables and parameters."""
+        vals = self.vals * leaf_values(self.keys, self.leaves)
+        return np.bincount(self.rows, vals, minlength=self.size).astype(float)
+
+    @cached_property
+    def signs(self) -> tuple[Mask, Mask]:
+        """Which entries are known to be nonnegative, and which nonpositive."""
+        plus, minus = self.leaf_signs()
+        positive = self.vals > 0
+        return (
+            ~self.rows_with(~np.where(positive, plus, minus)),
+            ~self.rows_with(~np.where(positive, minus, plus)),
+        )
+
+    @cached_property
+    def curvature(self) -> tuple[Mask, Mask]:
+        """Which entries are convex in the variables by the DCP rules, and which concave."""
+        one, positive = self.keys == 0, self.vals > 0
+        up = leaf_flags(self.keys, self.leaves, lambda leaf: leaf.is_convex()) | one
+        down = leaf_flags(self.keys, self.leaves, lambda leaf: leaf.is_concave()) | one
+        return (
+            ~self.rows_with(~np.where(positive, up, down)),
+            ~self.rows_with(~np.where(positive, down, up)),
+        )
+
+    def leaf_signs(self) -> tuple[Mask, Mask]:
+        """For each nonzero, whether its leaf is nonnegative, and whether nonpositive."""
+        return (
+            leaf_flags(self.keys, self.leaves, lambda leaf: leaf.is_nonneg()) | (self.keys == 0),
+            leaf_flags(self.keys, self.leaves, lambda leaf: leaf.is_nonpos()),
+        )
+
+    def expr(self, shape: tuple[int, ...] | None = None) -> cp.Expression:
+        """The vector as one CVXPY expression, reshaped in C order if a shape is given."""
+        if shape is None or len(shape) == 1:
+            return assemble(self.rows, self.keys, self.vals, self.leaves, self.constant)
+        if self.numeric.all():
+            return cp.Constant(self.constant.reshape(shape))
+        by_column = self.take(np.arange(self.size).reshape(shape).ravel(order="F"))
+        return cp.reshape(by_column.expr(), shape, order="F")
+
+    def times(self, other: Vector) -> Vector:
+        """The entrywise product."""
+        if other.numeric.all():
+            return self * other.constant
+        known = self * (other.constant * other.numeric)
+        known += other * (self.constant * (self.numeric & ~other.numeric))
+        parts = [(np.arange(self.size), known)]
+        for own, theirs in ((False, False), (False, True), (True, False), (True, True)):
+            kind = (self.decided == own) & (other.decided == theirs)
+            if (rows := np.flatnonzero(kind & ~self.numeric & ~other.numeric)).size:
+                product = cp.multiply(self.take(rows).expr(), other.take(rows).expr())
+                parts.append((rows, Vector.of(product)))
+        return Vector.scatter(self.size, parts)
+
+    def abs(self) -> Vector:
+        """Absolute values, with one ``cp.abs`` entry for each direction of unknown sign."""
+        nonneg, nonpos = self.signs
+        known = self * np.where(nonneg, 1.0, np.where(nonpos, -1.0, 0.0))
+        rows = np.flatnonzero(~nonneg & ~nonpos)
+        if not rows.size:
+            return known
+        unknown = self.take(rows)
+        first, factor = unknown.representatives()
+        distinct, position = np.unique(first, return_inverse=True)
+        sizes = Vector.of(cp.abs(unknown.take(distinct).expr())).take(position) * np.abs(factor)
+        return known + sizes.add_up(rows, self.size)
+
+
+class Matrix(Table):
+    """A sparse matrix that is free of z."""
+
+    @classmethod
+    def of(cls, shape: tuple[int, int], rows: Ints, cols: Ints, values: Any) -> Matrix:
+        """The matrix with ``values[k]`` at ``(rows[k], cols[k])``; repeats are summed."""
+        v = Vector.of(values)
+        return cls.collect(shape, rows[v.rows], cols[v.rows], v.keys, v.vals, v.leaves)
+
+    @classmethod
+    def selector(cls, cols: Ints, width: int) -> Matrix:
+        """The matrix whose row ``i`` has a single one, in column ``cols[i]``."""
+        n = len(cols)
+        return cls(np.arange(n + 1), cols, np.zeros(n, dtype=np.int64), np.ones(n), width, {})
+
+    @cached_property
+    def entries(self) -> tuple[Ints, Ints, Vector]:
+        """The row, column and value of each structural nonzero, sorted by row and column."""
+        new = np.ones(len(self.vals), dtype=bool)
+        new[1:] = (self.rows[1:] != self.rows[:-1]) | (self.cols[1:] != self.cols[:-1])
+        first = np.flatnonzero(new)
+        indptr, zero = np.append(first, len(new)), np.zeros_like(self.cols)
+        values = Vector(indptr, zero, self.keys, self.vals, 1, self.leaves)
+        return self.rows[first], self.cols[first], values
+
+    def moved(self, cols: Ints, width: int) -> Matrix:
+        """Sum column ``j`` into column ``cols[j]`` of ``width`` columns."""
+        shape = (self.size, width)
+        return self.collect(shape, self.rows, cols[self.cols], self.keys, self.vals, self.leaves)
+
+    def dot(self, point: Floats) -> Vector:
+        """The product with a vector of numbers."""
+        vals, zero = self.vals * point[self.cols], np.zeros_like(self.cols)
+        return Vector.collect((self.size, 1), self.rows, zero, self.keys, vals, self.leaves)
+
+    def times(self, factor: Vector) -> Matrix:
+        """Scale each row by an entry of ``factor``."""
+        if factor.numeric.all():
+            return self * factor.constant
+        rows, cols, values = self.entries
+        return Matrix.of((self.size, self.width), rows, cols, values.times(factor.take(rows)))
+
+    def beside(self, column: Vector) -> Matrix:
+        """The matrix with one more column at the end."""
+        wider = Matrix(self.indptr, self.cols, self.keys, self.vals, self.width + 1, self.leaves)
+        last = np.full(self.size, self.width)
+        return wider + Matrix.of((self.size, self.width + 1), np.arange(self.size), last, column)
+
+    @property
+    def value(self) -> sp.csr_array:
+        """The matrix at the present values of the variables and parameters."""
+        rows, cols, values = self.entries
+        return sp.csr_array((values.value, (rows, cols)), shape=(self.size, self.width))
+
+    def expr(self, cols: Ints | None = None) -> cp.Expression:
+        """The matrix as a CVXPY expression; ``cols`` (sorted) may leave out empty columns."""
+        width = self.width if cols is None else len(cols)
+        place = self.cols if cols is None else np.searchsorted(cols, self.cols)
+        flat = Vector.collect(
+            (self.size * width, 1),
+            self.rows * width + place,
+            np.zeros_like(place),
+            self.keys,
+            self.vals,
+            self.leaves,
+        )
+        return flat.expr((self.size, width))
+
+
+def _concatenated(tables: Sequence[Table]) -> tuple[Ints, Ints, Floats, Leaves]:
+    leaves: Leaves = {}
+    for distinct in {id(t.leaves): t.leaves for t in tables}.values():
+        leaves.update(distinct)
+    return (
+        np.concatenate([t.cols for t in tables]),
+        np.concatenate([t.keys for t in tables]),
+        np.concatenate([t.vals for t in tables]),
+        leaves,
+    )
+
+
+def _has_variables(leaf: cp.Expression) -> bool:
+    return not leaf.is_constant()
+
+
+def _is_curved(leaf: cp.Expression) -> bool:
+    return not leaf.is_affine()

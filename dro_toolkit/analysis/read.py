@@ -1,0 +1,149 @@
+"""Read a CVXPY expression into its normal form."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
+
+from dro_toolkit.analysis import linear_atoms, nonlinear_atoms, simplify
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.analysis.uncertain import Uncertain
+from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
+
+_BILINEAR = {"MulExpression", "multiply", "DivExpression", "kron", "conv", "convolve"}
+
+
+def uncertains_in(*exprs: cp.Expression) -> list[Uncertain]:
+    """The distinct `Uncertain` leaves, in order of appearance."""
+    return [leaf for leaf in leaves_in(*exprs) if isinstance(leaf, Uncertain)]
+
+
+def leaves_in(*exprs: Any) -> list[cp.Expression]:
+    """The distinct variables and parameters, visiting a shared subexpression once."""
+    seen, found, stack = set(), [], list(reversed(exprs))
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            if isinstance(node, Atom):
+                data = [d for d in node.get_data() or [] if isinstance(d, cp.Parameter)]
+                stack.extend(reversed(node.args + data))
+            elif not isinstance(node, cp.Constant):
+                found.extend(node.variables() + node.parameters())
+    return list({id(leaf): leaf for leaf in found}.values())
+
+
+def read(expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None) -> Form:
+    """The form of ``expr``, one row an entry in C order, over the coordinates of ``uncertains``."""
+    uncertains = uncertains_in(expr) if uncertains is None else uncertains
+    try:
+        form = _Reader(uncertains).form(expr)
+    except RecursionError:
+        raise UnsupportedError(
+            "The expression is nested too deeply; build it with cp.sum, cp.cumsum or a matrix."
+        ) from None
+    return simplify.merged_hinges(simplify.products_as_squares(form))
+
+
+class _Reader:
+    def __init__(self, uncertains: Sequence[Uncertain]) -> None:
+        self.space = Space([z.set for z in uncertains])
+        self.first = {id(z): start for z, start in zip(uncertains, self.space.starts, strict=False)}
+        self.forms: dict[int, Form] = {}
+        self.random: dict[int, bool] = {}
+
+    def is_random(self, node: Any) -> bool:
+        if id(node) not in self.random:
+            if isinstance(node, Atom):
+                self.random[id(node)] = any(self.is_random(arg) for arg in node.args)
+            else:
+                self.random[id(node)] = isinstance(node, Uncertain)
+        return self.random[id(node)]
+
+    def form(self, node: cp.Expression) -> Form:
+        if id(node) not in self.forms:
+            if node.is_complex():
+                raise UnsupportedError(
+                    f"{node} is complex; write its real and imaginary parts as real expressions."
+                )
+            self.forms[id(node)] = (
+                self.random_form(node) if self.is_random(node) else self.free(node)
+            )
+        return self.forms[id(node)]
+
+    def free(self, node: cp.Expression) -> Form:
+        """Linear atoms are opened, so that equal combinations of variables are seen to be equal."""
+        if _is_number(node):
+            return Form.free(self.space, _finite(node))
+        name = type(node).__name__
+        real = isinstance(node, Atom) and not any(arg.is_complex() for arg in node.args)
+        if real and name in _BILINEAR:
+            numbers = node.args[1:] if name == "DivExpression" else node.args
+            if any(map(_is_number, numbers)):
+                return self.product(node)
+        elif real and node.is_atom_affine() and not isinstance(node, Wrap):
+            opened = linear_atoms.apply_linear(node, [self.form(arg) for arg in node.args])
+            if opened is not None:
+                return opened
+        return Form.free(self.space, node)
+
+    def random_form(self, node: cp.Expression) -> Form:
+        if isinstance(node, Uncertain):
+            coordinates = self.first[id(node)] + np.arange(node.size)
+            lower, upper = node.set._lower, node.set._upper
+            linear = Matrix.selector(coordinates, self.space.size) * (lower < upper)
+            return Form(self.space, Vector.of(np.where(lower < upper, 0, lower)), linear)
+        if type(node).__name__ in _BILINEAR:
+            return self.product(node)
+        args = [self.form(arg) for arg in node.args]
+        form = linear_atoms.apply_linear(node, args)
+        if form is None:
+            args = [simplify.products_as_squares(arg) for arg in args]
+            args = [simplify.merged_hinges(a) if _lacks_curvature(a) else a for a in args]
+            form = simplify.without_constant_entries(nonlinear_atoms.apply_nonlinear(node, args))
+        return form
+
+    def product(self, node: cp.Expression) -> Form:
+        name, (left, right) = type(node).__name__, node.args
+        if name == "MulExpression" and left.ndim in (1, 2) and right.ndim in (1, 2):
+            for matrix, other in ((left, right), (right, left)):
+                if _is_number(matrix):
+                    values, form = _finite(matrix), self.form(other)
+                    return linear_atoms.constant_product(values, form, other.shape, matrix is left)
+        first, second = self.form(left), self.form(right)
+        if name == "DivExpression":
+            second = nonlinear_atoms.reciprocal(second, node)
+        if name in ("multiply", "DivExpression") and left.shape == right.shape:
+            return nonlinear_atoms.multiply(first, second, node)
+        i, j, result = linear_atoms.product_pairs(node)
+        return nonlinear_atoms.multiply(first.take(i), second.take(j), node).add_up(
+            result, node.size
+        )
+
+
+def _lacks_curvature(form: Form) -> bool:
+    return bool(form.terms) and not (form.convex | form.concave).all()
+
+
+def _is_number(node: cp.Expression) -> bool:
+    return isinstance(node, cp.Constant) or (node.is_constant() and not node.parameters())
+
+
+def _finite(node: cp.Expression) -> Any:
+    value = node.value
+    if not np.isfinite(value.data if sp.issparse(value) else value).all():
+        dense = np.asarray(value.toarray() if sp.issparse(value) else value)
+        where = np.argwhere(~np.isfinite(dense))[0].tolist()
+        raise InvalidArgumentError(
+            f"The expression holds a constant of shape {node.shape} whose entry {where} is "
+            f"{dense[tuple(where)]}; all its data must be finite numbers."
+        )
+    return value if sp.issparse(value) else np.asarray(value, dtype=float)

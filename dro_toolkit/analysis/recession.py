@@ -1,0 +1,106 @@
+"""Slopes at infinity of convex rows: ``lim f(z + t u) / t``, as expressions in the decisions."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Square, Stock
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.scenarios import Points, argument_rows, call, linear_at, needed
+from dro_toolkit.arrays import Ints, Mask
+from dro_toolkit.errors import UnsupportedError
+
+_HOMOGENEOUS = {
+    *("Pnorm", "PnormApprox", "GeoMean", "GeoMeanApprox", "sum_largest", "dotsort", "normNuc"),
+    *("sigma_max", "lambda_max", "lambda_sum_largest"),
+}
+_INF = np.inf
+_SLOPES = {
+    "exp": (0, _INF),
+    "xexp": (-_INF, _INF),
+    "log": (_INF, 0),
+    "log1p": (_INF, 0),
+    "entr": (_INF, -_INF),
+}
+"""The derivative at minus and at plus infinity; infinite too where the domain ends."""
+
+
+class Slopes:
+    """Evaluates recession functions, and collects the conditions under which they are finite."""
+
+    def __init__(self) -> None:
+        self.constraints: list[cp.Constraint] = []
+
+    def along(
+        self, form: Form, rows: Ints, directions: Points, which: Ints | None = None
+    ) -> tuple[Vector, Mask]:
+        """The slope of row ``rows[j]`` along ``directions[j]``, and where it is always infinite."""
+        which = np.arange(len(rows)) if which is None else which
+        parts = [linear_at(form.linear, rows, directions, which)]
+        infinite = np.zeros(len(rows), dtype=bool)
+        for weights, term in form.terms:
+            request, entries, rays, position, factors = needed(weights, term, rows, which)
+            if len(request):
+                inner = [
+                    self.along(a, r, directions, s)
+                    for a, r, s in argument_rows(term, entries, rays)
+                ]
+                values, steep = self._compose(term, entries, [slope for slope, _ in inner])
+                for _, mask in inner:
+                    steep |= mask.reshape(len(entries), -1).any(axis=1)
+                # A weight that the user controls can switch an infinite slope off.
+                infinite[request[self.nonpositive((factors * steep[position]).abs())]] = True
+                parts.append(values.take(position).times(factors).add_up(request, len(rows)))
+        return Vector.sum(parts), infinite
+
+    def nonpositive(self, values: Vector) -> Mask:
+        """Require ``values <= 0``. Returns the entries that are numbers and break it."""
+        open_rows = np.flatnonzero(~values.numeric & ~values.signs[1])
+        if open_rows.size:
+            self.constraints.append(values.take(open_rows).expr() <= 0)
+        return values.numeric & (values.constant > 0)
+
+    def _compose(self, term: Term, entries: Ints, args: list[Vector]) -> tuple[Vector, Mask]:
+        function, never = term.function, np.zeros(len(entries), dtype=bool)
+        name = type(function.atom).__name__ if isinstance(function, Stock) else ""
+        if isinstance(function, Max | Norm) or name in _HOMOGENEOUS:
+            return call(term, entries, args), never
+        if isinstance(function, LogSumExp):
+            return call(term, entries, args, Max(function.widths[0])), never
+        if name == "huber" and isinstance(function, Entrywise):
+            threshold = Vector.of(function.atom.M).take(np.zeros(len(entries), dtype=np.int64))
+            return self._size(term, entries, args[0]).times(threshold) * 2, never
+        if name == "logistic":
+            padded = args[0].add_up(2 * np.arange(len(entries)), 2 * len(entries))
+            return call(term, entries, [padded], Max(2)), never
+        left, right = _end_slopes(term, name)
+        # An argument that is not affine is monotone here, so one side of it cannot bind.
+        traits = term.args[0].traits
+        steep = never.copy()
+        if np.isinf(right):
+            steep |= self.nonpositive(args[0] * traits.convex[entries])
+        if np.isinf(left):
+            steep |= self.nonpositive(-args[0] * traits.concave[entries])
+        return Vector.zeros(len(entries)), steep
+
+    @staticmethod
+    def _size(term: Term, entries: Ints, slope: Vector) -> Vector:
+        traits = term.args[0].traits
+        sign = np.where(traits.nonneg[entries], 1.0, np.where(traits.nonpos[entries], -1.0, 0.0))
+        return slope * sign + (slope * (sign == 0)).abs()
+
+
+def _end_slopes(term: Term, name: str) -> tuple[float, float]:
+    function = term.function
+    if isinstance(function, Square):
+        return -_INF, _INF
+    if name in ("Power", "PowerApprox") and isinstance(function, Stock):
+        return -_INF, _INF if function.atom.p.value > 1 else 0
+    if name in _SLOPES:
+        return _SLOPES[name]
+    raise UnsupportedError(
+        f"The growth of {term.sources[0]} at infinity is not known to the package; "
+        "give the set a finite lower and upper end."
+    )

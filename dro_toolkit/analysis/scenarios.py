@@ -1,0 +1,152 @@
+"""Evaluate a form at many points at once, as a few matrix expressions in the decisions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.curvature import argument_signs
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Function
+from dro_toolkit.analysis.indexing import groups, owners, ranges, starts
+from dro_toolkit.analysis.leaves import Named
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.errors import TooLargeError, UnsupportedError
+
+MAX_NONZEROS = 30_000_000
+"""The most coefficients that one evaluation may write out."""
+
+Points: TypeAlias = Floats | sp.csr_array
+
+
+def at(form: Form, rows: Ints, points: Points, which: Ints | None = None) -> Vector:
+    """Row ``rows[j]`` of the form at the point ``points[which[j]]``, by default at ``points[j]``.
+
+    ``points`` has one column for each coordinate, and may be sparse.
+    """
+    which = np.arange(len(rows)) if which is None else which
+    offset = form.offset
+    guard(offset.counts[rows].sum())
+    parts = [_shortened(offset, rows).take(rows), linear_at(form.linear, rows, points, which)]
+    for weights, term in form.terms:
+        pair, entries, scenarios, position, factors = needed(weights, term, rows, which)
+        if len(pair):
+            args = [at(arg, r, points, s) for arg, r, s in argument_rows(term, entries, scenarios)]
+            values = call(term, entries, args).take(position)
+            parts.append(values.times(factors).add_up(pair, len(rows)))
+    return Vector.sum(parts)
+
+
+def at_point(form: Form, point: Floats) -> Vector:
+    """Every row at one point."""
+    return at(form, np.arange(form.size), point[None, :], np.zeros(form.size, dtype=np.int64))
+
+
+def values_at(form: Form, points: Floats) -> Floats:
+    """The numbers that the rows take, one column each, at the present decision and each point."""
+    frozen, batch = form.frozen(), max(1, 2_000_000 // int(1 + form.dimension.sum() + form.size))
+    result = np.empty((len(points), form.size))
+    for first in range(0, len(points), batch):
+        chunk = points[first : first + batch]
+        which, rows = np.divmod(np.arange(len(chunk) * form.size), form.size)
+        result[first : first + batch] = at(frozen, rows, chunk, which).value.reshape(len(chunk), -1)
+    return result
+
+
+def linear_at(linear: Matrix, rows: Ints, points: Points, which: Ints) -> Vector:
+    """``linear[rows[j]] @ points[which[j]]`` for each ``j``."""
+    entry_rows, cols, coefficients = linear.entries
+    counts = np.bincount(entry_rows, minlength=linear.size)
+    guard(counts[rows].sum())
+    entry = ranges(starts(counts)[rows], counts[rows])
+    if not len(entry):
+        return Vector.zeros(len(rows))
+    coordinates = np.ravel(points[np.repeat(which, counts[rows]), cols[entry]])
+    weights = sp.csr_array((coordinates, entry, starts(counts[rows])), (len(rows), len(cols)))
+    coefficients = _shortened(coefficients, entry)
+    guard(coefficients.counts[entry].sum())
+    return coefficients.apply(weights)
+
+
+def needed(
+    weights: Matrix, term: Term, rows: Ints, which: Ints
+) -> tuple[Ints, Ints, Ints, Ints, Vector]:
+    """The distinct pairs of a term entry and a point that the requested rows use.
+
+    Returns the request of each use, the entry and the point of each distinct pair, the pair of each
+    use, and the weight of each use.
+    """
+    weight_rows, cols, values = weights.entries
+    counts = np.bincount(weight_rows, minlength=weights.size)
+    guard(counts[rows].sum() * sum(term.function.widths))
+    use, request = ranges(starts(counts)[rows], counts[rows]), owners(counts[rows])
+    pairs, position = np.unique(which[request] * term.size + cols[use], return_inverse=True)
+    return request, pairs % term.size, pairs // term.size, position, values.take(use)
+
+
+def argument_rows(term: Term, entries: Ints, which: Ints) -> list[tuple[Form, Ints, Ints]]:
+    """Each argument of a term, with the rows that the entries read and the point for each."""
+    return [
+        (arg, (entries[:, None] * width + np.arange(width)).ravel(), np.repeat(which, width))
+        for arg, width in zip(term.args, term.function.widths, strict=True)
+    ]
+
+
+def call(
+    term: Term, entries: Ints, args: Sequence[Vector], function: Function | None = None
+) -> Vector:
+    """Apply a term's function, or another, to evaluated arguments. Numbers stay numbers."""
+    function, size = function or term.function, len(entries)
+    numeric, decided = np.full(size, not function.parameters), np.zeros(size, dtype=bool)
+    for arg in args:
+        numeric &= arg.numeric.reshape(size, -1).all(axis=1)
+        decided |= arg.decided.reshape(size, -1).any(axis=1)
+    parts = []
+    for kind, chosen in groups(np.where(numeric, 0, 1 + decided)):
+        own = [
+            arg if len(chosen) == size else arg.take((chosen[:, None] * w + np.arange(w)).ravel())
+            for arg, w in zip(args, function.widths, strict=True)
+        ]
+        if kind == 0:
+            values = function.numbers([arg.constant for arg in own])
+            outside = any((own[j].constant < 0).any() for j in function.nonneg_domain)
+            faulty = outside or bool(np.isnan(values).any())
+        else:
+            # The sign of an affine argument plays no part in the DCP rules.
+            plain = all(arg.affine.all() for arg in own)
+            signs = np.zeros((1, len(own)), int) if plain else argument_signs(term)[entries[chosen]]
+            common = np.where((signs == signs[0]).all(axis=0), signs[0], 0)
+            values = function.applied(own, common.tolist())
+            faulty = not all(np.isfinite(arg.vals).all() for arg in own)
+        if faulty:
+            raise UnsupportedError(
+                f"{term.sources[entries[chosen[0]]]} is not defined and finite on the whole "
+                "support; narrow the support."
+            )
+        parts.append((chosen, Vector.of(values)))
+    return Vector.scatter(size, parts)
+
+
+def guard(nonzeros: Any) -> None:
+    """Refuse to write out more than `MAX_NONZEROS` coefficients."""
+    if nonzeros > MAX_NONZEROS:
+        raise TooLargeError(
+            f"The scenarios would take {int(nonzeros):,} coefficients, past the limit of "
+            f"{MAX_NONZEROS:,}. Use fewer uncertain coordinates in each term."
+        )
+
+
+def _shortened(vector: Vector, uses: Ints) -> Vector:
+    """Give a name to each long affine entry that is used many times."""
+    if len(uses) < 9 or vector.counts.max(initial=0) < 4:
+        return vector
+    often = np.bincount(uses, minlength=vector.size) >= 9
+    chosen = often & (vector.counts >= 4) & vector.decided & vector.affine
+    if not chosen.any():
+        return vector
+    rows = np.flatnonzero(chosen)
+    return vector * ~chosen + Vector.of(Named(vector.take(rows).expr())).add_up(rows, vector.size)

@@ -1,0 +1,125 @@
+"""Rewrites that give different spellings of one function the same form."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Max, Product, Square
+from dro_toolkit.analysis.indexing import groups
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats, Mask
+
+
+def substituted(form: Form, term: Term, entries: np.ndarray, replacement: Form) -> Form:
+    """The form with the listed entries of one of its terms replaced by rows of another form."""
+    position = np.full(term.size, -1)
+    position[entries] = np.arange(len(entries))
+    weights = next(w for w, own in form.terms if own is term)
+    rows, cols, values = weights.entries
+    hit = position[cols] >= 0
+    at = np.flatnonzero(hit)
+    added = replacement.take(position[cols[at]]).times(values.take(at)).add_up(rows[at], form.size)
+    rest = Matrix.of((form.size, term.size), rows, cols, values * ~hit)
+    others = tuple((w, own) for w, own in form.terms if own is not term)
+    return Form(form.space, form.offset, form.linear, (*others, (rest, term))) + added
+
+
+def without_constant_entries(form: Form) -> Form:
+    """Move the summands that do not depend on z into the offset."""
+    if not form.terms or form.every(lambda term: term.dimension > 0).all():
+        return form
+    summands, owner = form.summands()
+    constant = summands.dimension == 0
+    values = at_point(summands * constant, np.zeros(form.space.size))
+    return form.affine_part + (summands * ~constant + values).add_up(owner, form.size)
+
+
+def merged_hinges(form: Form) -> Form:
+    """Write maxima of two affine pieces that bend at the same place through one of them.
+
+    ``h * pos(u) + p * pos(-u)`` becomes ``(h + p) * pos(u) - p * u``. That halves the counterpart,
+    and shows the curvature of a sum in which convex and concave terms cancel.
+    """
+    hinges = [t for _, t in form.terms if isinstance(t.function, Max) and t.function.widths == (2,)]
+    if not hinges or form.summand_counts.max() < 2:
+        return form
+    if len(hinges) > 1:
+        plain = ((w, Term(Max(2), t.args, t.sources) if t in hinges else t) for w, t in form.terms)
+        return merged_hinges(Form.sum([Form(form.space, form.offset, form.linear, tuple(plain))]))
+    (term,) = hinges
+    usable = np.flatnonzero(term.every(lambda a: a.is_affine & a.offset.affine & a.linear.affine))
+    left, right = term.args[0].take(2 * usable), term.args[0].take(2 * usable + 1)
+    gap = left - right
+    first, factor = gap.linear.beside(gap.offset).representatives()
+    repeats = np.flatnonzero(first != np.arange(len(usable)))
+    if not repeats.size:
+        return form
+    first, factor = first[repeats], factor[repeats]
+    base = right.take(first) * (factor > 0) + left.take(first) * (factor < 0)
+    hinge = Form.of_term(term).take(usable[first])
+    return substituted(
+        form, term, usable[repeats], right.take(repeats) + (hinge - base) * abs(factor)
+    )
+
+
+def products_as_squares(form: Form) -> Form:
+    """Write sums of products of affine rows with known coefficients as signed sums of squares."""
+    term = next((t for _, t in form.terms if isinstance(t.function, Product)), None)
+    if term is None:
+        return form
+    summands, owner = form.summands()
+    chosen = summands.every(_has_known_factors)
+    for weights, _ in summands.terms:
+        chosen &= weights.numeric
+    if not chosen.any():
+        return form
+    parts = [form.affine_part, (summands * ~chosen).add_up(owner, form.size)]
+    ((weights, _),) = (summands * chosen).terms
+    row, (left, right) = owner[weights.rows], term.take(weights.cols).args
+    left = left * weights.vals
+    cross = right.times(left.offset) + Form(left.space, Vector.zeros(left.size), left.linear).times(
+        right.offset
+    )
+    parts.append(cross.add_up(row, form.size))
+
+    # A product of proportional rows is a square as it stands; the rest take an eigendecomposition.
+    ratio = Matrix.stack([left.linear, right.linear]).multiples(
+        np.tile(np.arange(left.size), 2) + left.size
+    )[: left.size]
+    easy = np.bincount(row[np.isnan(ratio)], minlength=form.size)[row] == 0
+    source = term.sources[weights.cols[0]]
+    if (at := np.flatnonzero(easy)).size:
+        base = Form(form.space, Vector.zeros(len(at)), right.linear.take(at))
+        parts.append((Form.call(Square(), [base], source) * ratio[at]).add_up(row[at], form.size))
+    hard = np.flatnonzero(~easy)
+    for index, at in groups(row[hard]):
+        first, second = left.linear.take(hard[at]).value, right.linear.take(hard[at]).value
+        used = np.union1d(first.indices, second.indices).astype(np.int64)
+        z = Form(form.space, Vector.zeros(len(used)), Matrix.selector(used, form.space.size))
+        squares = signed_squares(z, (first[:, used].T @ second[:, used]).toarray(), source)
+        parts.append(squares.add_up(np.array([index]), form.size))
+    return Form.sum(parts)
+
+
+def signed_squares(form: Form, matrix: Floats, source: Any) -> Form:
+    """The single row ``form @ matrix @ form``, as a weighted sum of squares."""
+    matrix = (matrix + matrix.T) / 2
+    weights, basis = np.diag(matrix), sp.eye_array(len(matrix), format="csr")
+    if np.count_nonzero(matrix) > np.count_nonzero(weights):
+        # Equilibrate, so that rows on different scales keep their small eigenvalues.
+        scale = np.sqrt(np.where(weights != 0, np.abs(weights), np.abs(matrix).max()))
+        weights, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        weights = np.where(np.abs(weights) > 1e-13 * np.abs(weights).max(), weights, 0)
+        basis = sp.csr_array(vectors.T * scale)
+    squares = Form.call(Square(), [form.apply(basis)], source) * weights
+    return squares.add_up(np.zeros(len(weights), dtype=np.int64), 1)
+
+
+def _has_known_factors(term: Term) -> Mask:
+    is_product = isinstance(term.function, Product)
+    return term.every(lambda arg: arg.is_affine & arg.linear.numeric) & is_product

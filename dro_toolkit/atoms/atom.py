@@ -1,0 +1,226 @@
+"""The atom that carries a counterpart into a CVXPY problem. CVXPY's internals are used here.
+
+CVXPY picks its solver and reductions from the atoms that it sees before canonicalisation. So the
+arguments of `WorstCase` are its value and then every hidden constraint, each as a stock expression
+``g <= 0`` or ``h == 0``; the canonicaliser only returns those as constraints. ``indicator``,
+``partial_optimize`` and a canonicaliser that creates the cones itself all hide the cones from that
+choice, and fail beside quadratic objectives or integer variables.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.wraps import Wrap, symmetric_wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+
+from dro_toolkit.analysis.leaves import Named
+from dro_toolkit.analysis.read import leaves_in
+from dro_toolkit.arrays import Layout
+from dro_toolkit.atoms.plan import Plan
+from dro_toolkit.atoms.request import Request
+from dro_toolkit.errors import DROError, UnboundedError, UnsupportedError
+from dro_toolkit.rules.counterpart import Counterpart
+
+
+class Operator(Atom):
+    """What every operator returns. ``plan`` has the request and its counterpart."""
+
+    plan: Plan
+
+    def name(self) -> str:
+        return str(self.plan.request)
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        # An upper bound on something nonnegative is nonnegative, and the other way round.
+        request, value = self.plan.request, self.args[0]
+        same = request.operator in ("expectation", "cvar", "quantile", "value")
+        return (
+            value.is_nonneg() or (same and request.sense > 0 and request.expr.is_nonneg()),
+            value.is_nonpos() or (same and request.sense < 0 and request.expr.is_nonpos()),
+        )
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> Operator:
+        data = self.get_data() or []
+        copy = type(self)(*data, *(self.args if args is None else args))
+        copy.plan = self.plan
+        return copy
+
+
+class Explicit(Operator, Wrap):
+    """A worst case that is an ordinary expression of the user's variables, with its curvature."""
+
+
+class WorstCase(Operator):
+    """``sense * min(sense * value)`` over hidden variables, subject to hidden constraints.
+
+    ``sense`` is 1 for a convex atom, -1 for a concave one, and 0 for an affine one.
+    """
+
+    def __init__(self, sense: int, inequalities: int, *args: cp.Expression) -> None:
+        self.sense, self.inequalities = sense, inequalities
+        super().__init__(*args)
+
+    def get_data(self) -> list[Any]:
+        return [self.sense, self.inequalities]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[0].shape
+
+    def is_atom_convex(self) -> bool:
+        return self.sense >= 0
+
+    def is_atom_concave(self) -> bool:
+        return self.sense <= 0
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 0 or (idx <= self.inequalities and self.sense > 0)
+
+    def is_decr(self, idx: int) -> bool:
+        return 0 < idx <= self.inequalities and self.sense < 0
+
+    def is_pwl(self) -> bool:
+        return all(arg.is_pwl() for arg in self.args)
+
+    def numeric(self, values: list[Any]) -> Any:
+        return values[0]
+
+    def _grad(self, values: list[Any]) -> list[None]:
+        return [None] * len(self.args)
+
+    @property
+    def value(self) -> Any:
+        return self._value_impl()
+
+    def _value_impl(self) -> Any:
+        # Right after a solve CVXPY reads the objective, where the hidden variables are optimal.
+        # At any other time they may be slack or stale.
+        return self.args[0].value if _is_unpacking() else self.plan.value()
+
+    def canonical(self, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
+        split = 1 + self.inequalities
+        return args[0], [g <= 0 for g in args[1:split]] + [h == 0 for h in args[split:]]
+
+
+class Refused(WorstCase):
+    """A worst case that has a value but cannot enter a problem. It passes for affine until then."""
+
+    def canonical(self, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
+        raise _refusal(self.plan)
+
+
+def make_atom(request: Request, affine: bool = False) -> Operator:
+    """Plan a request and wrap its counterpart.
+
+    ``affine`` is for a counterpart with an affine value and hidden equalities only.
+    """
+    plan = Plan(request)
+    part = plan.counterpart
+    value = part.value if request.sense > 0 else -part.value
+    below, zero = _as_expressions(part.constraints)
+    present = {id(leaf) for leaf in leaves_in(*value.used_leaves(), *below, *zero)}
+    own = {id(variable) for variable in plan.variables}
+    hidden = part.constraints or any(
+        id(v) not in own for v in leaves_in(*value.used_leaves()) if isinstance(v, cp.Variable)
+    )
+    convex, concave = part.value.curvature
+    usable = part.disciplined and (convex.all() or (concave.all() and not hidden))
+
+    atom: Operator
+    if part.endless.any() or not usable:
+        atom = Refused(0, 0, cp.Variable(request.shape), *plan.variables)
+    else:
+        # A variable that cancels, or meets only certain data, still gets a value from the solve.
+        expr = value.expr(request.shape)
+        if dropped := [cp.sum(v) for v in plan.variables if id(v) not in present]:
+            expr = expr + 0 * cp.sum(cp.hstack(dropped))
+        sense = 0 if affine else request.sense
+        atom = WorstCase(sense, len(below), expr, *below, *zero) if hidden else Explicit(expr)
+    atom.plan = plan
+    return atom
+
+
+def operators_in(*roots: Any) -> list[Operator]:
+    """The distinct operators in expressions, constraints or objectives, outermost first."""
+    found: dict[int, Operator] = {}
+    seen, stack = set(), list(reversed(roots))
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            if isinstance(node, Operator):
+                found.setdefault(id(node.plan), node)
+                stack.append(node.plan.request.expr)
+            else:
+                stack.extend(reversed(node.args))
+    return list(found.values())
+
+
+def _as_expressions(
+    constraints: Sequence[cp.Constraint],
+) -> tuple[list[cp.Expression], list[cp.Expression]]:
+    """Constraints as convex expressions that are at most zero, and affine ones that are zero."""
+    below, zero = [], []
+    for c in constraints:
+        if isinstance(c, cp.constraints.Inequality):
+            below.append(c.expr)
+        elif isinstance(c, cp.constraints.NonNeg):
+            below.append(-c.expr)
+        elif isinstance(c, cp.constraints.Equality | cp.constraints.Zero):
+            zero.append(c.expr)
+        elif isinstance(c, cp.SOC):
+            height, legs = c.args
+            below.append(
+                (cp.norm(legs, 2, axis=c.axis) if legs.ndim == 2 else cp.norm(legs)) - height
+            )
+        elif isinstance(c, cp.ExpCone):
+            x, y, z = c.args
+            below.append(x + cp.rel_entr(y, z))
+        elif isinstance(c, cp.PSD):
+            below.append(cp.lambda_max(symmetric_wrap(-(c.expr + c.expr.T) / 2)))
+        else:
+            raise UnsupportedError(f"A counterpart cannot hold a {type(c).__name__} constraint.")
+    return below, zero
+
+
+def _refusal(plan: Plan) -> DROError:
+    request, part = plan.request, plan.counterpart
+    name = str(request) if len(str(request)) < 200 else f"{request.name}(...)"
+    if part.endless.any():
+        entry = Layout(request.shape).entry(name, int(np.argmax(part.endless)))
+        what = "is infinite" if part.exact else "has no finite safe bound"
+        return UnboundedError(f"{entry} {what} whatever the decision: {part.why}")
+    return UnsupportedError(
+        f"{name} has a .value but cannot be used in a problem: {_why_not(part)}"
+    )
+
+
+def _why_not(part: Counterpart) -> str:
+    return part.refusal or (
+        "it is not convex in the variables by the DCP rules. A worst case is convex when the "
+        "expression is convex in the variables, and a best case is concave when it is concave."
+    )
+
+
+def _is_unpacking() -> bool:
+    frame: Any = sys._getframe(1)
+    while frame is not None and frame.f_code is not cp.Problem.unpack.__code__:
+        frame = frame.f_back
+    return frame is not None
+
+
+def _canonicalise(atom: WorstCase, args: list[cp.Expression], solver_context: Any = None) -> Any:
+    return atom.canonical(args)
+
+
+def _define(atom: Named, args: list[cp.Expression], solver_context: Any = None) -> Any:
+    name = cp.Variable(atom.shape)
+    return name, [name == args[0]]
+
+
+CANON_METHODS.update({WorstCase: _canonicalise, Refused: _canonicalise, Named: _define})

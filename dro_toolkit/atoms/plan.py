@@ -1,0 +1,85 @@
+"""A request with its counterpart, and the value of that at the present decision."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.read import leaves_in
+from dro_toolkit.analysis.uncertain import Uncertain
+from dro_toolkit.arrays import Floats
+from dro_toolkit.atoms.request import Request
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.computed import fingerprint
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.evaluate import evaluate
+
+
+class Plan:
+    """Everything but the request is derived, so a copy or a pickle holds the request alone."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self._last: tuple[tuple[bytes, ...], Floats] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plan, (self.request,)
+
+    @cached_property
+    def counterpart(self) -> Counterpart:
+        return self.request.counterpart()
+
+    @cached_property
+    def inputs(self) -> list[cp.Expression]:
+        """The variables and parameters that the value depends on."""
+        return _inputs(self.request.expr)
+
+    @cached_property
+    def variables(self) -> list[cp.Variable]:
+        """The variables that are not the counterpart's own."""
+        return [leaf for leaf in leaves_in(self.request.expr) if isinstance(leaf, cp.Variable)]
+
+    def value(self) -> Any:
+        """The worst case at the present values; None while a variable or parameter has none.
+
+        It may take one solve over the hidden variables, whose result is kept until a value changes.
+        """
+        state = fingerprint(self.inputs)
+        if state is None:
+            return None
+        if self._last is None or self._last[0] != state:
+            self._last = state, self.request.sense * self._evaluate() + 0.0
+        return self._last[1].reshape(self.request.shape).copy()[()]
+
+    def _evaluate(self) -> Floats:
+        part = self.counterpart
+        size = part.value.size
+        values = None if part.endless.all() else evaluate(part, self.variables)
+        if values is not None or size == 1 or part.endless.all():
+            return np.full(size, np.inf) if values is None else values
+        # Some entry is infinite at this decision; take them one by one to see which.
+        task = self.request.task()
+        rows = (dispatch.plan(task.take(np.array([i]))) for i in range(size))
+        found = (evaluate(row, self.variables) for row in rows)
+        return np.array([np.inf if value is None else value[0] for value in found])
+
+
+def _inputs(expr: cp.Expression) -> list[cp.Expression]:
+    """The leaves that need a value: not the hidden variables of operators inside ``expr``."""
+    found, seen, stack = [], set(), [expr]
+    while stack:
+        node = stack.pop()
+        if id(node) in seen or isinstance(node, Uncertain | cp.Constant):
+            continue
+        seen.add(id(node))
+        if isinstance(getattr(node, "plan", None), Plan):
+            stack.append(node.plan.request.expr)
+        elif isinstance(node, cp.Variable | cp.Parameter):
+            found.append(node)
+        else:
+            data = [d for d in node.get_data() or [] if isinstance(d, cp.Parameter)]
+            stack.extend([*node.args, *data])
+    return found

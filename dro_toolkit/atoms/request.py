@@ -1,0 +1,102 @@
+"""What the user asked of an operator, kept so that it can be planned again at any time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.read import read, uncertains_in
+from dro_toolkit.analysis.uncertain import Uncertain
+from dro_toolkit.arrays import Floats, Shape, as_floats, count
+from dro_toolkit.atoms.conditioning import conditioned
+from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Task
+from dro_toolkit.rules.counterpart import Counterpart
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The supremum (``sense=1``) or infimum (``sense=-1``) of ``operator``, entry by entry.
+
+    It holds CVXPY objects and numbers only, so it can be copied and pickled. An operator whose
+    result is not one row an entry overrides `shape` and `counterpart`.
+    """
+
+    name: str
+    """The operator's public name."""
+    operator: str
+    expr: cp.Expression
+    sense: int = 1
+    eps: Floats = field(default_factory=lambda: np.empty(0))
+    method: str = "auto"
+    given: tuple[cp.Constraint, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> Shape:
+        return self.expr.shape
+
+    @property
+    def uncertains(self) -> list[Uncertain]:
+        """The random arrays, in the order of their coordinates."""
+        return uncertains_in(self.expr, *(arg for c in self.given for arg in c.args))
+
+    def task(self) -> Task:
+        """The supremum to find; that of ``-expr`` for an infimum."""
+        form = read(self.expr, self.uncertains)
+        if self.given:
+            form = conditioned(form, self.given, self.uncertains)
+        form = form if self.sense > 0 else -form
+        return Task(self.operator, form, self.eps, self.method, self.options)
+
+    def counterpart(self) -> Counterpart:
+        """The counterpart of `task`, with one row for each entry of `shape`."""
+        return dispatch.plan(self.task())
+
+    def __str__(self) -> str:
+        return f"{self.name}({self.expr})"
+
+
+def as_expression(expr: Any, name: str = "expr") -> cp.Expression:
+    """Read an operator's argument: an expression, numbers, or a list of expressions."""
+    if isinstance(expr, cp.Constraint):
+        raise InvalidArgumentError(
+            f"{name} is a constraint, but must be an expression. For a constraint use chance or "
+            "robust, or bound the operator: sup_expectation(expr) <= limit."
+        )
+    if isinstance(expr, list | tuple) and any(isinstance(item, cp.Expression) for item in expr):
+        raise InvalidArgumentError(f"{name} is a list of expressions; join them with cp.hstack.")
+    result = expr if isinstance(expr, cp.Expression) else cp.Constant(as_floats(name, expr))
+    if result.size == 0:
+        raise InvalidArgumentError(f"{name} has shape {result.shape}, so it has no entries.")
+    return result
+
+
+def as_conditions(given: Any) -> tuple[cp.Constraint, ...]:
+    """Read ``given``: None, a constraint, or a list of constraints."""
+    items = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    for k, item in enumerate(items):
+        if not isinstance(item, cp.Constraint):
+            raise InvalidArgumentError(
+                f"given[{k}] is of type {type(item).__name__}, "
+                "but must be a constraint such as z >= 0."
+            )
+    return items
+
+
+def as_options(max_size: Any = None, accuracy: Any = None) -> dict[str, Any]:
+    """Check the keywords that all operators share, and keep those that are set."""
+    options: dict[str, Any] = {}
+    if max_size is not None:
+        options["max_size"] = count("max_size", max_size)
+    if accuracy is not None:
+        value = as_floats("accuracy", accuracy)
+        if value.shape or not 0 < value < 1:
+            raise InvalidArgumentError(f"accuracy is {accuracy!r}, but must be a number in (0, 1).")
+        options["accuracy"] = float(value)
+    return options

@@ -1,0 +1,115 @@
+"""The law behind a worst case."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dro_toolkit.analysis.scenarios import values_at
+from dro_toolkit.atoms.atom import Operator, operators_in
+from dro_toolkit.atoms.explain import roots_of
+from dro_toolkit.bounds.cvar import cvar
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.distributions.distribution import Distribution
+from dro_toolkit.errors import (
+    DROError,
+    InvalidArgumentError,
+    SolveError,
+    UnboundedError,
+    UnsupportedError,
+)
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Task
+
+_AGREEMENT = 1e-3
+_MOST_CHECKED = 200_000
+
+
+def worst_case_distribution(atom: Any, index: Any = None) -> Distribution:
+    """A law in the set that attains or approaches the worst case at the present decision.
+
+    ``atom`` is the result of an operator, or a model that holds exactly one. For an array,
+    ``index`` picks the entry; it may be left out for an expectation whose entries share a worst
+    law. If the atom is a safe bound, the law is that of the true worst case, where that is known.
+    """
+    operator = atom if isinstance(atom, Operator) else only_operator(atom)
+    request, values = operator.plan.request, operator.value
+    if values is None:
+        unset = next(leaf for leaf in operator.plan.inputs if leaf.value is None)
+        raise DROError(f"{unset.name()} has no value; solve the problem or set its .value first.")
+    rows = entries(operator, index)
+    target = request.sense * float(np.ravel(values)[rows].sum())
+    if np.isinf(target) and operator.plan.counterpart.exact:
+        raise UnboundedError(f"{request.name} is infinite here, so no law attains it.")
+
+    task = request.task()
+    task = task.on(task.form.frozen())
+    if operator.size == task.size:
+        task = task.take(rows)
+    if len(rows) > 1:
+        if task.operator != "expectation":
+            raise _needs_index(operator)
+        task = task.on(task.form.add_up(np.zeros(len(rows), dtype=np.int64), 1))
+    law = dispatch.completed(dispatch.law(task), task)
+    if operator.plan.counterpart.exact and not _reaches(law, task, target):
+        raise (
+            _needs_index(operator)
+            if len(rows) > 1
+            else SolveError(
+                "The law that was found does not reach the worst case; the data may be degenerate. "
+                "Perturb or rescale them slightly."
+            )
+        )
+    uncertains = request.uncertains
+    if not uncertains:
+        raise UnsupportedError(f"{request} holds no Uncertain, so it has no law.")
+    return Distribution(law, [z.set._layout for z in uncertains], uncertains)
+
+
+def only_operator(model: Any) -> Operator:
+    """The one operator in a model."""
+    found = operators_in(*roots_of(model))
+    if len(found) != 1:
+        raise InvalidArgumentError(
+            f"atom holds {len(found)} operators, but must hold one; pass the operator's own result."
+        )
+    return found[0]
+
+
+def entries(operator: Operator, index: Any) -> np.ndarray:
+    """The flat positions that ``index`` picks from an operator; all if it is None."""
+    positions = np.arange(operator.size).reshape(operator.shape)
+    try:
+        return positions.ravel() if index is None else np.ravel(positions[index])
+    except IndexError:
+        raise InvalidArgumentError(
+            f"index is {index!r}, but the atom has shape {operator.shape}."
+        ) from None
+
+
+def _needs_index(operator: Operator) -> DROError:
+    return InvalidArgumentError(
+        f"The atom has shape {operator.shape} and no one law is worst for all its entries; "
+        "pick one with index."
+    )
+
+
+def _reaches(law: Law, task: Task, target: float) -> bool:
+    """Check a law against the value, if it is small enough to list."""
+    factors = getattr(law, "factors", [law])
+    sizes = [len(getattr(factor, "weights", ())) or np.inf for factor in factors]
+    if task.operator not in ("expectation", "cvar") or sum(map(np.log, sizes)) > np.log(
+        _MOST_CHECKED / max(task.space.size, 1)
+    ):
+        return True
+    try:
+        listed = law.listed()
+    except UnsupportedError:
+        return True
+    losses, weights = values_at(task.form, listed.embedded(task.space.size))[:, 0], listed.weights
+    value = cvar(losses, weights, task.eps[0]) if task.operator == "cvar" else weights @ losses
+    scale = (
+        abs(target) + weights @ np.abs(losses) + weights @ np.abs(listed.points).sum(axis=1) * 1e-3
+    )
+    return bool(abs(value - target) <= _AGREEMENT * scale + 1e-7)

@@ -1,0 +1,5 @@
+"""Rules for balls around data."""
+
+from dro_toolkit.rules.base import Rule
+
+RULES: tuple[Rule, ...] = ()

@@ -1,0 +1,18 @@
+"""Rules for the expectation and CVaR over `Chebyshev`."""
+
+from dro_toolkit.rules.base import Rule
+from dro_toolkit.rules.chebyshev.closed_forms import AffineCVaR, ConcavePieces
+from dro_toolkit.rules.chebyshev.cone import Cone, ConeWithoutSupport
+from dro_toolkit.rules.chebyshev.quadratic import Quadratic, QuadraticPart, QuadraticUncorrelated
+from dro_toolkit.rules.chebyshev.semidefinite import Semidefinite
+
+RULES: tuple[Rule, ...] = (
+    AffineCVaR(),
+    Quadratic(),
+    QuadraticPart(),
+    ConcavePieces(),
+    Cone(),
+    Semidefinite(),
+    QuadraticUncorrelated(),
+    ConeWithoutSupport(),
+)

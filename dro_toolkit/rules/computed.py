@@ -1,0 +1,65 @@
+"""Worst cases that are found by a computation on numbers instead of a counterpart."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.read import leaves_in
+from dro_toolkit.arrays import Floats
+from dro_toolkit.rules.base import Task
+from dro_toolkit.rules.counterpart import Counterpart
+
+Computation = Callable[[Task], Floats]
+
+
+def computed(function: Computation, task: Task, **more: Any) -> Counterpart:
+    """The counterpart whose rows are ``function(task)``, given a task that holds numbers only.
+
+    With parameters it is computed again when they change. With variables it has a value but cannot
+    enter a problem, so a rule should take such rows only if ``task.value_only``. ``function`` must
+    be picklable: a module-level function, or a ``functools.partial`` of one.
+    """
+    if task.form.numeric.all():
+        return Counterpart.of(function(task), **more)
+    if not task.form.fixed.all():
+        more["refusal"] = (
+            "its exact worst case is not convex in the variables. Read its .value after the solve, "
+            "or use method='auto' if that gives a safe bound."
+        )
+    return Counterpart.of(cp.CallbackParam(_Recomputed(function, task), (task.size,)), **more)
+
+
+def symbols(form: Form) -> list[cp.Expression]:
+    """The variables and parameters that a form may depend on."""
+    tables = [form.offset, form.linear, *(weights for weights, _ in form.terms)]
+    found = [leaf for table in tables for leaf in table.used_leaves()]
+    for _, term in form.terms:
+        found += [*term.function.parameters, *(s for arg in term.args for s in symbols(arg))]
+    return leaves_in(*found)
+
+
+def fingerprint(leaves: list[cp.Expression]) -> tuple[bytes, ...] | None:
+    """Changes whenever a value changes; None while one is missing."""
+    values = [leaf.value for leaf in leaves]
+    if any(value is None for value in values):
+        return None
+    return tuple(np.asarray(v.toarray() if hasattr(v, "toarray") else v).tobytes() for v in values)
+
+
+class _Recomputed:
+    def __init__(self, function: Computation, task: Task) -> None:
+        self.function, self.task, self.inputs = function, task, symbols(task.form)
+        self.seen: tuple[bytes, ...] | None = None
+        self.result: Floats | None = None
+
+    def __call__(self) -> Floats | None:
+        state = fingerprint(self.inputs)
+        if state != self.seen:
+            frozen = None if state is None else self.task.on(self.task.form.frozen())
+            self.result, self.seen = None if frozen is None else self.function(frozen), state
+        return self.result

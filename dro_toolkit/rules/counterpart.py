@@ -1,0 +1,136 @@
+"""What a rule returns: a convex programme whose optimum is the worst case."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.arrays import Floats, Ints, Mask
+
+Pin = tuple[cp.Variable, Vector, Callable[[Floats], Floats]]
+"""A variable, a vector, and the function of that vector's value which is best for the variable."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """One use of a rule, for `explain`."""
+
+    method: str
+    exact: bool
+    reference: str
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Counterpart:
+    """Row ``i`` of the worst case is the least ``value[i]`` over the rule's own variables.
+
+    Those variables are subject to ``constraints``, and one choice of them must minimise every row
+    at once. Supported constraints: ``<=``, ``>=``, ``==``, ``>>``, ``cp.SOC`` and ``cp.ExpCone``.
+    """
+
+    value: Vector
+    constraints: list[cp.Constraint] = field(default_factory=list)
+    infinite: Mask | None = None
+    """The rows that are infinite whatever the decision; their ``value`` is ignored."""
+    why: str = ""
+    """Why those rows are infinite, and the way out."""
+    refusal: str = ""
+    """Why the counterpart gives a value but cannot enter a problem."""
+    pins: tuple[Pin, ...] = ()
+    """Own variables whose best value has a closed form, which spares ``.value`` a solve."""
+    note: str = ""
+    """A remark for `explain`, such as an error bound."""
+    steps: tuple[Step, ...] = ()
+
+    @classmethod
+    def of(cls, value: Any, constraints: Sequence[cp.Constraint] = (), **more: Any) -> Counterpart:
+        """From numbers, a CVXPY expression or a `Vector`. An entry that is inf is marked so."""
+        value = Vector.of(value)
+        endless = value.rows_with(~np.isfinite(value.vals))
+        if endless.any():
+            kept = np.flatnonzero(~endless)
+            value = value.take(kept).add_up(kept, value.size)
+            more["infinite"] = endless | more.get("infinite", False)
+            more.setdefault("why", "the expression is infinite on part of the support; narrow it.")
+        return cls(value, list(constraints), **more)
+
+    @classmethod
+    def gather(cls, size: int, parts: Sequence[tuple[Ints, Counterpart]]) -> Counterpart:
+        """Sum the rows of each part into the rows listed with it."""
+        infinite = np.zeros(size, dtype=bool)
+        for rows, part in parts:
+            infinite[rows[part.endless]] = True
+        return cls(
+            Vector.scatter(size, [(rows, part.value) for rows, part in parts]),
+            [constraint for _, part in parts for constraint in part.constraints],
+            infinite,
+            next((part.why for _, part in parts if part.endless.any()), ""),
+            next((part.refusal for _, part in parts if part.refusal), ""),
+            tuple(pin for _, part in parts for pin in part.pins),
+            " ".join(dict.fromkeys(part.note for _, part in parts if part.note)),
+            tuple(dict.fromkeys(step for _, part in parts for step in part.steps)),
+        )
+
+    @property
+    def endless(self) -> Mask:
+        """``infinite``, as a mask in every case."""
+        return np.zeros(self.value.size, dtype=bool) if self.infinite is None else self.infinite
+
+    @property
+    def exact(self) -> bool:
+        return all(step.exact for step in self.steps)
+
+    @property
+    def disciplined(self) -> bool:
+        """Whether CVXPY can take the counterpart."""
+        convex, concave = self.value.curvature
+        curved = convex if self.constraints else convex | concave
+        return not self.refusal and bool(curved.all()) and all(c.is_dcp() for c in self.constraints)
+
+    def add_up(self, owner: Ints, size: int) -> Counterpart:
+        """Sum row ``i`` into row ``owner[i]`` of ``size`` rows."""
+        return Counterpart.gather(size, [(owner, self)])
+
+    def subject_to(self, constraints: Sequence[cp.Constraint]) -> Counterpart:
+        """The counterpart with more constraints."""
+        return replace(self, constraints=[*self.constraints, *constraints])
+
+    def __add__(self, other: Counterpart | Vector) -> Counterpart:
+        rows = np.arange(self.value.size)
+        second = other if isinstance(other, Counterpart) else Counterpart.of(other)
+        return Counterpart.gather(len(rows), [(rows, self), (rows, second)])
+
+    def __mul__(self, factor: Any) -> Counterpart:
+        """Scale by a positive number, or each row by its own."""
+        return replace(self, value=self.value * factor)
+
+
+class UpperBounds:
+    """Puts variables in the place of convex entries, for a worst case that rises with them.
+
+    The DCP rules cannot see such monotonicity, and a cone takes affine arguments only.
+    """
+
+    def __init__(self) -> None:
+        self.constraints: list[cp.Constraint] = []
+        self.pins: list[Pin] = []
+
+    def affine(self, vector: Vector) -> Vector:
+        """An affine vector that is constrained to be at least ``vector``."""
+        rows = np.flatnonzero(~vector.affine)
+        if not rows.size:
+            return vector
+        curved, above = vector.take(rows), cp.Variable(len(rows))
+        self.constraints.append(curved.expr() <= above)
+        self.pins.append((above, curved, np.asarray))
+        return vector * vector.affine + Vector.of(above).add_up(rows, vector.size)
+
+    def attach(self, value: Vector) -> Counterpart:
+        """The counterpart with this value, subject to the bounds."""
+        return Counterpart.of(value, self.constraints, pins=tuple(self.pins))

@@ -1,0 +1,79 @@
+"""The value of a counterpart at the present values of the user's variables and parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit import solvers
+from dro_toolkit.analysis.leaves import present_value
+from dro_toolkit.arrays import Floats
+from dro_toolkit.errors import SolveError, UnboundedError
+from dro_toolkit.rules.counterpart import Counterpart
+
+FEASIBLE = 1e-6
+"""How far a condition on the user's variables alone may be broken, as solvers leave them."""
+
+
+def evaluate(part: Counterpart, given: Collection[cp.Variable] = ()) -> Floats | None:
+    """Minimise over all variables but the ``given``. None if some row is infinite at them."""
+    return _minimise(part, Freezer(given, part))
+
+
+def minimisers(part: Counterpart, *variables: cp.Variable) -> list[Floats]:
+    """The best values of some own variables, for a counterpart without any of the user's."""
+    freeze = Freezer((), part)
+    if _minimise(part, freeze) is None:
+        raise UnboundedError("The worst case is infinite, so no law attains it.")
+    return [present_value(freeze(variable)) for variable in variables]
+
+
+def _minimise(part: Counterpart, freeze: Freezer) -> Floats | None:
+    with np.errstate(all="ignore"):
+        value = freeze(part.value.expr())
+        constraints = [c.copy([freeze(arg) for arg in c.args]) for c in part.constraints]
+        if any(not c.variables() and not np.all(c.violation() <= FEASIBLE) for c in constraints):
+            return None
+        constraints = [c for c in constraints if c.variables()]
+        if constraints or value.variables():
+            problem = cp.Problem(cp.Minimize(cp.sum(value)), constraints)
+            optimum = solvers.solve(problem, "a worst-case value")
+            if optimum == np.inf:
+                return None
+            if optimum == -np.inf:
+                raise SolveError("The worst case is -inf: no law fits the data of the set.")
+        result = present_value(value).ravel()
+    return np.where(part.endless | np.isnan(result), np.inf, result)
+
+
+class Freezer:
+    """Copies expressions with numbers for the given variables, and for all parameters."""
+
+    def __init__(self, given: Collection[cp.Variable], part: Counterpart) -> None:
+        self.given = {id(variable) for variable in given}
+        self.done: dict[int, Any] = {}
+        self.alive: list[Any] = []
+        for variable, source, best in part.pins:
+            # A source that holds other variables of the rules has no value yet.
+            if all(id(v) in self.given for leaf in source.used_leaves() for v in leaf.variables()):
+                self.done[id(variable)] = cp.Constant(best(source.value))
+
+    def __call__(self, node: cp.Expression) -> cp.Expression:
+        if id(node) not in self.done:
+            self.alive.append(node)
+            self.done[id(node)] = self._frozen(node)
+        return self.done[id(node)]
+
+    def _frozen(self, node: cp.Expression) -> cp.Expression:
+        if isinstance(node, cp.Constant):
+            return node
+        if all(id(variable) in self.given for variable in node.variables()):
+            return cp.Constant(present_value(node))
+        if isinstance(node, cp.Variable):
+            # A copy, so that the values which the user's own solve left stay as they are.
+            kept = {name: value for name, value in node.attributes.items() if value}
+            return cp.Variable(node.shape, **kept)
+        return node.copy([self(arg) for arg in node.args])

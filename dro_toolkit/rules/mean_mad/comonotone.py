@@ -1,0 +1,121 @@
+"""One aggregate of mean-MAD coordinates with unknown dependence."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.analysis.aggregate import Aggregate
+from dro_toolkit.analysis.indexing import incidence, owners, ranges, starts
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.pieces import piece_counts
+from dro_toolkit.analysis.scenarios import guard
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.bounds.three_point import ThreePoint
+from dro_toolkit.distributions.base import Law, comonotone
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
+from dro_toolkit.rules.support import largest_on_box
+from dro_toolkit.sets.mean_mad import MeanMADFamily
+
+
+class Comonotone(Rule):
+    """A convex function of ``a @ z``, with coefficients of known sign. Exact.
+
+    The sum is largest in the convex order when each ``a_i z_i`` has its three-point law and all
+    rise together (Meilijson and Nadas 1979), a law on at most ``2 n + 1`` points.
+    """
+
+    name = "comonotone"
+    reference = "Meilijson and Nadas (1979), on the three-point laws"
+    needs = "a convex function of one aggregate whose coefficients have known signs"
+    sets = (MeanMADFamily,)
+    rank = Rank.CLOSED_FORM + 10
+
+    def applies(self, task: Task) -> Rows:
+        rows = task.form.convex & ~is_independent(task)
+        if not rows.any():
+            return False
+        aggregate = Aggregate(task.form)
+        row, _, values = aggregate.direction.entries
+        signed = np.bincount(row[~np.logical_or(*values.signs)], minlength=task.size) == 0
+        # With variable coefficients the 2 n + 1 points are dense, and the marginals rule is not.
+        smallest = aggregate.direction.numeric | np.isinf(piece_counts(task.form))
+        return rows & aggregate.holds & signed & smallest
+
+    def build(self, task: Task) -> Counterpart:
+        aggregate, law = Aggregate(task.form), task.set._three_point
+        row, probability, sums = comonotone_sums(aggregate.direction, law)
+        expectation = (aggregate.at(row, sums) * probability).add_up(row, task.size)
+        return ray_term(task.form, law.rays) + expectation
+
+    def law(self, task: Task) -> Law:
+        return _rising_together(task.set, Aggregate(task.form).direction)
+
+
+class AffineCVaR(Rule):
+    """The CVaR of an affine row under unknown dependence. Exact.
+
+    CVaR adds up over comonotone terms, so each ``z_i`` counts with the CVaR of its three-point law:
+    ``mu + min(b - mu, d / (2 eps), (mu - a) (1 - eps) / eps)``, or its mirror image.
+    """
+
+    name = "comonotone"
+    reference = Comonotone.reference
+    needs = "an affine expression under unknown dependence"
+    operators = ("cvar",)
+    sets = (MeanMADFamily,)
+    rank = Rank.WHOLE
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.is_affine & ((task.form.dimension == 1) | (not task.set.independent))
+
+    def build(self, task: Task) -> Counterpart:
+        own, (row, cols, _) = task.set, task.form.linear.entries
+        mean, eps = own._mean[cols], task.eps[row]
+        below, above = mean - own._lower[cols], own._upper[cols] - mean
+        spread, odds = own._mad[cols] / (2 * eps), (1 - eps) / eps
+        lower = mean - np.minimum.reduce([below, spread, above * odds])
+        upper = mean + np.minimum.reduce([above, spread, below * odds])
+        return largest_on_box(task.form.linear, lower, upper) + task.form.offset
+
+    def law(self, task: Task) -> Law:
+        return _rising_together(task.set, task.form.linear)
+
+
+def comonotone_sums(direction: Matrix, law: ThreePoint) -> tuple[Ints, Floats, Vector]:
+    """The law of each ``direction[i] @ z``: the row, probability and value of every point."""
+    row, cols, values = direction.entries
+    order = np.where(values.signs[0][:, None], [0, 1, 2], [2, 1, 0])
+    points, weights = law.points[cols[:, None], order], law.weights[cols[:, None], order]
+    # Each row starts at its least sum, at level 0, and each coordinate then jumps twice.
+    jumps = values.take(np.repeat(np.arange(len(row)), 2)) * np.diff(points).ravel()
+    steps = Vector.stack([(values * points[:, 0]).add_up(row, direction.size), jumps])
+    owner = np.concatenate([np.arange(direction.size), np.repeat(row, 2)])
+    level = np.concatenate([np.zeros(direction.size), weights[:, :2].cumsum(axis=1).ravel()])
+    by_level = np.lexsort((level, owner))
+    owner, level, steps = owner[by_level], level[by_level], steps.take(by_level)
+    first = starts(np.bincount(owner))
+    until = np.append(level[1:], 1.0)
+    until[first[1:] - 1] = 1.0
+    kept = np.flatnonzero(until - level > 1e-15)
+    if steps.numeric.all():
+        runs = np.split(steps.constant, first[1:-1])
+        sums = Vector.of(np.concatenate([run.cumsum() for run in runs])[kept])
+    else:
+        lengths = kept - first[owner[kept]] + 1
+        guard(lengths.sum())
+        shape = (len(kept), steps.size)
+        sums = steps.apply(incidence(owners(lengths), ranges(first[owner[kept]], lengths), shape))
+    return owner[kept], (until - level)[kept], sums
+
+
+def _rising_together(own: MeanMADFamily, direction: Matrix) -> Law:
+    _, cols, values = direction.entries
+    laws = [
+        law if a > 0 else replace(law, points=law.points[::-1], weights=law.weights[::-1])
+        for law, a in zip(own._marginals(cols), values.value, strict=True)
+    ]
+    return comonotone(laws).listed()

@@ -1,0 +1,103 @@
+"""Functions whose expectation factors over independent coordinates, so that no grid is needed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Square
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Mask
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.sets.mean_mad import MeanMADFamily
+
+
+class Quadratic(Rule):
+    """``E (a @ z + b)^2 = (a @ mu + b)^2 + sum a_i^2 E (z_i - mu_i)^2`` under independence. Exact.
+
+    What is left is separable, also for a quadratic that is not convex.
+    """
+
+    name = "independent-quadratic"
+    reference = "independent coordinates are uncorrelated"
+    needs = "a quadratic in independent coordinates"
+    sets = (MeanMADFamily,)
+    rank = Rank.WHOLE
+    structural = True
+
+    def applies(self, task: Task) -> Rows:
+        if not task.set.independent:
+            return False
+        coupled = ~task.form.every(lambda term: term.dimension == 1)
+        return coupled & task.form.every(
+            lambda term: _of_affine(term, isinstance(term.function, Square))
+        )
+
+    def build(self, task: Task) -> Counterpart:
+        return dispatch.counterpart(self._separated(task))
+
+    def law(self, task: Task) -> Law:
+        return dispatch.law(self._separated(task))
+
+    @staticmethod
+    def _separated(task: Task) -> Task:
+        space, ((weights, term),) = task.space, task.form.terms
+        row, entries, factors = weights.entries
+        use, cols, slopes = term.args[0].linear.take(entries).entries
+        squares = at_point(Form.call(Square(), [Form.free(space, slopes)]), space.mean)
+        deviation = Form(
+            space, Vector.of(-space.mean), Matrix.selector(np.arange(space.size), space.size)
+        )
+        variances = Form.call(Square(), [deviation], term.sources[0]).take(cols)
+        spread = variances.times(squares.times(factors.take(use))).add_up(row[use], task.size)
+        return task.on(spread + at_point(task.form, space.mean))
+
+
+class Exponential(Rule):
+    """``E exp(a @ z + b) = exp(b + sum log E exp(a_i z_i))`` under the three-point laws. Exact."""
+
+    name = "independent-exponential"
+    reference = "Postek et al. (2018), section 3.1"
+    needs = "the exponential of an affine expression in bounded independent coordinates"
+    sets = (MeanMADFamily,)
+    rank = Rank.CLOSED_FORM - 10
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        rows = (form.summand_counts == 1) & (form.linear.counts == 0) & (form.dimension > 2)
+        if not task.set.independent or not rows.any():
+            return False
+        bounded = ~form.touching(np.isinf(task.space.upper - task.space.lower))
+        return (
+            rows & bounded & form.convex & form.every(lambda term: _of_affine(term, _is_exp(term)))
+        )
+
+    def build(self, task: Task) -> Counterpart:
+        space, law, ((weights, term),) = task.space, task.set._three_point, task.form.terms
+        _, entries, factors = weights.entries
+        exponent = term.args[0].take(entries)
+        row, cols, slopes = exponent.linear.entries
+        # A point without weight shares that of its neighbour, since log(0) is not allowed.
+        empty = law.weights[:, 1] == 0
+        points, shares = law.points.copy(), law.weights.copy()
+        points[empty, 1], shares[empty, :2] = points[empty, 0], shares[empty, :1] / 2
+        centred = (points - space.mean[:, None])[cols].ravel()
+        logs = slopes.take(np.repeat(np.arange(len(cols)), 3)) * centred
+        logs += Vector.of(np.log(shares[cols]))
+        moments = Form.call(LogSumExp(3), [Form.free(space, logs)]).add_up(row, task.size)
+        total = Form.call(
+            term.function, [moments + at_point(exponent, space.mean)], term.sources[0]
+        )
+        return Counterpart.of(at_point(total.times(factors), space.mean) + task.form.offset)
+
+
+def _of_affine(term: Term, wanted: bool) -> Mask:
+    return term.every(lambda arg: arg.is_affine) & wanted
+
+
+def _is_exp(term: Term) -> bool:
+    return isinstance(term.function, Entrywise) and type(term.function.atom).__name__ == "exp"

@@ -1,0 +1,5 @@
+"""Rules for unimodal and monotone laws."""
+
+from dro_toolkit.rules.base import Rule
+
+RULES: tuple[Rule, ...] = ()
