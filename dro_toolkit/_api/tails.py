@@ -1,3 +1,5 @@
 """Public names: tails."""
 
-__all__: list[str] = []
+from dro_toolkit.atoms.probability import inf_probability, sup_probability, sup_quantile
+
+__all__ = ["inf_probability", "sup_probability", "sup_quantile"]

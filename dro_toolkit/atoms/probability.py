@@ -1,0 +1,163 @@
+"""The operators for the probability of an event, and for a quantile."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.arrays import flag, probabilities
+from dro_toolkit.atoms.atom import make_atom
+from dro_toolkit.atoms.request import Request, as_conditions, as_expression, as_options
+from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Task
+from dro_toolkit.rules.counterpart import Counterpart
+
+
+def sup_probability(
+    event: Any,
+    *,
+    given: Any = None,
+    strict: bool = False,
+    method: str = "auto",
+    max_size: int | None = None,
+) -> cp.Expression:
+    """The largest probability of ``event`` over the sets of its `Uncertain` leaves.
+
+    Read the result's ``.value``. Variables in the event count at their present values; to choose
+    them, use `chance`. `explain` says whether the value is exact or a safe upper bound.
+
+    Parameters
+    ----------
+    event
+        A constraint, which gives one probability for each of its entries: ``z >= thresholds`` is a
+        curve. Or a list of constraints, which gives the one probability that all of them hold.
+    given
+        Linear constraints on the uncertain data: the probability is conditional on them.
+    strict
+        Read ``<=`` as ``<`` and ``>=`` as ``>``, which CVXPY cannot write.
+    method, max_size
+        As for `sup_expectation`.
+    """
+    return _probability("sup_probability", 1, event, given, strict, method, max_size)
+
+
+def inf_probability(
+    event: Any,
+    *,
+    given: Any = None,
+    strict: bool = False,
+    method: str = "auto",
+    max_size: int | None = None,
+) -> cp.Expression:
+    """The smallest probability of ``event``, with the arguments of `sup_probability`.
+
+    A safe one is a lower bound.
+    """
+    return _probability("inf_probability", -1, event, given, strict, method, max_size)
+
+
+def sup_quantile(
+    expr: Any,
+    eps: Any,
+    *,
+    given: Any = None,
+    method: str = "auto",
+    max_size: int | None = None,
+    accuracy: float | None = None,
+) -> cp.Expression:
+    """The least ``t`` with ``P(expr > t) <= eps`` for every law, entry by entry.
+
+    This is the worst-case value-at-risk of the loss ``expr``. ``eps`` lies strictly between 0 and
+    1; it is one number, or one for each entry. A single loss with an array of ``eps`` gives a
+    curve. The other arguments are those of `sup_expectation`.
+    """
+    loss = as_expression(expr)
+    if loss.shape == () and np.ndim(eps) > 0 and np.size(eps) > 0:
+        loss = loss + np.zeros(np.shape(eps))
+    request = Request(
+        "sup_quantile",
+        "quantile",
+        loss,
+        eps=probabilities("eps", eps, loss.shape),
+        method=method,
+        given=as_conditions(given),
+        options=as_options(max_size, accuracy),
+    )
+    return make_atom(request)
+
+
+@dataclass(frozen=True, eq=False)
+class ProbabilityRequest(Request):
+    """The probability that ``expr`` is nonnegative, or positive.
+
+    An infimum is one minus the supremum for the complement, whose strictness is the opposite.
+    """
+
+    event: tuple[cp.Constraint, ...] = ()
+
+    def task(self) -> Task:
+        return replace(super().task(), value_only=True)
+
+    def counterpart(self) -> Counterpart:
+        part = dispatch.plan(self.task())
+        if self.sense < 0:
+            part = replace(part, value=part.value + Vector.of(np.full(part.value.size, -1.0)))
+        if self.expr.variables():
+            refusal = (
+                "a probability is not convex in the variables. Constrain it with "
+                "chance(constraint, eps), or read its .value after the solve."
+            )
+            part = replace(part, refusal=refusal)
+        return part
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(map(str, self.event))})"
+
+
+def _probability(
+    name: str, sense: int, event: Any, given: Any, strict: bool, method: str, max_size: int | None
+) -> cp.Expression:
+    strict, listed = flag("strict", strict), isinstance(event, list | tuple)
+    constraints = tuple(event) if listed else (event,)
+    if not constraints:
+        raise InvalidArgumentError("event is an empty list, but must hold at least one constraint.")
+    excesses = [
+        _excess(f"event[{k}]" if listed else "event", constraint, strict)
+        for k, constraint in enumerate(constraints)
+    ]
+    excess = excesses[0]
+    if listed:
+        joined = cp.hstack([cp.vec(part, order="C") for part in excesses])
+        excess = cp.max(joined) if joined.size > 1 else cp.sum(excess)
+    request = ProbabilityRequest(
+        name,
+        "probability",
+        -excess,
+        sense,
+        method=method,
+        given=as_conditions(given),
+        options={"strict": strict == (sense > 0), **as_options(max_size)},
+        event=constraints,
+    )
+    return make_atom(request)
+
+
+def _excess(name: str, constraint: Any, strict: bool) -> cp.Expression:
+    """The expression that is at most zero exactly where the constraint holds."""
+    if isinstance(constraint, cp.constraints.Inequality):
+        return as_expression(constraint.expr, name)
+    if isinstance(constraint, cp.constraints.NonNeg):
+        return as_expression(-constraint.expr, name)
+    if not isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
+        raise InvalidArgumentError(
+            f"{name} is of type {type(constraint).__name__}, but must be a constraint written "
+            "with <=, >= or ==, such as z >= 3, or a list of these."
+        )
+    if strict:
+        raise InvalidArgumentError(f"{name} is an equality, which cannot be strict; drop strict.")
+    return cp.abs(as_expression(constraint.expr, name))
