@@ -68,7 +68,8 @@ def group_columns(values: Floats, tolerance: float) -> tuple[Ints, Ints]:
     differs = np.zeros(columns, dtype=bool)
     differs[0] = True
     for part in _blocks(rows, columns):
-        change = np.diff(_finite(values[part].take(order, axis=1)))
+        with np.errstate(invalid="ignore"):  # Two entries of -inf give NaN, so do not differ.
+            change = np.diff(values[part].take(order, axis=1))
         differs[1:] |= (np.abs(change) > tolerance).any(axis=0)
     return order, np.flatnonzero(differs)
 
