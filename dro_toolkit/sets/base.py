@@ -10,6 +10,7 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Ints, Layout, Shape
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.estimation.display import as_html, cells
 
 
 class UncertaintySet:
@@ -98,8 +99,26 @@ class UncertaintySet:
             parts = [f"{name}={_short(getattr(self, name))}" for name in self._shown]
         return f"{type(self).__name__}({', '.join(parts)})"
 
+    def _repr_html_(self) -> str:
+        """A row for each entry, and in the title what does not go by entry."""
+        columns, others = {}, []
+        for name in self._shown:
+            value = getattr(self, name)
+            numeric = isinstance(value, float) or hasattr(value, "__array__")
+            if name == "cov" and value is not None:
+                columns["std"] = np.sqrt(np.diag(np.atleast_2d(value)))
+                others += [f"a {self.size} x {self.size} covariance"] * (self.size > 1)
+            elif numeric and np.shape(value) == self.shape:
+                columns[name] = np.ravel(value)
+            elif numeric and np.size(value) > 8:
+                others.append(f"{name} of shape {np.shape(value)}")
+            elif value is not None:
+                others.append(f"{name}={_short(value)}")
+        title = type(self).__name__ + (f" of shape {self.shape}" if self.shape else "")
+        return as_html(", ".join([title, *others]), cells(self._layout, columns))
+
 
 def _short(value: Any) -> str:
     if hasattr(value, "__array__"):
         return " ".join(np.array2string(np.asarray(value), separator=", ").split())
-    return repr(value)
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)

@@ -10,8 +10,14 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints, Layout, flag
 from dro_toolkit.distributions.base import Discrete, Law, Product
+from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.estimation.confidence import delage_ye_radii, read_confidence
+from dro_toolkit.estimation.scipy_laws import read_law
+from dro_toolkit.estimation.table import read_table
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import ROUNDING, check_mean, covariance_factor, read_second_moments
+from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.sets.fitting import law_second_moments, sample_second_moments
 from dro_toolkit.sets.mean_mad import MeanMAD
 
 
@@ -80,6 +86,69 @@ class Chebyshev(UncertaintySet):
             _stated=(lower, upper),
             at_most=bool(at_most),
         )
+
+    @classmethod
+    def from_samples(
+        cls,
+        data: Any,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        *,
+        confidence: float | None = None,
+        correlations: bool = True,
+        ddof: int = 0,
+        missing: str = "error",
+        at_most: bool = False,
+    ) -> Any:
+        """The set with the mean and covariance of the observations.
+
+        Parameters
+        ----------
+        data
+            An array or a DataFrame with one observation a row; a vector for a scalar.
+        lower, upper
+            The support, by default unbounded. None is the sample's end, with a `DataWarning`.
+        confidence
+            Return instead a `DelageYe` set, wide enough to hold the true mean and covariance with
+            this probability as the sample grows.
+        correlations
+            False keeps the standard deviations only.
+        ddof
+            The covariance has the divisor ``n - ddof``. With 0 the set holds the empirical law.
+        missing
+            ``"drop"`` leaves out rows with a missing value, which are otherwise an error.
+        """
+        table = read_table(data, missing=missing)
+        lower, upper = map(table.layout.wrap, table.support(lower, upper))
+        if confidence is None:
+            moments = sample_second_moments(table, correlations, ddof)
+            return cls(**moments, lower=lower, upper=upper, at_most=at_most)
+        if not correlations or ddof:
+            raise InvalidSetError(
+                "confidence widens the whole covariance of the sample; leave out correlations and "
+                "ddof, or use MeanMAD.from_samples(data, confidence=...)."
+            )
+        radii = delage_ye_radii(table, read_confidence(confidence))
+        return DelageYe(table.layout.wrap(table.mean), table.cov, *radii, lower=lower, upper=upper)
+
+    @classmethod
+    def from_distribution(
+        cls,
+        law: Any,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        independent: bool = False,
+        at_most: bool = False,
+    ) -> Chebyshev:
+        """The set with the moments of a frozen scipy.stats law, and by default its support.
+
+        For a list or dict of scalar laws the correlations are unknown, or zero if ``independent``.
+        """
+        found = read_law(law)
+        lower, upper = map(found.layout.wrap, found.support(lower, upper))
+        moments = law_second_moments(found, independent)
+        return cls(**moments, lower=lower, upper=upper, at_most=at_most)
 
     @property
     def mean(self) -> Any:

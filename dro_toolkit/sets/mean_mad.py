@@ -13,9 +13,10 @@ from dro_toolkit.bounds.three_point import ThreePoint, extremal_member, largest_
 from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import ROUNDING, check_mean, check_spread
+from dro_toolkit.sets.fitting import MeanMADFit
 
 
-class MeanMADFamily(UncertaintySet):
+class MeanMADFamily(MeanMADFit, UncertaintySet):
     """The data that `MeanMAD` and `MeanMADBeta` share."""
 
     _mean: Floats
@@ -190,6 +191,7 @@ class MeanMADBeta(MeanMADFamily):
     """
 
     _shown = ("mean", "mad", "beta", "lower", "upper", "independent")
+    _fitted = ("mean", "mad", "beta")
     _beta: Floats
 
     def __init__(

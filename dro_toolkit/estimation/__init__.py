@@ -1,0 +1,1 @@
+"""Statistics of observations and of scipy.stats laws. Nothing here knows about sets."""

@@ -1,0 +1,240 @@
+"""Read observations, one a row, without ever guessing what a doubtful cell means."""
+
+from __future__ import annotations
+
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.arrays import Floats, Layout, labels_of
+from dro_toolkit.errors import DROError, InvalidSetError
+
+_KINDS = {"M": "dates", "m": "durations", "c": "complex numbers", "U": "text", "S": "text"}
+
+
+class DataWarning(UserWarning):
+    """The data give a result, but do not support all that it claims."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DataWarning` at the user's own line."""
+    package, level = f"{Path(__file__).parents[1]}{os.sep}", 1
+    frame: Any = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a module that comes with one of the package's extras."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise DROError(
+            f"{purpose} needs {module.partition('.')[0]}: pip install 'dro_toolkit[{extra}]'."
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Finite observations of a random array with this ``layout``, flattened to one a row."""
+
+    layout: Layout
+    rows: Floats
+    name: str = "data"
+    index: Any = None
+    """The labels of the rows, if they came from pandas."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def column(self, position: int) -> str:
+        """Name a column for a message."""
+        entry = self.layout.entry("", position)[1:-1]
+        return f"column {entry} of {self.name}" if entry else self.name
+
+    def cell(self, row: int, position: int) -> str:
+        """Name a cell for a message."""
+        return f"{self.column(position)}, row {row if self.index is None else self.index[row]}"
+
+    @cached_property
+    def range(self) -> tuple[Floats, Floats]:
+        return self.rows.min(axis=0), self.rows.max(axis=0)
+
+    @cached_property
+    def mean(self) -> Floats:
+        """Kept inside the range, so that rounding leaves a constant column constant."""
+        return np.clip(self.rows.mean(axis=0), *self.range)
+
+    @cached_property
+    def centred(self) -> Floats:
+        return self.rows - self.mean
+
+    @cached_property
+    def mad(self) -> Floats:
+        return np.abs(self.centred).mean(axis=0)
+
+    @cached_property
+    def beta(self) -> Floats:
+        """The share of observations at or above the mean, however that was rounded."""
+        rounding = np.minimum(4 * np.spacing(np.abs(self.mean) + self.mad), 1e-9 * self.mad)
+        return (self.centred >= -rounding).mean(axis=0)
+
+    @cached_property
+    def std(self) -> Floats:
+        """With divisor ``n``, like `cov`: the moments of the empirical law."""
+        return np.sqrt((self.centred**2).mean(axis=0))
+
+    @cached_property
+    def cov(self) -> Floats:
+        return self.centred.T @ self.centred / len(self)
+
+    def support(self, lower: Any, upper: Any) -> tuple[Floats, Floats]:
+        """The user's ends, checked against the data. None is the sample's own, with a warning."""
+        ends = []
+        for name, given, seen, sign in zip(
+            ("lower", "upper"), (lower, upper), self.range, (1, -1), strict=True
+        ):
+            end = seen.copy() if given is None else self.layout.align(name, given, InvalidSetError)
+            if (outside := np.flatnonzero(sign * seen < sign * end)).size:
+                j = int(outside[0])
+                raise InvalidSetError(
+                    f"{self.cell(int(np.argmin(sign * self.rows[:, j])), j)} is {seen[j]:.10g}, "
+                    f"but {name} is {end[j]:.10g}; widen the support or correct the data."
+                )
+            ends.append(end)
+        if taken := [name for name, end in (("lower", lower), ("upper", upper)) if end is None]:
+            warn(
+                f"The support is taken from the sample range, which understates the true one: a "
+                f"new observation of a column falls outside it with probability up to "
+                f"{len(taken) / (len(self) + 1):.2g}. Pass {' and '.join(taken)} (inf is allowed)."
+            )
+        return ends[0], ends[1]
+
+
+def read_table(
+    data: Any,
+    name: str = "data",
+    *,
+    missing: str = "error",
+    least: int = 2,
+    error: type[DROError] = InvalidSetError,
+) -> Table:
+    """Read an array, a Series, a DataFrame or a mapping of columns, with at least ``least`` rows.
+
+    The first axis counts the observations, so a vector holds those of a scalar. With
+    ``missing="drop"`` rows with a missing value are left out. A float array is not copied.
+    """
+    if not isinstance(missing, str) or missing not in ("error", "drop"):
+        raise error(f"missing is {missing!r}, but must be 'error' or 'drop'.")
+    table = _numbers(data, name, error)
+    if table.layout.size == 0:
+        raise error(f"{name} has no columns; give one observation a row.")
+    with np.errstate(all="ignore"):
+        complete = np.isfinite(table.rows.sum())
+    table = table if complete else _complete(table, missing, error)
+    if len(table) < least:
+        raise error(
+            f"{name} has {len(table)} {'' if complete else 'complete '}row"
+            f"{'' if len(table) == 1 else 's'}, but needs at least {least}: each row is one "
+            "observation. Pass the observations of a single quantity as a flat list."
+        )
+    return table
+
+
+def _numbers(data: Any, name: str, error: type[DROError]) -> Table:
+    """The cells as floats, with NaN for those that are missing."""
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        try:
+            data = optional("pandas", "data", "A table with named columns").DataFrame(data)
+        except ValueError as failure:
+            raise error(f"{name} must have columns of equal length: {failure}.") from None
+    axes = labels_of(data)
+    if axes is not None:
+        return _from_pandas(data, name, error)
+    if hasattr(data, "is_dcp") or isinstance(data, str | os.PathLike):
+        raise error(f"{name} is a {type(data).__name__}, but must be an array or a DataFrame.")
+    if isinstance(data, list | tuple) and data and all(labels_of(row) for row in data):
+        raise error(f"{name} is a list of pandas objects; join them into one DataFrame.")
+    try:
+        raw = np.asarray(data.toarray() if sp.issparse(data) else data)
+    except ValueError:
+        raise error(f"The rows of {name} differ in length; give a regular table.") from None
+    if raw.ndim == 0:
+        raise error(f"{name} is {data!r:.60}, but must be a table with one observation a row.")
+    if raw.dtype.kind in "US" and isinstance(data, list | tuple):
+        raw = np.asarray(data, dtype=object)  # One word has turned the numbers into text as well.
+    layout = Layout(raw.shape[1:])
+    table = Table(layout, raw.reshape(len(raw), layout.size), name)
+    if raw.dtype.kind in "biuf" or raw.size == 0:
+        rows = table.rows.astype(float, copy=False)
+    else:
+        columns = [_column(c, table.column(j), error) for j, c in enumerate(table.rows.T)]
+        rows = np.column_stack(columns)
+    if np.ma.is_masked(data):
+        rows = np.where(np.ma.getmaskarray(data).reshape(rows.shape), np.nan, rows)
+    return Table(layout, rows, name)
+
+
+def _from_pandas(data: Any, name: str, error: type[DROError]) -> Table:
+    frame = data.to_frame() if data.ndim == 1 else data
+    names = frame.columns
+    if names.has_duplicates:
+        raise error(f"{name} repeats the column {names[names.duplicated()][0]!r}; rename one.")
+    layout = Layout(()) if data.ndim == 1 else Layout((len(names),), (names,))
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
+        return Table(layout, frame.to_numpy(dtype=float), name, frame.index)
+    table = Table(layout, np.empty(frame.shape), name, frame.index)
+    for j, (_, column) in enumerate(frame.items()):
+        if column.dtype.name == "category":
+            raise error(
+                f"{table.column(j)} holds categories; drop it, or use .astype(float) if they "
+                "are quantities."
+            )
+        cells = column.to_numpy(dtype=object, copy=True)
+        cells[column.isna().to_numpy()] = None
+        table.rows[:, j] = _column(cells, table.column(j), error, column.dtype.kind)
+    return table
+
+
+def _column(cells: np.ndarray, name: str, error: type[DROError], kind: str = "") -> Floats:
+    what = _KINDS.get(kind or cells.dtype.kind)
+    for cell in () if what else cells:
+        if isinstance(cell, np.timedelta64) or not (
+            cell is None or isinstance(cell, numbers.Real | Decimal | np.bool_)
+        ):
+            what = f"{'the text' if isinstance(cell, str) else 'the value'} {cell!r:.40}"
+            break
+    if what:
+        raise error(
+            f"{name} holds {what}, but must hold real numbers; drop it, make it the index, or "
+            "convert it."
+        )
+    return cells.astype(float)
+
+
+def _complete(table: Table, missing: str, error: type[DROError]) -> Table:
+    if (infinite := np.argwhere(np.isinf(table.rows))).size:
+        raise error(f"{table.cell(*infinite[0])} is infinite; correct it or drop that row.")
+    absent = np.isnan(table.rows)
+    if (empty := np.flatnonzero(absent.all(axis=0))).size:
+        raise error(f"{table.column(empty[0])} has only missing values; drop it.")
+    kept = ~absent.any(axis=1)
+    if missing == "error" and not kept.all():
+        raise error(
+            f"{table.cell(*np.argwhere(absent)[0])} is missing (NaN). Fill it in, or pass "
+            f"missing='drop' to leave out the incomplete rows ({np.sum(~kept)} of {len(table)})."
+        )
+    index = None if table.index is None else table.index[kept]
+    return Table(table.layout, table.rows[kept], table.name, index)
