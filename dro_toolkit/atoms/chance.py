@@ -2,21 +2,199 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
-from dro_toolkit.arrays import probabilities
+from dro_toolkit.arrays import Floats, Layout, Shape, as_floats, flag, probabilities
 from dro_toolkit.atoms.atom import make_atom
-from dro_toolkit.atoms.request import Request
+from dro_toolkit.atoms.request import Request, as_options
 from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Task
+from dro_toolkit.rules.chance.bonferroni import weighted_bonferroni
+from dro_toolkit.rules.counterpart import Counterpart
 
 
-def chance(constraints: Any, eps: Any, *, method: str = "auto") -> cp.Constraint:
-    """One constraint which says that an inequality holds with probability at least ``1 - eps``."""
-    if not isinstance(constraints, cp.constraints.Inequality) or constraints.size > 1:
-        raise InvalidArgumentError("constraints must be one inequality, written with <= or >=.")
-    levels = probabilities("eps", eps, constraints.shape)
-    return (
-        make_atom(Request("chance", "quantile", constraints.expr, eps=levels, method=method)) <= 0
+def chance(
+    constraints: Any,
+    eps: Any,
+    *,
+    joint: bool | None = None,
+    method: str = "auto",
+    weights: Any = None,
+    scaling: Any = None,
+    max_size: int | None = None,
+) -> cp.Constraint:
+    """One constraint: the inequalities hold with probability at least ``1 - eps`` under every law.
+
+    The result is exact or safe, and `explain` says which. It reads ``margin <= 0``, where the
+    margin (``.expr``) bounds the worst-case quantile of the violation, so ``.dual_value`` is the
+    price of tightening the inequalities by one unit.
+
+    Parameters
+    ----------
+    constraints
+        An inequality written with ``<=`` or ``>=``, of any shape, or a list of them. Each entry is
+        a *row*. The rows of a list are laid end to end, each array in C order.
+    eps
+        The probability of violation that is allowed, strictly between 0 and 1. With
+        ``joint=False`` it may be one for each row, or one for each inequality of a list.
+    joint
+        True if all rows must hold at once, False if each on its own. Needed for several rows.
+    method
+        ``"auto"`` takes an exact rule where there is one, else the tightest tractable safe one.
+        ``"exact"`` raises rather than approximate. ``"cvar"``, ``"bernstein"``, ``"ball-box"``,
+        ``"exp-polynomial"`` and ``"budget"`` force a rule for single rows; ``"product"``,
+        ``"risk-sharing"``, ``"cvar"`` and ``"bonferroni"`` one for a joint constraint.
+    weights
+        With ``joint=True``: Bonferroni's rule, with ``eps`` divided in proportion to these
+        positive numbers, one for each row or for each inequality of a list.
+    scaling
+        With ``joint=True``: the CVaR of the largest violation, each row multiplied by its positive
+        number. `tune_scaling` finds good ones.
+    max_size
+        Replaces the size limit of each rule that has one, in that rule's unit.
+    """
+    parts = _violations(constraints)
+    expr = parts[0] if len(parts) == 1 else cp.hstack([cp.vec(p, order="C") for p in parts])
+    if joint is None and expr.size > 1:
+        raise InvalidArgumentError(
+            f"constraints has {expr.size} rows, so joint must be given: joint=True if all must "
+            "hold at once with probability 1 - eps, joint=False if each on its own."
+        )
+    options = as_options(max_size)
+    if joint is not None and flag("joint", joint, InvalidArgumentError):
+        return _joint(parts, expr, eps, method, weights, scaling, options)
+    if weights is not None or scaling is not None:
+        raise InvalidArgumentError(
+            f"{'scaling' if weights is None else 'weights'} is given, but applies only with "
+            "joint=True. For rows on their own, give one eps for each row."
+        )
+    probabilities("eps", eps, as_floats("eps", eps).shape)
+    levels = _by_row("eps", eps, parts)
+    request = Request("chance", "quantile", expr, eps=levels, method=method, options=options)
+    return make_atom(request) <= 0
+
+
+@dataclass(frozen=True, eq=False)
+class JointRequest(Request):
+    """The quantile of the largest entry of ``expr``."""
+
+    weights: Floats | None = None
+    scaling: Floats | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return ()
+
+    def rows(self) -> Task:
+        """The task with one row for each inequality, before any scaling."""
+        task = super().task()
+        return task.on(task.form, np.zeros(task.size, dtype=np.int64))
+
+    def task(self) -> Task:
+        rows = self.rows()
+        form = rows.form if self.scaling is None else rows.form * self.scaling
+        options = {**self.options, "joint": True}
+        return rows.on(form.largest(np.array([form.size])), eps=self.eps, options=options)
+
+    def counterpart(self) -> Counterpart:
+        if self.weights is not None:
+            return weighted_bonferroni(self.rows(), self.weights)
+        return dispatch.plan(self.task())
+
+
+def _joint(
+    parts: list[cp.Expression],
+    expr: cp.Expression,
+    eps: Any,
+    method: str,
+    weights: Any,
+    scaling: Any,
+    options: dict[str, Any],
+) -> cp.Constraint:
+    if as_floats("eps", eps).size != 1:
+        raise InvalidArgumentError(
+            "eps must be one number with joint=True. To divide it among the rows give weights; "
+            "for one level a row use joint=False."
+        )
+    if weights is not None and scaling is not None:
+        raise InvalidArgumentError(
+            "weights and scaling are both given, but belong to different rules: weights to "
+            "'bonferroni' and scaling to 'cvar'. Leave one out."
+        )
+    if weights is not None and method in ("exact", "product", "risk-sharing"):
+        raise InvalidArgumentError(
+            f"weights fix each row's share of eps, which method={method!r} does not allow. "
+            "Leave weights out, or use method='bonferroni'."
+        )
+    if scaling is not None and method not in ("auto", "cvar"):
+        raise InvalidArgumentError(
+            f"scaling belongs to method='cvar', but method is {method!r}. Leave one out."
+        )
+    request = JointRequest(
+        "chance",
+        "quantile",
+        expr,
+        eps=probabilities("eps", np.squeeze(eps)),
+        method=method if scaling is None else "cvar",
+        options=options,
+        weights=_positive("weights", weights, parts),
+        scaling=_positive("scaling", scaling, parts),
     )
+    return make_atom(request) <= 0
+
+
+def _violations(constraints: Any) -> list[cp.Expression]:
+    """For each inequality, the expression that is positive where it fails."""
+    if not isinstance(constraints, list | tuple):
+        return [_violation("constraints", constraints)]
+    if not constraints:
+        raise InvalidArgumentError("constraints is empty; give at least one inequality.")
+    return [_violation(f"constraints[{k}]", item) for k, item in enumerate(constraints)]
+
+
+def _violation(name: str, item: Any) -> cp.Expression:
+    if isinstance(item, cp.constraints.Inequality | cp.constraints.NonNeg):
+        if item.size == 0:
+            raise InvalidArgumentError(f"{name} has shape {item.shape}, so it has no rows.")
+        return -item.expr if isinstance(item, cp.constraints.NonNeg) else item.expr
+    if isinstance(item, cp.constraints.Equality | cp.constraints.Zero):
+        raise InvalidArgumentError(
+            f"{name} is an equation, but must be an inequality. Allow a tolerance, as in "
+            "abs(lhs - rhs) <= tolerance, or use robust to impose it on the whole support."
+        )
+    raise InvalidArgumentError(
+        f"{name} is of type {type(item).__name__}, but must be a CVXPY inequality written with "
+        "<= or >=, such as demand <= stock."
+    )
+
+
+def _by_row(name: str, value: Any, parts: list[cp.Expression]) -> Floats:
+    """One number for each row, from one for all, one a row, or one for each inequality."""
+    if len(parts) == 1:
+        given = as_floats(name, value)
+        return Layout(parts[0].shape).align(name, given.item() if given.size == 1 else given)
+    given, sizes = as_floats(name, value), [part.size for part in parts]
+    if given.shape == (len(parts),):
+        return np.repeat(given, sizes)
+    if given.shape not in ((), (sum(sizes),)):
+        raise InvalidArgumentError(
+            f"{name} has shape {given.shape}, but must be one number, one for each of the "
+            f"{len(parts)} inequalities, or one for each of the {sum(sizes)} rows."
+        )
+    return np.broadcast_to(given, sum(sizes)).copy()
+
+
+def _positive(name: str, value: Any, parts: list[cp.Expression]) -> Floats | None:
+    if value is None:
+        return None
+    given = as_floats(name, value)
+    holds = (given > 0) & np.isfinite(given)
+    Layout(given.shape).require(
+        holds, name, given, "must be positive and finite.", InvalidArgumentError
+    )
+    return _by_row(name, given, parts)

@@ -2,13 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.arrays import Floats
+from dro_toolkit.distributions.base import Law
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.chance.members import members
 from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.general.splitting import Components
+from dro_toolkit.rules.mean_mad.grid import is_independent
+from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
+from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 
 class QuantileByCVaR(Rule):
-    """The quantile is at most the CVaR at the same level (Nemirovski and Shapiro 2006). Safe."""
+    """The quantile is at most the CVaR at the same level (Nemirovski and Shapiro 2006). Safe.
+
+    No bound through a convex function of the row is tighter. For a maximum of rows this is the
+    scaled CVaR of Chen et al. (2010) and Zymler et al. (2013); see Roos (2021), 5.17 to 5.19.
+    """
 
     name = "cvar"
     reference = "Nemirovski and Shapiro (2006)"
@@ -21,4 +38,126 @@ class QuantileByCVaR(Rule):
         return True
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(task.on(task.form, operator="cvar"))
+        part = dispatch.counterpart(task.on(_uncertain_part(task.form), operator="cvar"))
+        if part.exact and part.steps:
+            sources = "; ".join(dict.fromkeys(step.reference for step in part.steps))
+            notes = [f"The worst-case CVaR is exact: {sources}.", *(s.note for s in part.steps)]
+            part = replace(part, steps=(), note=" ".join(filter(None, notes)))
+        return part + task.form.offset
+
+
+class QuantileByEnumeratedCVaR(QuantileByCVaR):
+    """The same for independent mean-MAD coordinates, while the scenarios can be listed. Safe.
+
+    It beats the bounds of Postek et al. (2018), section 5, so it comes before them.
+    """
+
+    sets = (MeanMADFamily,)
+    rank = Rank.REDUCE - 30
+    limit, free, unit = ThreePointCVaR.limit, ThreePointCVaR.free, ThreePointCVaR.unit
+
+    def applies(self, task: Task) -> Rows:
+        joint = task.options.get("joint", False) & ~task.form.is_affine
+        return task.form.convex & task.set.independent & ~joint
+
+    def size(self, task: Task) -> Floats:
+        return ThreePointCVaR().size(task.on(_uncertain_part(task.form)))
+
+
+class QuantileAsComonotoneCVaR(QuantileByCVaR):
+    """An affine row under unknown dependence, for which the CVaR is the quantile. Exact.
+
+    The worst-case CVaR adds up over the coordinates. Each of them can sit at its own CVaR with
+    probability just above eps, if the rest of its mass has room to balance that (Roos et al. 2022,
+    Theorem 13), and all can do so on one event. So the quantile reaches the sum.
+    """
+
+    reference = "Roos et al. (2022), Theorem 13, on comonotone coordinates"
+    sets = (MeanMADFamily,)
+    rank = Rank.REDUCE - 50
+    exact = True
+
+    def applies(self, task: Task) -> Rows:
+        row, cols, values = task.form.linear.entries
+        nonneg, nonpos = values.signs
+        up, down = largest_tails(task.set)
+        most = np.minimum(np.where(nonpos, 1, up[cols]), np.where(nonneg, 1, down[cols]))
+        reached = task.set.at_most | (np.bincount(row, task.eps[row] >= most, task.size) == 0)
+        return task.form.is_affine & ~is_independent(task) & reached
+
+    def build(self, task: Task) -> Counterpart:
+        return replace(super().build(task), note="")
+
+    def law(self, task: Task) -> Law:
+        return Components().law(task)
+
+
+class QuantileOverSeveralSets(QuantileByCVaR):
+    """A forced bound on the CVaR holds for each `Uncertain`, and CVaR is subadditive. Safe."""
+
+    structural = True
+
+    def applies(self, task: Task) -> Rows:
+        return task.method != "auto" and len(task.space.sets) > 1 and task.form.is_affine
+
+
+class JointByCVaR(QuantileByCVaR):
+    """The CVaR of the largest row in comparable units, where it is exact and small. Safe.
+
+    Dividing each row by the size of its uncertain part leaves the event as it is, and makes the
+    result independent of the units that the rows were written in.
+    """
+
+    name = "scaled-cvar"
+    reference = "Zymler et al. (2013); Roos (2021), equations 5.17 to 5.19"
+    needs = "a joint chance constraint whose rows are convex in z"
+    rank = Rank.REDUCE - 10
+    limit, unit = 100_000, "coefficients in the scenarios"
+
+    def applies(self, task: Task) -> Rows:
+        joint = task.options.get("joint", False) and task.size == 1
+        return joint and members(task.form)[1].size > 0 and task.form.convex
+
+    def size(self, task: Task) -> Floats:
+        independent = np.array([getattr(s, "independent", False) for s in task.space.sets])
+        listed = task.form.touches @ independent[task.space.block].astype(float)
+        # Without enumeration, each pair of a row and a coordinate takes about five coefficients.
+        rows = members(task.form)[0].size
+        return rows * np.maximum(3.0 ** np.minimum(listed, 500), 5 * task.form.dimension)
+
+    def build(self, task: Task) -> Counterpart:
+        inner, _ = members(task.form)
+        form = (inner * comparable_units(inner)).largest(np.array([inner.size]))
+        return super().build(task.on(form, method="exact"))
+
+
+def largest_tails(own: MeanMADFamily) -> tuple[Floats, Floats]:
+    """How much probability each coordinate can have above its mean, and how much below."""
+    if own._beta is not None:
+        return own._beta, 1 - own._beta
+    weights = own._three_point.weights
+    return 1 - weights[:, 0] - 1e-12, 1 - weights[:, 2] - 1e-12
+
+
+def comparable_units(rows: Form) -> Floats:
+    """Factors, with geometric mean one, that give the uncertain parts of the rows equal size."""
+    if not rows.is_affine.all():
+        return np.ones(rows.size)
+    spread = np.concatenate([_spread(own) for own in rows.space.sets])
+    linear = rows.linear
+    sizes = np.bincount(linear.rows, np.abs(linear.vals) * spread[linear.cols], rows.size)
+    if not sizes.any():
+        return np.ones(rows.size)
+    typical = np.exp(np.log(sizes[sizes > 0]).mean())
+    return typical / np.where(sizes > 0, sizes, typical)
+
+
+def _spread(own: object) -> Floats:
+    """A typical deviation of each coordinate of a set; one where the set states none."""
+    stated = getattr(own, "_mad", getattr(own, "std", None))
+    spread = np.ones(getattr(own, "size", 0)) if stated is None else np.ravel(stated)
+    return np.where(np.isfinite(spread), spread, 1.0)
+
+
+def _uncertain_part(form: Form) -> Form:
+    return replace(form, offset=Vector.zeros(form.size))
