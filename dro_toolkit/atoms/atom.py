@@ -55,6 +55,11 @@ class Operator(Atom):
 class Explicit(Operator, Wrap):
     """A worst case that is an ordinary expression of the user's variables, with its curvature."""
 
+    @property
+    def value(self) -> Any:
+        value = super().value
+        return value if value is None else np.asarray(value)[()]
+
 
 class WorstCase(Operator):
     """``sense * min(sense * value)`` over hidden variables, subject to hidden constraints.

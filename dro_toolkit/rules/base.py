@@ -32,6 +32,8 @@ class Task:
     """The operator's further keywords, such as ``max_size``."""
     value_only: bool = False
     """Whether a counterpart that cannot enter a problem will do. It is the last resort."""
+    ceiling: float = np.inf
+    """Safe rules of this rank or above are not tried."""
 
     @property
     def size(self) -> int:
@@ -52,6 +54,8 @@ class Task:
 
     def on(self, form: Form, owner: Ints | None = None, **changes: Any) -> Task:
         """The task for another form, whose row ``i`` inherits from row ``owner[i]``."""
+        if changes.get("operator") in ("expectation", "probability", "value"):
+            changes.setdefault("eps", np.empty(0))
         if owner is not None and len(self.eps):
             changes.setdefault("eps", self.eps[owner])
         return replace(self, form=form, **changes)

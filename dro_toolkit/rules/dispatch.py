@@ -75,9 +75,10 @@ def law(task: Task) -> Law:
     )
 
 
-def completed(found: Law, task: Task) -> Law:
-    """Extend a law to all coordinates with members of the sets."""
-    missing = np.setdiff1d(np.arange(task.space.size), found.coordinates)
+def completed(found: Law, task: Task, wanted: Ints | None = None) -> Law:
+    """Extend a law with members of the sets, to the ``wanted`` coordinates or to all."""
+    wanted = np.arange(task.space.size) if wanted is None else wanted
+    missing = np.setdiff1d(wanted, found.coordinates)
     factors = [found]
     for block in np.unique(task.space.block[missing]):
         first = task.space.starts[block]
@@ -115,7 +116,8 @@ def _candidates(task: Task) -> Iterator[tuple[Rule, bool]]:
         rules = [rule for rule in rules if rule.structural and rule.name != task.method]
     for exact in (True,) if task.method == "exact" else (True, False):
         for rule in rules:
-            if rule.exact == exact or type(rule).is_exact is not Rule.is_exact:
+            possible = rule.exact == exact or type(rule).is_exact is not Rule.is_exact
+            if possible and (exact or rule.rank < task.ceiling):
                 yield rule, exact
 
 

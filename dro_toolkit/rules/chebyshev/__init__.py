@@ -3,6 +3,7 @@
 from dro_toolkit.rules.base import Rule
 from dro_toolkit.rules.chebyshev.closed_forms import AffineCVaR, ConcavePieces
 from dro_toolkit.rules.chebyshev.cone import Cone, ConeWithoutSupport
+from dro_toolkit.rules.chebyshev.marginals import MarginalMoments
 from dro_toolkit.rules.chebyshev.quadratic import Quadratic, QuadraticPart, QuadraticUncorrelated
 from dro_toolkit.rules.chebyshev.semidefinite import Semidefinite
 
@@ -13,6 +14,7 @@ RULES: tuple[Rule, ...] = (
     ConcavePieces(),
     Cone(),
     Semidefinite(),
+    MarginalMoments(),
     QuadraticUncorrelated(),
     ConeWithoutSupport(),
 )

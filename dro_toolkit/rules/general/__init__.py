@@ -2,7 +2,11 @@
 
 from dro_toolkit.rules.base import Rule
 from dro_toolkit.rules.general.blocks import Certain, Narrow, Relax
-from dro_toolkit.rules.general.cvar import CVaRAsExpectation, CVaRAsSafeExpectation
+from dro_toolkit.rules.general.cvar import (
+    CVaRAsExpectation,
+    CVaRAsSafeExpectation,
+    CVaRAsTightExpectation,
+)
 from dro_toolkit.rules.general.marginals import Marginals
 from dro_toolkit.rules.general.mean import AffinePart, Jensen, Mean
 from dro_toolkit.rules.general.splitting import Components, Termwise
@@ -16,6 +20,7 @@ RULES: tuple[Rule, ...] = (
     Marginals(),
     Jensen(),
     CVaRAsExpectation(),
+    CVaRAsTightExpectation(),
     Termwise(),
     CVaRAsSafeExpectation(),
     Relax(),

@@ -45,7 +45,8 @@ class CVaRAsExpectation(Rule):
         (best,) = minimisers(_through_excess(task, threshold), threshold)
 
         def worst_at(level: float) -> tuple[Law, Floats, Floats]:
-            law = dispatch.completed(dispatch.law(_excess(task, np.array([level]))), task).listed()
+            law = dispatch.law(_excess(task, np.array([level])))
+            law = dispatch.completed(law, task, task.form.touches.indices).listed()
             return law, values_at(task.form, law.embedded(task.space.size))[:, 0], law.weights
 
         law, losses, weights = worst_at(best[0])
@@ -64,12 +65,22 @@ class CVaRAsExpectation(Rule):
         return Mixture(laws, np.array([share, 1 - share])).listed()
 
 
-class CVaRAsSafeExpectation(CVaRAsExpectation):
-    """The same with a safe rule for the expectation. Safe."""
+class CVaRAsTightExpectation(CVaRAsExpectation):
+    """The same with a safe rule for the expectation that keeps the loss whole. Safe."""
 
-    rank = Rank.LOOSE + 10
+    rank = Rank.LOOSE - 15
     exact = False
     structural = False
+
+    def build(self, task: Task) -> Counterpart:
+        whole = replace(task, ceiling=min(task.ceiling, self.rank))
+        return _through_excess(whole, cp.Variable(task.size))
+
+
+class CVaRAsSafeExpectation(CVaRAsTightExpectation):
+    """The same with any safe rule, for a loss that could not be split instead. Safe."""
+
+    rank = Rank.LOOSE + 10
 
     def build(self, task: Task) -> Counterpart:
         return _through_excess(task, cp.Variable(task.size))
