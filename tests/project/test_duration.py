@@ -134,6 +134,13 @@ def test_the_unit_of_time_does_not_matter(unit):
     assert other.exact and other.critical_paths == plain.critical_paths
 
 
+@pytest.mark.parametrize("upper", [3, 5, 6, 7, 10])
+def test_a_best_case_with_weight_on_zero(upper):
+    project = bridge(upper=upper, mad=2 * (upper - 1) / upper)
+    rough = project.expected_duration(max_states=1, samples=100)
+    assert rough.best - 1e-12 <= project.expected_duration().best <= rough.worst + 1e-12
+
+
 def test_a_project_that_takes_no_time():
     result = bridge(mean=0, upper=0, mad=0).expected_duration()
     assert result.exact and result.worst_without_mad == 0 and result.critical_paths == 3

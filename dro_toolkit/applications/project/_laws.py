@@ -86,7 +86,8 @@ def two_point(mean: Floats, mad: Floats, least_beta: Floats, most_beta: Floats) 
     """
     below, above = ratio(mad, 2 * (1 - least_beta)), ratio(mad, 2 * most_beta)
     high = ratio(below, below + above)
-    return Laws(np.column_stack([mean - below, mean + above]), np.column_stack([1 - high, high]))
+    low_point = np.maximum(mean - below, 0)  # Rounding must not make a duration negative.
+    return Laws(np.column_stack([low_point, mean + above]), np.column_stack([1 - high, high]))
 
 
 def pert_beta_law(position: float) -> tuple[float, float] | None:
