@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import peak_memory, timed
-from dro_toolkit.applications.project import Project
+from dro_toolkit.applications import Project
 
 SUPPORTS = ((0.95, 1.15), (0.85, 1.45))
 MOST_SECONDS, MOST_BYTES, MOST_GAP = 10, 1e9, 0.01

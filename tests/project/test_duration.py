@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dro_toolkit.applications.project import Project, _critical
+from dro_toolkit.applications import Project
+from dro_toolkit.applications.project import _critical
 from dro_toolkit.errors import InvalidArgumentError, TooLargeError
 from tests.oracles import project as oracle
 

@@ -2,7 +2,7 @@ import gzip
 
 import pytest
 
-from dro_toolkit.applications.project import Project
+from dro_toolkit.applications import Project
 from dro_toolkit.errors import DROError
 from tests.oracles import project as oracle
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dro_toolkit.applications.project import Project
+from dro_toolkit.applications import Project
 from dro_toolkit.errors import DROError, InvalidArgumentError
 
 CSV = """activity,predecessors,optimistic,likely,pessimistic
@@ -190,7 +190,7 @@ def test_it_works_without_the_extras():
     script = f"""
 import sys
 sys.modules.update(pandas=None, matplotlib=None)
-from dro_toolkit.applications.project import Project
+from dro_toolkit.applications import Project
 result = Project({COLUMNS}).expected_duration()
 print(round(result.pert, 9))
 result.plot()
