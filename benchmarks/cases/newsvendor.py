@@ -54,6 +54,4 @@ def peer(data):
     return model.get()
 
 
-# The peer's lifted affine rule is exact only while each order is at a kink of its cost, which the
-# capacity row breaks for one item.
-CASES = [Case("newsvendor", (100, 200), (2000,), data, toolkit, by_hand, peer, tolerance=1e-3)]
+CASES = [Case("newsvendor", (100, 200), (2000,), data, toolkit, by_hand, peer)]

@@ -45,14 +45,14 @@ def merged_hinges(form: Form) -> Form:
     ``h * pos(u) + p * pos(-u)`` becomes ``(h + p) * pos(u) - p * u``. That halves the counterpart,
     and shows the curvature of a sum in which convex and concave terms cancel.
     """
-    hinges = [t for _, t in form.terms if isinstance(t.function, Max) and t.function.widths == (2,)]
+    hinges = _hinges(form)
     if not hinges or form.summand_counts.max() < 2:
         return form
     if len(hinges) > 1:
         plain = ((w, Term(Max(2), t.args, t.sources) if t in hinges else t) for w, t in form.terms)
         return merged_hinges(Form.sum([Form(form.space, form.offset, form.linear, tuple(plain))]))
     (term,) = hinges
-    usable = np.flatnonzero(term.every(lambda a: a.is_affine & a.offset.affine & a.linear.affine))
+    usable = np.flatnonzero(term.every(_is_bilinear))
     left, right = term.args[0].take(2 * usable), term.args[0].take(2 * usable + 1)
     gap = left - right
     first, factor = gap.linear.beside(gap.offset).representatives()
@@ -65,6 +65,27 @@ def merged_hinges(form: Form) -> Form:
     return substituted(
         form, term, usable[repeats], right.take(repeats) + (hinge - base) * abs(factor)
     )
+
+
+def one_sided_hinges(form: Form) -> Form:
+    """Write each ``max(a, b)`` of affine pieces as ``b + pos(a - b)``, with ``b`` the rising one.
+
+    A scenario then has one dense row instead of two. What is left outside rises with the
+    variables, so a simplex method starts dual feasible if they are nonnegative.
+    """
+    for term in _hinges(form):
+        weights = next(w for w, own in form.terms if own is term)
+        usable = np.setdiff1d(weights.cols, weights.cols[weights.keys != 0])
+        usable = usable[(term.every(_is_bilinear) & ~term.every(lambda arg: arg.fixed))[usable]]
+        if usable.size:
+            pieces, offset = term.args[0], term.args[0].offset
+            slope = np.bincount(
+                offset.rows, offset.vals * (offset.keys != 0), minlength=offset.size
+            )
+            second = slope[2 * usable + 1] >= slope[2 * usable]
+            rising, other = pieces.take(2 * usable + second), pieces.take(2 * usable + ~second)
+            return substituted(form, term, usable, rising + (other - rising).positive_part())
+    return form
 
 
 def products_as_squares(form: Form) -> Form:
@@ -118,6 +139,14 @@ def signed_squares(form: Form, matrix: Floats, source: Any) -> Form:
         basis = sp.csr_array(vectors.T * scale)
     squares = Form.call(Square(), [form.apply(basis)], source) * weights
     return squares.add_up(np.zeros(len(weights), dtype=np.int64), 1)
+
+
+def _hinges(form: Form) -> list[Term]:
+    return [t for _, t in form.terms if isinstance(t.function, Max) and t.function.widths == (2,)]
+
+
+def _is_bilinear(form: Form) -> Mask:
+    return form.is_affine & form.offset.affine & form.linear.affine
 
 
 def _has_known_factors(term: Term) -> Mask:

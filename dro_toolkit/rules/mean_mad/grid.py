@@ -63,7 +63,9 @@ def grid(form: Form, points: Floats, weights: Floats) -> Grid:
     option = np.argsort(weights == 0, axis=1, kind="stable")[coordinate, choice]
     indptr = starts(form.dimension[row])
     matrix = sp.csr_array((points[coordinate, option], coordinate, indptr), (len(row), len(points)))
-    return Grid(row, np.multiply.reduceat(weights[coordinate, option], indptr[:-1]), matrix, option)
+    probability, filled = np.ones(len(row)), form.dimension[row] > 0
+    probability[filled] = np.multiply.reduceat(weights[coordinate, option], indptr[:-1][filled])
+    return Grid(row, probability, matrix, option)
 
 
 def ray_term(form: Form, rays: Floats) -> Counterpart:

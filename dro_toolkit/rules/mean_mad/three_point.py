@@ -12,6 +12,7 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.analysis.simplify import one_sided_hinges
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.cvar import cvar, value_at_risk
 from dro_toolkit.distributions.base import Law, Product
@@ -84,7 +85,10 @@ class ThreePoint(Rule):
 
     def build(self, task: Task) -> Counterpart:
         points, weights, rays = task.set._three_point
-        return ray_term(task.form, rays) + grid(task.form, points, weights).expectation(task.form)
+        form = one_sided_hinges(task.form)
+        curved = form.nonlinear_part
+        expectation = grid(curved, points, weights).expectation(curved)
+        return ray_term(curved, rays) + (expectation + at_point(form.affine_part, task.space.mean))
 
     def law(self, task: Task) -> Law:
         return Product(task.set._marginals(task.form.touches.indices.astype(np.int64)))

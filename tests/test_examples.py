@@ -1,0 +1,39 @@
+import os
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+NETLIB = Path(os.environ.get("DRO_DATA", "")) / "netlib"
+
+
+@pytest.mark.parametrize(
+    ("name", "output"),
+    [
+        ("newsvendor", "at least 501.20"),
+        ("cvar_portfolio", "CVaR 0.1419"),
+        ("inventory", "worst expected cost 1339.93"),
+        ("mps_violation", "robust objective: -4059\n"),
+    ],
+)
+def test_example(name, output, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    assert output in capsys.readouterr().out
+
+
+@pytest.mark.skipif("DRO_DATA" not in os.environ, reason="DRO_DATA names no folder with netlib/")
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("afiro", [6, -464.75314, -460.10561, 0, 0.0049999958, 0.0023919554, 0.0013288641, 0]),
+        ("sc50a", [10, -64.575077, -63.929326, 0, 0.017499988, 0.012456731, 0.005506993, 0]),
+    ],
+)
+def test_violation_on_netlib(name, expected):
+    study = runpy.run_path(str(EXAMPLES / "mps_violation.py"))["study"]
+    assert list(study(NETLIB / f"{name}.mps").values()) == pytest.approx(
+        expected, rel=1e-6, abs=1e-8
+    )
