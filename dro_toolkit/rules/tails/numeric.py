@@ -1,0 +1,33 @@
+"""The base of the rules that compute on numbers."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Rule, Task
+from dro_toolkit.rules.computed import computed
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.evaluate import evaluate
+
+
+class NumericRule(Rule):
+    """A rule for piecewise-linear rows, whose `values` need numbers.
+
+    Rows with parameters or variables are planned again at their values. A coefficient that turns
+    out to be zero then only makes a row simpler, and the exact rules are still tried first.
+    """
+
+    def values(self, task: Task) -> Floats:
+        """The worst case of rows that hold numbers only."""
+        raise NotImplementedError
+
+    def build(self, task: Task) -> Counterpart:
+        return computed(self.values if task.form.numeric.all() else solved, task)
+
+
+def solved(task: Task) -> Floats:
+    """The worst case of rows that hold numbers only, by whichever rules take them."""
+    values = evaluate(dispatch.counterpart(task))
+    return np.full(task.size, np.inf) if values is None else values
