@@ -8,7 +8,7 @@ import pytest
 
 import dro_toolkit as dro
 from dro_toolkit.algorithms.convex_max.region import Region
-from dro_toolkit.algorithms.convex_max.starts import maximize_on_ball
+from dro_toolkit.bounds.trust_region import maximize_on_ball
 from tests.oracles.convex_max import skewed_polytope, values, vertices
 
 ANGLES = np.linspace(0, 2 * np.pi, 200_001)

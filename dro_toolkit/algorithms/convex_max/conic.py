@@ -12,13 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Ints, Mask
-
-_STRUCTURE = ("symmetric", "PSD", "NSD", "diag", "sparsity")
-
-
-def stack(expressions: Sequence[cp.Expression]) -> cp.Expression:
-    """All entries as one vector, each expression in C order."""
-    return cp.hstack([cp.reshape(e, (e.size,), order="C") for e in expressions])
+from dro_toolkit.sets.supports.cones import compiled
 
 
 def dense(value: Any) -> Any:
@@ -79,17 +73,7 @@ class ConicForm:
 
 def conic_form(variables: Sequence[cp.Variable], constraints: list[cp.Constraint]) -> ConicForm:
     """Compile constraints on continuous variables, at the parameters' present values."""
-    entries = stack(variables)
-    if any(v.attributes[name] for v in variables for name in _STRUCTURE):
-        # A structured variable has fewer columns than entries.
-        plain = cp.Variable(entries.size)
-        entries, constraints = plain, [*constraints, plain == entries]
-    # The costs 1, 2, 3, ... show which column CVXPY gives to each entry.
-    problem = cp.Problem(cp.Minimize(np.arange(1.0, entries.size + 1) @ entries), constraints)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        data, chain, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
+    problem, chain, data, columns = compiled(variables, constraints)
     matrix = sp.csr_array(data["A"])
     matrix.eliminate_zeros()
-    columns = np.argsort(data["c"])[-entries.size :]
     return ConicForm(matrix, data["b"], data["dims"], columns, (problem, chain, data))

@@ -10,10 +10,11 @@ import numpy as np
 
 from dro_toolkit.algorithms.convex_max.center import CenteredEllipsoid, analytic_center
 from dro_toolkit.algorithms.convex_max.clock import Clock, OutOfTime
-from dro_toolkit.algorithms.convex_max.conic import marked, read, stack
+from dro_toolkit.algorithms.convex_max.conic import marked, read
 from dro_toolkit.algorithms.convex_max.relaxation import Relaxation
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import InvalidSetError, SolveError
+from dro_toolkit.sets.supports.cones import stack
 from dro_toolkit.solvers import solve
 
 _WHAT = "a linear step of maximize_convex"

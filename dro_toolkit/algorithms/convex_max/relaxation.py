@@ -10,9 +10,10 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.algorithms.convex_max.clock import Clock
-from dro_toolkit.algorithms.convex_max.conic import ConicForm, conic_form, marked, read, stack
+from dro_toolkit.algorithms.convex_max.conic import ConicForm, conic_form, marked, read
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import SolveError
+from dro_toolkit.sets.supports.cones import stack
 from dro_toolkit.solvers import solve
 
 

@@ -1,0 +1,182 @@
+"""The support of a space in conic form, cut down to the coordinates that matter.
+
+Auxiliary entries are never projected out: a decision rule over the lifted set can be much tighter
+than one over the facets in z alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dro_toolkit.analysis.indexing import groups, incidence, owners, pairs, ranges, starts
+from dro_toolkit.analysis.scenarios import guard
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.supports.base import ConicSet, SupportSet, middle_of
+from dro_toolkit.sets.supports.budget import Budget
+from dro_toolkit.sets.supports.cones import Cones, Kind, conic_form
+from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.sets.supports.standard import standardised, without_epigraphs
+from dro_toolkit.sets.supports.support import Support
+
+_COMPILED: WeakKeyDictionary[UncertaintySet, Support | None] = WeakKeyDictionary()
+
+
+class Copies(NamedTuple):
+    """Separate copies of a support, as one product."""
+
+    support: Support
+    """Its point has one entry for each pair of an owner and a coordinate."""
+    cone_owner: Ints
+    column_owner: Ints
+
+
+def boxed(space: Space) -> Mask:
+    """Which coordinates belong to a set whose support is its box."""
+    flags = [s._is_box if isinstance(s, SupportSet) else _compiled(s) is None for s in space.sets]
+    return np.array(flags, dtype=bool)[space.block]
+
+
+def support(space: Space, coordinates: Ints | None = None) -> Support:
+    """The set of ``z[coordinates]``, by default of all of ``z``; the coordinates must be distinct.
+
+    A box comes as two inequalities an entry; a budget set as ``abs(u) <= s <= 1`` with
+    ``sum(s) <= gamma``; an ellipsoid as one second-order cone. Of any other set the parts that
+    share no constraint with the coordinates are left out.
+    """
+    coordinates = np.arange(space.size) if coordinates is None else coordinates
+    return supports(space, np.zeros(len(coordinates), dtype=np.int64), coordinates).support
+
+
+def supports(space: Space, owner: Ints, coordinates: Ints) -> Copies:
+    """For each owner, a copy of the `support` of the coordinates listed with it."""
+    parts, places = [], []
+    for block, at in groups(np.where(boxed(space)[coordinates], -1, space.block[coordinates])):
+        own = coordinates[at]
+        if block < 0:
+            parts.append(_box(owner[at], space.lower[own], space.upper[own]))
+        else:
+            parts.append(_of_set(space.sets[block], owner[at], own - space.starts[block]))
+        places.append(at)
+    if not parts:
+        return _box(owner, np.empty(0), np.empty(0))
+    whole, order = Support.product([p.support for p in parts]), np.argsort(np.concatenate(places))
+    return Copies(
+        replace(whole, center=whole.center[order], basis=whole.basis[order]),
+        np.concatenate([part.cone_owner for part in parts]),
+        np.concatenate([part.column_owner for part in parts]),
+    )
+
+
+def linked_parts(whole: Support) -> tuple[Ints, Ints]:
+    """Label the cones and the columns, alike where constraints link them."""
+    entries, count = whole.matrix.tocoo(), len(whole.cones.sizes)
+    size = count + whole.width
+    graph = incidence(whole.cones.owner[entries.row], count + entries.col, (size, size))
+    labels = connected_components(graph, directed=False)[1].astype(np.int64)
+    return labels[:count], labels[count:]
+
+
+def _of_set(of: UncertaintySet, owner: Ints, coordinates: Ints) -> Copies:
+    if isinstance(of, Budget):
+        return _budget(of, owner, coordinates)
+    if isinstance(of, Ellipsoid):
+        return _ellipsoid(of, owner, coordinates)
+    whole = of._support if isinstance(of, ConicSet) else _compiled(of)
+    assert whole is not None
+    return _linked_copies(whole, owner, coordinates)
+
+
+def _compiled(of: UncertaintySet) -> Support | None:
+    """The box and the constraints of an ambiguity set; None if it has no constraints."""
+    if of not in _COMPILED:
+        z, found = cp.Variable(of.size), None
+        if constraints := list(of._constraints(z)):
+            for sign, ends in ((-1, of._lower), (1, of._upper)):
+                if (finite := np.flatnonzero(np.isfinite(ends))).size:
+                    constraints.append(sign * z[finite] <= sign * ends[finite])
+            stated = without_epigraphs(Support.of(conic_form([z], constraints)))
+            found = standardised(stated, f"support of {type(of).__name__}")
+        _COMPILED[of] = found
+    return _COMPILED[of]
+
+
+def _inequalities(center: Floats, basis: sp.sparray, rows: sp.sparray, offset: Floats) -> Support:
+    cones = Cones.of(Kind.NONNEG, np.ones(len(offset)))
+    return Support(center, sp.csr_array(basis), sp.csr_array(rows), offset, cones)
+
+
+def _box(owner: Ints, lower: Floats, upper: Floats) -> Copies:
+    moving = np.flatnonzero(lower < upper)
+    closed = np.isfinite(upper - lower)[moving]
+    radius = np.where(closed, (upper - lower)[moving] / 2, 1.0)
+    basis = sp.csr_array((radius, (moving, np.arange(len(moving)))), (len(lower), len(moving)))
+    above, below = (np.flatnonzero(np.isfinite(end[moving])) for end in (upper, lower))
+    column, signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
+    rows = sp.csr_array((signs, (np.arange(len(column)), column)), (len(column), len(moving)))
+    box = _inequalities(middle_of(lower, upper), basis, rows, 1.0 * closed[column])
+    return Copies(box, owner[moving][column], owner[moving])
+
+
+def _budget(of: Budget, owner: Ints, coordinates: Ints) -> Copies:
+    """The columns are ``u`` and then ``s``."""
+    size = len(coordinates)
+    distinct, position = np.unique(owner, return_inverse=True)
+    eye, total = sp.eye_array(size), incidence(position, np.arange(size), (len(distinct), size))
+    rows = sp.block_array([[eye, -eye], [-eye, -eye], [None, eye], [None, total]])
+    offset = np.repeat([0.0, 1.0, max(of.gamma, 1.0)], [2 * size, size, len(distinct)])
+    reach = of._deviation[coordinates] * min(of.gamma, 1.0)
+    basis = sp.hstack([sp.diags_array(reach), sp.csr_array((size, size))])
+    lifted = _inequalities(of._center[coordinates], basis, rows, offset)
+    return Copies(lifted, np.concatenate([owner, owner, owner, distinct]), np.tile(owner, 2))
+
+
+def _ellipsoid(of: Ellipsoid, owner: Ints, coordinates: Ints) -> Copies:
+    guard(np.diff(of._basis.indptr)[coordinates].sum())
+    entries = of._basis[coordinates].tocoo()
+    column_owner, _, column = pairs(owner[entries.row], entries.col)
+    distinct, ball, sizes = np.unique(column_owner, return_inverse=True, return_counts=True)
+    width, cones = len(column_owner), Cones.of(Kind.SECOND_ORDER, sizes + 1)
+    basis = sp.csr_array((entries.data, (entries.row, column)), (len(coordinates), width))
+    matrix = -incidence(np.arange(width) + ball + 1, np.arange(width), (cones.size, width))
+    offset = np.zeros(cones.size)
+    offset[cones.first] = 1
+    balls = Support(of._center[coordinates], basis, matrix, offset, cones)
+    return Copies(balls, distinct, column_owner)
+
+
+def _linked_copies(whole: Support, owner: Ints, coordinates: Ints) -> Copies:
+    """Each owner gets the cones and columns that are linked to its coordinates."""
+    cone_part, column_part = linked_parts(whole)
+    entries = whole.basis[coordinates].tocoo()
+    copy_owner, part, copy = pairs(owner[entries.row], column_part[entries.col])
+    cone_copy, cone, _ = _members(cone_part, part)
+    column_copy, _, place = _members(column_part, part)
+    first, width = np.searchsorted(column_copy, np.arange(len(part))), len(column_copy)
+
+    cones, rows = whole.cones.take(cone)
+    guard(np.diff(whole.matrix.indptr)[rows].sum())
+    taken = whole.matrix[rows].tocoo()
+    moved = first[cone_copy[cones.owner[taken.row]]] + place[taken.col]
+    matrix = sp.csr_array((taken.data, (taken.row, moved)), (cones.size, width))
+    moved = first[copy] + place[entries.col]
+    basis = sp.csr_array((entries.data, (entries.row, moved)), (len(coordinates), width))
+    copies = Support(whole.center[coordinates], basis, matrix, whole.offset[rows], cones)
+    return Copies(copies, copy_owner[cone_copy], copy_owner[column_copy])
+
+
+def _members(labels: Ints, wanted: Ints) -> tuple[Ints, Ints, Ints]:
+    """The items with each wanted label, as pairs; and the place of every item among its like."""
+    order = np.argsort(labels, kind="stable")
+    counts = np.bincount(labels, minlength=wanted.max(initial=0) + 1)
+    first = starts(counts)
+    place = np.argsort(order) - first[labels]
+    return owners(counts[wanted]), order[ranges(first[wanted], counts[wanted])], place

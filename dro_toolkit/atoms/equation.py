@@ -1,0 +1,53 @@
+"""The atom behind a robust equation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.atoms.atom import Operator, make_atom
+from dro_toolkit.atoms.plan import Plan
+from dro_toolkit.atoms.request import Request
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.evaluate import evaluate
+from dro_toolkit.rules.robust.equation import constant_value
+
+
+class EquationRequest(Request):
+    """The one value that each entry takes on the whole support."""
+
+    def counterpart(self) -> Counterpart:
+        return constant_value(self.task())
+
+
+class _EquationPlan(Plan):
+    """An entry that varies over the support has the value that lies furthest from zero."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _EquationPlan, (self.request,)
+
+    def _evaluate(self) -> Floats:
+        task = self.request.task()
+        form = task.form.frozen()
+        high, low = (
+            evaluate(dispatch.plan(task.on(side, method="auto"))) for side in (form, -form)
+        )
+        assert high is not None and low is not None
+        furthest = np.where(high >= low, high, -low)
+        if np.isfinite(furthest).all():
+            return furthest
+        # On an unbounded support the least error in a coefficient would count as infinite.
+        constant = evaluate(self.counterpart, self.variables)
+        return furthest if constant is None else constant
+
+
+def equation_atom(expr: cp.Expression, method: str) -> Operator:
+    """An affine atom whose hidden equations keep ``expr`` constant on the support."""
+    atom = make_atom(EquationRequest("robust", "value", expr, method=method), affine=True)
+    plan = _EquationPlan(atom.plan.request)
+    plan.counterpart, atom.plan = atom.plan.counterpart, plan
+    return atom

@@ -1,0 +1,197 @@
+"""Products of cones, and CVXPY constraints compiled to matrices over them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from math import isqrt
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.arrays import Floats, Ints, Mask
+
+Pick = Callable[[Ints], cp.Expression]
+"""Gives the listed entries of a vector, in the shape of the list."""
+
+_STRUCTURE = ("symmetric", "PSD", "NSD", "diag", "sparsity")
+
+
+class Kind(IntEnum):
+    """The cones, with their rows as Clarabel orders them."""
+
+    ZERO = 0
+    """One row that is 0."""
+    NONNEG = 1
+    """One row that is at least 0."""
+    SECOND_ORDER = 2
+    """``(t, x)`` with ``norm(x) <= t``."""
+    SEMIDEFINITE = 3
+    """A lower triangle row by row, with a factor ``sqrt(2)`` off the diagonal."""
+    EXPONENTIAL = 4
+    """``(x, y, z)`` with ``y * exp(x / y) <= z``."""
+    POWER = 5
+    """``(x, z)`` with ``abs(z) <= prod(x ** exponents)``."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cones:
+    """A product of cones in any order; cone ``k`` takes the next ``sizes[k]`` rows."""
+
+    kinds: Ints
+    sizes: Ints
+    exponents: Floats
+    """One for each row; zero outside the power cones."""
+
+    @classmethod
+    def of(cls, kind: Kind, sizes: Any) -> Cones:
+        """Cones of one kind other than the power cone."""
+        sizes = np.asarray(sizes, dtype=np.int64)
+        return cls(np.full(len(sizes), int(kind)), sizes, np.zeros(sizes.sum()))
+
+    @classmethod
+    def join(cls, parts: Sequence[Cones]) -> Cones:
+        """One product after the other."""
+        names = ("kinds", "sizes", "exponents")
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(self.exponents)
+
+    @cached_property
+    def first(self) -> Ints:
+        """The first row of each cone."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def owner(self) -> Ints:
+        """The cone of each row."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def polyhedral(self) -> bool:
+        return bool((self.kinds <= Kind.NONNEG).all())
+
+    def rows_of(self, kind: Kind) -> Mask:
+        """Which rows lie in a cone of this kind."""
+        return self.kinds[self.owner] == kind
+
+    def take(self, cones: Ints) -> tuple[Cones, Ints]:
+        """The listed cones, which may repeat, and their rows."""
+        sizes = self.sizes[cones]
+        shift = self.first[cones] - (np.cumsum(sizes) - sizes)
+        rows = np.arange(sizes.sum()) + np.repeat(shift, sizes)
+        return Cones(self.kinds[cones], sizes, self.exponents[rows]), rows
+
+    def repeated(self, copies: int) -> Cones:
+        """The product of ``copies`` copies, one after the other."""
+        return self.take(np.tile(np.arange(len(self.sizes)), copies))[0]
+
+    def constraints(self, pick: Pick, dual: bool = False) -> list[cp.Constraint]:
+        """Put a vector in the cones, or in their duals.
+
+        Cones of one kind and size share a constraint, except for semidefinite ones.
+        """
+        found: list[cp.Constraint] = []
+        for kind, size in np.unique(np.column_stack([self.kinds, self.sizes]), axis=0).tolist():
+            first = self.first[(self.kinds == kind) & (self.sizes == size)]
+            rows = first + np.arange(size)[:, None]
+            if kind == Kind.ZERO:
+                found += [] if dual else [pick(first) == 0]
+            elif kind == Kind.NONNEG or size == 1:
+                found.append(pick(first) >= 0)
+            elif kind == Kind.SECOND_ORDER:
+                found.append(cp.SOC(pick(first), pick(rows[1:]), axis=0))
+            elif kind == Kind.SEMIDEFINITE:
+                found += [_unpacked(pick, column) >> 0 for column in rows.T]
+            elif kind == Kind.EXPONENTIAL:
+                x, y, z = map(pick, rows)
+                found.append(cp.ExpCone(x - y, -x, z) if dual else cp.ExpCone(x, y, z))
+            else:
+                found += _power_cones(pick, rows, self.exponents[rows[:-1]], dual)
+        return found
+
+
+def _unpacked(pick: Pick, rows: Ints) -> cp.Expression:
+    order = isqrt(2 * len(rows))
+    index = np.zeros((order, order), dtype=np.int64)
+    index[np.tril_indices(order)] = rows
+    scale = np.where(np.eye(order, dtype=bool), 1.0, np.sqrt(0.5))
+    return cp.multiply(scale, pick(np.maximum(index, index.T)))
+
+
+def _power_cones(pick: Pick, rows: Ints, exponents: Floats, dual: bool) -> list[cp.Constraint]:
+    found = []
+    for powers in np.unique(exponents, axis=1).T:
+        own = rows[:, (powers == exponents.T).all(axis=1)]
+        mean = cp.geo_mean(pick(own[:-1]), powers.tolist(), approx=False, axis=0)
+        found.append(cp.abs(pick(own[-1])) * (np.prod(powers**powers) if dual else 1.0) <= mean)
+    return found
+
+
+def picker(flat: cp.Expression) -> Pick:
+    """The `Pick` of a CVXPY vector."""
+    return lambda rows: cp.reshape(flat[rows.ravel()], rows.shape, order="C")
+
+
+def stack(expressions: Sequence[cp.Expression]) -> cp.Expression:
+    """All entries as one vector, each expression in C order."""
+    return cp.hstack([cp.reshape(e, (e.size,), order="C") for e in expressions])
+
+
+@dataclass(frozen=True, eq=False)
+class ConicForm:
+    """The set of ``v[columns]`` with ``offset - matrix @ v`` in ``cones``."""
+
+    matrix: sp.csr_array
+    offset: Floats
+    cones: Cones
+    columns: Ints
+
+
+def conic_form(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> ConicForm:
+    """Compile DCP constraints on continuous variables, at the parameters' present values.
+
+    ``columns`` has the entries of ``variables``, each in C order. The other columns are auxiliary.
+    """
+    _, _, data, columns = compiled(variables, constraints)
+    matrix, dims = sp.csr_array(data["A"]), data["dims"]
+    matrix.eliminate_zeros()
+    parts = [
+        Cones.of(Kind.ZERO, np.ones(dims.zero)),
+        Cones.of(Kind.NONNEG, np.ones(dims.nonneg)),
+        Cones.of(Kind.SECOND_ORDER, dims.soc),
+        Cones.of(Kind.SEMIDEFINITE, [order * (order + 1) // 2 for order in dims.psd]),
+        Cones.of(Kind.EXPONENTIAL, np.full(dims.exp, 3)),
+    ]
+    for powers in [*([a, 1 - a] for a in dims.p3d), *dims.pnd]:
+        kinds, sizes = np.array([Kind.POWER]), np.array([len(powers) + 1])
+        parts.append(Cones(kinds, sizes, np.append(powers, 0.0)))
+    return ConicForm(matrix, np.asarray(data["b"], dtype=float), Cones.join(parts), columns)
+
+
+def compiled(
+    variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]
+) -> tuple[cp.Problem, Any, dict[str, Any], Ints]:
+    """A problem with these constraints, its chain and data for Clarabel, and the columns."""
+    entries = stack(variables)
+    if any(v.attributes[name] for v in variables for name in _STRUCTURE):
+        # A structured variable has fewer columns than entries.
+        plain = cp.Variable(entries.size)
+        entries, constraints = plain, [*constraints, plain == entries]
+    # The costs 1, 2, 3, ... show which column CVXPY gives to each entry.
+    costs = np.arange(1.0, entries.size + 1)
+    problem = cp.Problem(cp.Minimize(costs @ entries), list(constraints))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        data, chain, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
+    if data["A"] is None or not data["A"].shape[0]:
+        data = {**data, "A": sp.csc_array((0, len(data["c"]))), "b": np.empty(0)}
+    return problem, chain, data, np.argsort(data["c"])[-entries.size :]

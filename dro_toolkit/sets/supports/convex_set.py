@@ -1,0 +1,84 @@
+"""A set written with CVXPY constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.arrays import Layout, count
+from dro_toolkit.errors import InvalidArgumentError, InvalidSetError
+from dro_toolkit.sets.supports.base import ConicSet
+from dro_toolkit.sets.supports.cones import conic_form
+from dro_toolkit.sets.supports.support import Support
+
+
+class ConvexSet(ConicSet):
+    """The arrays ``z`` of this shape that satisfy ``constraints(z)``.
+
+    ``constraints`` is called once, with a CVXPY variable, and returns a list of DCP constraints.
+    It may create continuous variables of its own; ``z`` is in the set if some value of those
+    satisfies the constraints. Construction solves conic programmes, to find a point of the set
+    and the range of each entry.
+    """
+
+    _shown = ("shape",)
+
+    def __init__(self, shape: int | tuple[int, ...], constraints: Callable[[Any], Any]) -> None:
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        try:
+            layout = Layout(tuple(count("shape", size) for size in sizes))
+        except InvalidArgumentError as error:
+            raise InvalidSetError(str(error)) from None
+        if not callable(constraints):
+            raise InvalidSetError(
+                f"constraints is a {type(constraints).__name__}, but must be a function of z, "
+                "such as lambda z: [cp.norm(z) <= 1]."
+            )
+        z = cp.Variable(layout.shape, name="z")
+        try:
+            stated = constraints(z)
+        except (ValueError, IndexError, TypeError) as error:
+            raise InvalidSetError(
+                f"constraints fails for a z of shape {layout.shape}: {error}"
+            ) from error
+        listed = list(stated) if isinstance(stated, list | tuple) else [stated]
+        for k, constraint in enumerate(listed):
+            _check(constraint, f"constraints(z)[{k}]", z)
+        self._store(layout, Support.of(conic_form([z], listed)))
+
+
+def _check(constraint: Any, name: str, z: cp.Variable) -> None:
+    if not isinstance(constraint, cp.Constraint):
+        raise InvalidSetError(
+            f"{name} is of type {type(constraint).__name__}, but must be a CVXPY constraint."
+        )
+    if constraint.parameters():
+        raise InvalidSetError(
+            f"{name} holds the parameter {constraint.parameters()[0].name()}, but a set cannot "
+            "change. Use numbers, and build a new set for new values."
+        )
+    for variable in constraint.variables():
+        if variable.id < z.id:
+            raise InvalidSetError(
+                f"{name} holds {variable.name()}, a variable from outside the function, but a set "
+                "cannot depend on a decision. Create auxiliary variables inside the function."
+            )
+    if (
+        not constraint.is_dcp()
+        or isinstance(constraint, cp.FiniteSet)
+        or cp.Problem(cp.Minimize(0), [constraint]).is_mixed_integer()
+        or any(variable.is_complex() for variable in constraint.variables())
+    ):
+        raise InvalidSetError(
+            f"{name} is {constraint}, which is not convex by the DCP rules in real, continuous "
+            "variables. Rewrite it, or state the convex hull of the set."
+        )
+    for constant in constraint.constants():
+        values = constant.value.data if hasattr(constant.value, "nnz") else constant.value
+        if not np.isfinite(values).all():
+            raise InvalidSetError(
+                f"{name} holds a number that is not finite; leave out the entries without a limit."
+            )

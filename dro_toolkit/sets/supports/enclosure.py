@@ -1,0 +1,69 @@
+"""A box around a conic set, infinite only where the set is."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.sets.supports.cones import Kind
+from dro_toolkit.sets.supports.support import Support
+
+TIGHT_UP_TO = 30
+"""With more coordinates, a finite end that follows from single rows is not tightened by a solve."""
+_SWEEPS = 20
+
+
+def implied_box(support: Support) -> tuple[Floats, Floats]:
+    """The ends that follow from one row at a time. The basis must select columns."""
+    matrix, offset = _linear_consequences(support)
+    row, column, a = matrix.row, matrix.col, matrix.data
+    lower, upper = np.full(support.width, -np.inf), np.full(support.width, np.inf)
+    for _ in range(_SWEEPS):
+        least = a * np.where(a > 0, lower[column], upper[column])
+        endless = np.isinf(least)
+        least[endless] = 0
+        others = np.bincount(row, least, minlength=len(offset))[row] - least
+        limit = (offset[row] - others) / a + 0.0
+        # Ends that are already finite stay, so that rounding errors cannot eat into them.
+        usable = np.bincount(row, endless, minlength=len(offset))[row] == endless
+        above = usable & (a > 0) & np.isinf(upper[column])
+        below = usable & (a < 0) & np.isinf(lower[column])
+        if not (above | below).any():
+            break
+        np.minimum.at(upper, column[above], limit[above])
+        np.maximum.at(lower, column[below], limit[below])
+    lower, upper = lower[support.basis.indices], upper[support.basis.indices]
+    return np.minimum(lower, upper), upper
+
+
+def tightened(support: Support, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """Move the ends of a box around a standardised support in, with a margin for the solver."""
+    size = len(lower)
+    ends, signs = np.concatenate([-lower, upper]), np.repeat([-1.0, 1.0], size)
+    chosen = np.flatnonzero(np.isinf(ends) | (size <= TIGHT_UP_TO))
+    coordinates, at = chosen % size, np.arange(len(chosen))
+    directions = np.zeros((len(chosen), size))
+    directions[at, coordinates] = signs[chosen]
+    found = support.maximizers(directions)[at, coordinates]
+    reach = (
+        np.abs(found - support.center[coordinates]) + abs(support.basis).sum(axis=1)[coordinates]
+    )
+    margin = (1e-10 if support.cones.polyhedral else 1e-6) * reach
+    # An end at 0 gives the coordinate a sign, which a margin would take away.
+    found = np.where(np.abs(found) <= margin / 10, 0.0, signs[chosen] * found + margin)
+    ends[chosen] = np.fmin(ends[chosen], found)
+    return -ends[:size] + 0.0, ends[size:]
+
+
+def _linear_consequences(support: Support) -> tuple[sp.coo_array, Floats]:
+    """Rows ``matrix @ v <= offset``: the linear ones, and the faces of a box around each ball."""
+    cones = support.cones
+    whole = sp.csr_array(sp.hstack([support.matrix, support.offset[:, None]]))
+    zero, nonneg = (np.flatnonzero(cones.rows_of(kind)) for kind in (Kind.ZERO, Kind.NONNEG))
+    legs = np.setdiff1d(np.flatnonzero(cones.rows_of(Kind.SECOND_ORDER)), cones.first)
+    heights = whole[cones.first[cones.owner[legs]]]
+    parts = [whole[nonneg], whole[zero], -whole[zero], heights + whole[legs], heights - whole[legs]]
+    rows = sp.csr_array(sp.vstack(parts))
+    rows.eliminate_zeros()
+    return rows[:, :-1].tocoo(), rows[:, [-1]].toarray().ravel()
