@@ -1,7 +1,18 @@
 """Public names: data."""
 
+from dro_toolkit.data.samplers import gaussian_copula, hit_and_run
+from dro_toolkit.data.simulate import simulate
+from dro_toolkit.data.sweep import sweep
 from dro_toolkit.estimation.table import DataWarning
 from dro_toolkit.sets.delage_ye import DelageYe
 from dro_toolkit.sets.interval_mad import IntervalMAD
 
-__all__ = ["DataWarning", "DelageYe", "IntervalMAD"]
+__all__ = [
+    "DataWarning",
+    "DelageYe",
+    "IntervalMAD",
+    "gaussian_copula",
+    "hit_and_run",
+    "simulate",
+    "sweep",
+]

@@ -11,9 +11,11 @@ from dro_toolkit.arrays import Floats, probabilities
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.table import Table, warn
 
-RESAMPLES = 20
+RESAMPLES = 10
 """How many resamples lie beyond the quantile that the bootstrap estimates."""
 MAX_RESAMPLES = 4000
+RESERVE = 0.5
+"""The share of the risk that an asymptotic set keeps back for the error of its approximation."""
 FEW_ROWS = 30
 """With fewer rows than this, a bound that rests on the central limit theorem draws a warning."""
 
@@ -59,7 +61,7 @@ def mean_mad_bounds(table: Table, confidence: float) -> tuple[Floats, Floats, Fl
     The three one-sided bounds of all columns share the risk equally. Asymptotic.
     """
     _doubt_limit_theorem(table)
-    risk = (1 - confidence) / (3 * max(1, int(np.count_nonzero(table.mad))))
+    risk = (1 - RESERVE) * (1 - confidence) / (3 * max(1, int(np.count_nonzero(table.mad))))
     below, above = (column_margins(sign * table.centred, risk) for sign in (-1, 1))
     spread = np.maximum(
         column_margins(np.abs(table.centred), risk), column_margins(mad_influence(table), risk)
@@ -89,10 +91,11 @@ def delage_ye_radii(table: Table, confidence: float) -> tuple[float, float]:
     """``gamma1`` and ``gamma2`` of Delage and Ye (2010), each with half of the risk. Asymptotic.
 
     Each is the largest of its value for normal data, its bootstrap estimate, and the value that
-    covers each column alone, with `margin`. The resamples have a fixed seed.
+    covers each column alone, with `margin`; ``gamma2`` then adds the shift of the mean.
+    The resamples have a fixed seed.
     """
     _doubt_limit_theorem(table)
-    risk, n = (1 - confidence) / 2, len(table)
+    risk, n = (1 - RESERVE) * (1 - confidence) / 2, len(table)
     standard = table.centred[:, table.std > 0] / table.std[table.std > 0]
     if not standard.size:
         return 0.0, 1.0
@@ -114,7 +117,8 @@ def delage_ye_radii(table: Table, confidence: float) -> tuple[float, float]:
     hotelling = rank / (n - rank) * stats.f.isf(risk, rank, n - rank)
     shift = column_margins(np.hstack([standard, -standard]), risk / (2 * columns)).max() ** 2
     gamma1 = max(radii[0], hotelling, shift)
-    gamma2 = max(radii[1], 1 + column_margins(standard**2, risk / columns).max(), gamma1)
+    variance = max(radii[1], 1 + column_margins(standard**2, risk / columns).max())
+    gamma2 = variance + gamma1
     return float(gamma1), float(gamma2)
 
 

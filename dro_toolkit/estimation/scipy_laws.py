@@ -100,7 +100,7 @@ def is_law(source: Any) -> bool:
         source = source.iloc[0] if source.ndim == 1 and len(source) else None
     while isinstance(source, list | tuple) and source:
         source = source[0]
-    return labels_of(source) is None and (hasattr(source, "rvs") or hasattr(source, "icdf"))
+    return labels_of(source) is None and hasattr(source, "rvs")
 
 
 def read_law(source: Any, name: str = "law", error: type[DROError] = InvalidSetError) -> ScipyLaw:

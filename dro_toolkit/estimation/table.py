@@ -100,6 +100,11 @@ class Table:
     def cov(self) -> Floats:
         return self.centred.T @ self.centred / len(self)
 
+    def complete(self, missing: str, error: type[DROError]) -> Table:
+        """The table without its incomplete rows, or an error that names the first bad cell."""
+        with np.errstate(all="ignore"):
+            return self if np.isfinite(self.rows.sum()) else _complete(self, missing, error)
+
     def support(self, lower: Any, upper: Any) -> tuple[Floats, Floats]:
         """The user's ends, checked against the data. None is the sample's own, with a warning."""
         ends = []
@@ -130,23 +135,25 @@ def read_table(
     missing: str = "error",
     least: int = 2,
     error: type[DROError] = InvalidSetError,
+    lazy: bool = False,
 ) -> Table:
     """Read an array, a Series, a DataFrame or a mapping of columns, with at least ``least`` rows.
 
     The first axis counts the observations, so a vector holds those of a scalar. With
     ``missing="drop"`` rows with a missing value are left out. A float array is not copied.
+    ``lazy`` leaves it to the caller to refuse missing and infinite cells, with `Table.complete`.
     """
     if not isinstance(missing, str) or missing not in ("error", "drop"):
         raise error(f"missing is {missing!r}, but must be 'error' or 'drop'.")
     table = _numbers(data, name, error)
     if table.layout.size == 0:
         raise error(f"{name} has no columns; give one observation a row.")
-    with np.errstate(all="ignore"):
-        complete = np.isfinite(table.rows.sum())
-    table = table if complete else _complete(table, missing, error)
+    given = len(table)
+    if missing == "drop" or not lazy:
+        table = table.complete(missing, error)
     if len(table) < least:
         raise error(
-            f"{name} has {len(table)} {'' if complete else 'complete '}row"
+            f"{name} has {len(table)} {'' if len(table) == given else 'complete '}row"
             f"{'' if len(table) == 1 else 's'}, but needs at least {least}: each row is one "
             "observation. Pass the observations of a single quantity as a flat list."
         )

@@ -1,0 +1,150 @@
+"""Where the draws of a simulation come from: held-out rows, or laws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dro_toolkit.analysis.uncertain import Uncertain
+from dro_toolkit.arrays import Floats, Layout, count, labels_of
+from dro_toolkit.distributions.distribution import Distribution
+from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.estimation.scipy_laws import is_law, read_law
+from dro_toolkit.estimation.table import Table, optional, read_table
+from dro_toolkit.sets.base import UncertaintySet
+
+DEFAULT_DRAWS = 100_000
+
+Sampler = Callable[[int, np.random.Generator], Any]
+
+
+class Draws:
+    """Batches of ``n`` draws of some `Uncertain` arrays, each flattened, one draw a row."""
+
+    def __init__(
+        self, source: Any, uncertains: Sequence[Uncertain], n: Any, missing: str = "error"
+    ) -> None:
+        self.uncertains, self.joint = uncertains, None
+        self.tables: dict[int, Table] = {}
+        self.samplers: dict[int, Sampler] = {}
+        if isinstance(source, Distribution) and _covers(source, uncertains):
+            self.joint = source
+        else:
+            for z, own in zip(uncertains, _by_uncertain(source, uncertains), strict=True):
+                name = "source" if len(uncertains) == 1 else f"source[{z.name()}]"
+                if sampler := _sampler(own, z, name):
+                    self.samplers[id(z)] = sampler
+                else:
+                    self.tables[id(z)] = _table(own, z, name, missing)
+        self.n, self.index = self._length(n, missing)
+
+    def _length(self, n: Any, missing: str) -> tuple[int, Any]:
+        if not self.tables:
+            return DEFAULT_DRAWS if n is None else count("n", n), None
+        first, *others = self.tables.values()
+        if others and missing == "drop":
+            raise InvalidArgumentError(
+                "missing='drop' could put the rows of several tables out of step; drop them first."
+            )
+        indexed = [table.index for table in self.tables.values() if table.index is not None]
+        if any(len(t) != len(first) for t in others) or not all(
+            index.equals(indexed[0]) for index in indexed
+        ):
+            raise InvalidArgumentError(
+                "The tables in source differ in their rows; row i of each must be the same draw."
+            )
+        if n is not None and count("n", n) != len(first):
+            raise InvalidArgumentError(
+                f"n is {n}, but {first.name} has {len(first)} rows and all are used; leave n out."
+            )
+        return len(first), indexed[0] if indexed else None
+
+    def batch(self, start: int, stop: int, rng: np.random.Generator) -> list[Floats]:
+        if self.joint is not None:
+            law = self.joint
+            edges = np.cumsum([layout.size for layout in law._layouts])[:-1]
+            parts = np.split(law._draw(stop - start, rng), edges, axis=1)
+            by_id = dict(zip(map(id, law._uncertains), parts, strict=True))
+            return [by_id[id(z)] for z in self.uncertains]
+        return [self._of(z, start, stop, rng) for z in self.uncertains]
+
+    def _of(self, z: Uncertain, start: int, stop: int, rng: np.random.Generator) -> Floats:
+        if id(z) in self.tables:
+            table = self.tables[id(z)]
+            rows = table.rows[start:stop]
+            # Checked here, while the batch is in the cache. A bad cell is then named.
+            with np.errstate(all="ignore"):
+                if not np.isfinite((rows @ np.ones(z.size)).sum()):
+                    table.complete("error", InvalidArgumentError)
+            return rows
+        table = _table(self.samplers[id(z)](stop - start, rng), z, "the sample of source", "error")
+        if len(table) != stop - start:
+            raise InvalidArgumentError(
+                f"source gave {len(table)} draws when asked for {stop - start}; it must return "
+                "one a row."
+            )
+        return table.complete("error", InvalidArgumentError).rows
+
+
+def _covers(law: Distribution, uncertains: Sequence[Uncertain]) -> bool:
+    return set(map(id, uncertains)) <= set(map(id, law._uncertains))
+
+
+def _by_uncertain(source: Any, uncertains: Sequence[Uncertain]) -> list[Any]:
+    keyed = isinstance(source, Mapping) and any(isinstance(key, Uncertain) for key in source)
+    if not keyed and len(uncertains) == 1:
+        return [source]
+    given = {id(key): value for key, value in source.items()} if keyed else {}
+    for z in uncertains:
+        if id(z) not in given:
+            raise InvalidArgumentError(
+                f"source has no draws for the Uncertain {z.name()}; pass a dict with a source "
+                "for each, as in {demand: rows, price: law}."
+            )
+    return [given[id(z)] for z in uncertains]
+
+
+def _sampler(source: Any, z: Uncertain, name: str) -> Sampler | None:
+    """A function of a count and a generator; None if the source is a table."""
+    if isinstance(source, UncertaintySet):
+        raise InvalidArgumentError(
+            f"{name} is a set of laws, but must be one law: use worst_case_distribution(atom), "
+            "hit_and_run(set) or held-out rows."
+        )
+    if isinstance(source, Distribution):
+        return (source[z] if _covers(source, [z]) else source).sample
+    if isinstance(source, list | tuple) and source and isinstance(source[0], Distribution):
+        raise InvalidArgumentError(f"{name} is a list of laws; simulate under each in turn.")
+    if type(source).__name__.endswith("_frozen") and not hasattr(source, "dist"):
+        return lambda n, rng: np.reshape(source.rvs(size=n, random_state=rng), (n, -1))
+    if hasattr(source, "icdf"):
+        shape = z.shape if np.ndim(source.median()) == 0 else ()
+        return lambda n, rng: source.sample((n, *shape), rng=rng)
+    if is_law(source):
+        law = read_law(source, name, InvalidArgumentError)
+        if law.layout.shape == ():
+            return lambda n, rng: law.marginals[0].rvs(size=(n, *z.shape), random_state=rng)
+        return lambda n, rng: law.layout.wrap_rows(law.draw(n, rng))
+    return source if callable(source) else None
+
+
+def _table(rows: Any, z: Uncertain, name: str, missing: str) -> Table:
+    """Rows whose columns are in the order of the entries of ``z``. Cells may still be NaN."""
+    layout: Layout = z.set._layout
+    if isinstance(rows, Mapping):
+        rows = optional("pandas", "data", "A table with named columns").DataFrame(rows)
+    if layout.labels and len(layout.shape) == 1 and len(labels_of(rows) or ()) == 2:
+        if len(absent := layout.labels[0].difference(rows.columns, sort=False)):
+            raise InvalidArgumentError(
+                f"{name} lacks the column {absent.tolist()[0]!r}; use the labels of the set."
+            )
+        rows = rows if rows.columns.equals(layout.labels[0]) else rows[layout.labels[0]]
+    table = read_table(rows, name, missing=missing, least=1, error=InvalidArgumentError, lazy=True)
+    if table.layout.shape not in (z.shape, (z.size,)) and not table.layout.size == z.size == 1:
+        raise InvalidArgumentError(
+            f"{name} has rows of shape {table.layout.shape}, but {z.name()} has shape {z.shape}; "
+            "give one draw a row."
+        )
+    return table

@@ -1,0 +1,125 @@
+"""What a simulation measures: an expression, or by how much constraints are violated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
+
+from dro_toolkit.analysis.read import read, uncertains_in
+from dro_toolkit.analysis.uncertain import Uncertain
+from dro_toolkit.arrays import Layout
+from dro_toolkit.atoms.atom import Operator
+from dro_toolkit.atoms.request import as_expression
+from dro_toolkit.errors import DROError, InvalidArgumentError, UnsupportedError
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """``expr``; for constraints, it is positive where they fail."""
+
+    expr: cp.Expression
+    uncertains: list[Uncertain]
+    terms: cp.Expression | None = None
+    """For constraints, the size of what is added up in each entry, which sets its rounding."""
+
+    @property
+    def layout(self) -> Layout:
+        """With the labels of an `Uncertain` if entry ``i`` depends on its entry ``i`` alone."""
+        first = 0
+        for z in self.uncertains:
+            if z.set.labels and z.shape == self.expr.shape:
+                try:
+                    found = read(self.expr, self.uncertains).touches[:, first : first + z.size]
+                except DROError:
+                    break
+                if found.nnz and found.nnz == np.count_nonzero(found.diagonal()):
+                    return z.set._layout
+            first += z.size
+        return Layout(self.expr.shape)
+
+
+def read_subject(model: Any) -> Subject:
+    """Read an expression, an objective, a constraint or a list of constraints."""
+    items = list(model) if isinstance(model, list | tuple) else [model]
+    terms = None
+    if isinstance(model, cp.Problem):
+        raise InvalidArgumentError(
+            "expr is a problem; pass problem.objective, or those constraints that are uncertain."
+        )
+    if items and all(isinstance(item, cp.Constraint) for item in items):
+        excesses, sizes = zip(*map(_excess, items), strict=True)
+        expr, terms = _joined(excesses), _joined(sizes)
+    else:
+        given = model.expr if isinstance(model, cp.Minimize | cp.Maximize) else model
+        expr = _opened(as_expression(given))
+    if not (uncertains := uncertains_in(expr)):
+        raise InvalidArgumentError("expr holds no Uncertain, so it does not vary; read its .value.")
+    return Subject(expr, uncertains, terms)
+
+
+def _joined(parts: Any) -> cp.Expression:
+    return parts[0] if len(parts) == 1 else cp.hstack([cp.vec(p, order="C") for p in parts])
+
+
+def _opened(expr: cp.Expression) -> cp.Expression:
+    """Put each operator's argument in its place, unless random data stand outside operators."""
+    copies: dict[int, cp.Expression] = {}
+
+    def copied(node: Any) -> Any:
+        if id(node) not in copies:
+            if isinstance(node, Operator):
+                copies[id(node)] = _argument(node)
+            else:
+                args = [copied(arg) for arg in node.args]
+                same = all(new is old for new, old in zip(args, node.args, strict=True))
+                copies[id(node)] = node if same else node.copy(args)
+        return copies[id(node)]
+
+    return expr if uncertains_in(expr) else copied(expr)
+
+
+def _argument(operator: Operator) -> cp.Expression:
+    request = operator.plan.request
+    plain = request.operator in ("expectation", "cvar", "quantile", "value")
+    if not plain or request.given or request.expr.shape != operator.shape:
+        raise UnsupportedError(
+            f"This {request.name} has no value at a single draw; simulate the expression or the "
+            "constraints inside it."
+        )
+    return request.expr
+
+
+def _excess(constraint: Any) -> tuple[cp.Expression, cp.Expression]:
+    """What is positive where the constraint fails, and the size of its terms."""
+    kinds, first = cp.constraints, constraint.args[0]
+    if isinstance(first, Operator) and first.plan.request.name in ("chance", "robust"):
+        request = first.plan.request
+        return _excess(getattr(request, "constraint", None) or request.expr <= 0)
+    if isinstance(constraint, kinds.SOC):
+        height, legs = map(_opened, constraint.args)
+        norms = cp.norm(legs, 2, axis=constraint.axis if legs.ndim == 2 else None)
+        return _excess(norms <= height)
+    if isinstance(constraint, kinds.PSD):
+        expr = _opened(constraint.expr)
+        return -cp.lambda_min((expr + expr.T) / 2), cp.max(_magnitude(expr))
+    if isinstance(constraint, kinds.Equality | kinds.Zero):
+        expr = _opened(constraint.expr)
+        return cp.abs(expr), cp.maximum(_magnitude(expr), 1) * 10
+    if isinstance(constraint, kinds.Inequality | kinds.NonNeg | kinds.NonPos):
+        expr = _opened(constraint.expr)
+        return -expr if isinstance(constraint, kinds.NonNeg) else expr, _magnitude(expr)
+    raise UnsupportedError(
+        f"A {type(constraint).__name__} constraint cannot be simulated; write it with <=, >=, == "
+        "or >>."
+    )
+
+
+def _magnitude(expr: cp.Expression) -> cp.Expression:
+    if isinstance(expr, AddExpression | NegExpression):
+        return sum(map(_magnitude, expr.args))
+    return cp.abs(expr)
