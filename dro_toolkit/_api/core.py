@@ -14,6 +14,7 @@ from dro_toolkit.errors import (
     UnboundedError,
     UnsupportedError,
 )
+from dro_toolkit.sets.balls import Divergence, Wasserstein
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.mean_mad import MeanMAD, MeanMADBeta
 
@@ -21,6 +22,7 @@ __all__ = [
     "Chebyshev",
     "DROError",
     "DecisionRule",
+    "Divergence",
     "InvalidArgumentError",
     "InvalidSetError",
     "MeanMAD",
@@ -30,6 +32,7 @@ __all__ = [
     "UnboundedError",
     "Uncertain",
     "UnsupportedError",
+    "Wasserstein",
     "explain",
     "inf_expectation",
     "sup_cvar",

@@ -49,6 +49,18 @@ class Aggregate:
         return at_point(free, np.zeros(free.space.size))
 
 
+def at_variables(form: Form, points: Vector) -> Vector:
+    """Row ``i`` at the ``i``-th run of entries of ``points``, which may hold variables."""
+
+    def substitute(part: Form, owner: Ints) -> tuple[Vector, Matrix]:
+        rows, cols, values = part.linear.entries
+        products = values.times(points.take(owner[rows] * form.space.size + cols))
+        offset = part.offset + products.add_up(rows, part.size)
+        return offset, Matrix.zeros(part.size, form.space.size)
+
+    return at_point(_walk(form, np.arange(form.size), substitute), np.zeros(form.space.size))
+
+
 def _walk(form: Form, owner: Ints, visit: Visit) -> Form:
     """Replace the affine parts at every depth, after giving each row its own term entries."""
     offset, linear = visit(form, owner)

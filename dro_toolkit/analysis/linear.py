@@ -14,6 +14,7 @@ from typing import Any, Self
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 from dro_toolkit.analysis.indexing import owners, ranges, starts
 from dro_toolkit.analysis.leaves import (
@@ -287,6 +288,14 @@ class Vector(Table):
                 product = cp.multiply(self.take(rows).expr(), other.take(rows).expr())
                 parts.append((rows, Vector.of(product)))
         return Vector.scatter(self.size, parts)
+
+    def nonnegative(self) -> Vector:
+        """The same entries, which the caller knows to be nonnegative, marked so for CVXPY."""
+        rows = np.flatnonzero(~self.signs[0] & ~self.numeric)
+        if not rows.size:
+            return self
+        marked = Vector.of(nonneg_wrap(self.take(rows).expr())).add_up(rows, self.size)
+        return self * (self.signs[0] | self.numeric) + marked
 
     def abs(self) -> Vector:
         """Absolute values, with one ``cp.abs`` entry for each direction of unknown sign."""

@@ -44,6 +44,8 @@ class Counterpart:
     """Why the counterpart gives a value but cannot enter a problem."""
     pins: tuple[Pin, ...] = ()
     """Own variables whose best value has a closed form, which spares ``.value`` a solve."""
+    shortcut: tuple[Vector, Callable[[], Floats]] | None = None
+    """A function that gives the whole value once the entries of the vector have theirs."""
     note: str = ""
     """A remark for `explain`, such as an error bound."""
     steps: tuple[Step, ...] = ()
@@ -99,7 +101,7 @@ class Counterpart:
 
     def subject_to(self, constraints: Sequence[cp.Constraint]) -> Counterpart:
         """The counterpart with more constraints."""
-        return replace(self, constraints=[*self.constraints, *constraints])
+        return replace(self, constraints=[*self.constraints, *constraints], shortcut=None)
 
     def __add__(self, other: Counterpart | Vector) -> Counterpart:
         rows = np.arange(self.value.size)
@@ -108,7 +110,7 @@ class Counterpart:
 
     def __mul__(self, factor: Any) -> Counterpart:
         """Scale by a positive number, or each row by its own."""
-        return replace(self, value=self.value * factor)
+        return replace(self, value=self.value * factor, shortcut=None)
 
 
 class UpperBounds:

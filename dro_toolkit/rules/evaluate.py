@@ -10,6 +10,7 @@ import numpy as np
 
 from dro_toolkit import solvers
 from dro_toolkit.analysis.leaves import present_value
+from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import SolveError, UnboundedError
 from dro_toolkit.rules.counterpart import Counterpart
@@ -20,7 +21,10 @@ FEASIBLE = 1e-6
 
 def evaluate(part: Counterpart, given: Collection[cp.Variable] = ()) -> Floats | None:
     """Minimise over all variables but the ``given``. None if some row is infinite at them."""
-    return _minimise(part, Freezer(given, part))
+    freeze = Freezer(given, part)
+    if part.shortcut and freeze.knows(part.shortcut[0]):
+        return np.where(part.endless, np.inf, part.shortcut[1]())
+    return _minimise(part, freeze)
 
 
 def minimisers(part: Counterpart, *variables: cp.Variable) -> list[Floats]:
@@ -57,9 +61,12 @@ class Freezer:
         self.done: dict[int, Any] = {}
         self.alive: list[Any] = []
         for variable, source, best in part.pins:
-            # A source that holds other variables of the rules has no value yet.
-            if all(id(v) in self.given for leaf in source.used_leaves() for v in leaf.variables()):
+            if self.knows(source):
                 self.done[id(variable)] = cp.Constant(best(source.value))
+
+    def knows(self, vector: Vector) -> bool:
+        """Whether a vector holds only given variables, and none that another rule added."""
+        return all(id(v) in self.given for leaf in vector.used_leaves() for v in leaf.variables())
 
     def __call__(self, node: cp.Expression) -> cp.Expression:
         if id(node) not in self.done:

@@ -1,5 +1,17 @@
 """Rules for balls around data."""
 
+from dro_toolkit.rules.balls.concave import ConcaveTransport
+from dro_toolkit.rules.balls.divergence import Reweighting
+from dro_toolkit.rules.balls.lipschitz import Lipschitz
+from dro_toolkit.rules.balls.samples import LargestSample, SampleAverage
+from dro_toolkit.rules.balls.transport import Transport
 from dro_toolkit.rules.base import Rule
 
-RULES: tuple[Rule, ...] = ()
+RULES: tuple[Rule, ...] = (
+    SampleAverage(),
+    LargestSample(),
+    Reweighting(),
+    Lipschitz(),
+    Transport(),
+    ConcaveTransport(),
+)

@@ -1,0 +1,41 @@
+"""The weights within a divergence of equal ones that make the mean of some losses largest."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax, xlogy
+
+from dro_toolkit.arrays import Floats
+
+
+def worst_weights(losses: Floats, radius: float, kind: str) -> Floats:
+    """The maximiser for ``kind`` ``"kl"``, ``"chi2"`` or ``"tv"``, and a positive radius."""
+    n, top = len(losses), losses == losses.max()
+    if top.all() or np.isinf(losses.max()):
+        return top / top.sum()
+    if kind == "tv":
+        # Move weight from the smallest losses to the largest.
+        order = np.argsort(losses)
+        weights = np.empty(n)
+        weights[order] = np.clip(np.arange(1, n + 1) / n - radius, 0, 1 / n)
+        weights[order[-1]] += 1 - weights.sum()
+        return weights
+
+    gaps = (losses - losses.max()) / np.ptp(losses)
+
+    def tilted(log_slope: float) -> Floats:
+        slope = np.exp(log_slope)
+        if kind == "kl":
+            return softmax(slope * gaps)
+        raw = np.maximum(1 + slope * gaps, 0)
+        return raw / raw.sum()
+
+    def excess(log_slope: float) -> float:
+        ratio = n * tilted(log_slope)
+        terms = xlogy(ratio, ratio) - ratio + 1 if kind == "kl" else (ratio - 1) ** 2
+        return float(terms.mean()) - radius
+
+    if excess(60) <= 0:
+        return tilted(60)
+    return tilted(-60 if excess(-60) >= 0 else brentq(excess, -60, 60, xtol=1e-13))

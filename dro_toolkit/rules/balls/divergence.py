@@ -1,0 +1,97 @@
+"""The expectation over a divergence ball."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.scenarios import values_at
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.bounds.reweighting import worst_weights
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.rules.balls.samples import at_samples
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
+from dro_toolkit.sets.balls import Divergence
+
+
+class Reweighting(Rule):
+    """The dual of the best reweighting of the losses ``l`` (Ben-Tal et al. 2013, Theorem 1).
+
+    For radius ``r``, minimised over ``t``, and over ``s >= 0`` for the first:
+
+    - KL: ``t + r s`` subject to ``mean(exp((l - t) / s)) <= 1``;
+    - chi-square: ``t + sqrt((1 + r) mean(pos(l - t)^2))``;
+    - total variation, ``r <= 1``: ``r max(l) + (1 - r) t + mean(pos(l - t))``.
+
+    Exact, whatever the curvature in z.
+    """
+
+    name = "divergence"
+    reference = "Ben-Tal, den Hertog, De Waegenaere, Melenberg and Rennen (2013)"
+    needs = "a divergence ball"
+    sets = (Divergence,)
+    rank = Rank.WHOLE
+
+    def applies(self, task: Task) -> Rows:
+        return True
+
+    def build(self, task: Task) -> Counterpart:
+        own = task.set
+        losses, row = at_samples(task.form, own._samples)
+        if losses.numeric.all():
+            return Counterpart.of(_largest_means(own, losses))
+        finite = Counterpart.of(losses)
+        shape = (task.size, len(own._samples))
+        dual = _DUALS[own.kind](finite.value, row, shape, own.radius)
+        dual += replace(finite.add_up(row, task.size), value=Vector.zeros(task.size))
+        return replace(dual, shortcut=(losses, partial(_largest_means, own, losses)))
+
+    def law(self, task: Task) -> Law:
+        own = task.set
+        weights = worst_weights(values_at(task.form, own._samples)[:, 0], own.radius, own.kind)
+        return Discrete(np.arange(own.size), own._samples, weights)
+
+
+def _largest_means(own: Divergence, losses: Vector) -> Floats:
+    means = []
+    for values in losses.value.reshape(-1, len(own._samples)):
+        weights = worst_weights(values, own.radius, own.kind)
+        means.append(weights[weights > 0] @ values[weights > 0])
+    return np.array(means)
+
+
+def _kl(losses: Vector, row: Ints, shape: tuple[int, int], radius: float) -> Counterpart:
+    level, scale = (Vector.of(cp.Variable(shape[0])) for _ in range(2))
+    ratios, bounds = cp.Variable(len(row)), UpperBounds()
+    excess = bounds.affine(losses) - level.take(row)
+    constraints = [
+        cp.ExpCone(excess.expr(), scale.take(row).expr(), ratios),
+        (Vector.of(ratios).add_up(row, shape[0]) * (1 / shape[1]) - scale).expr() <= 0,
+    ]
+    return bounds.attach(level + scale * radius).subject_to(constraints)
+
+
+def _chi2(losses: Vector, row: Ints, shape: tuple[int, int], radius: float) -> Counterpart:
+    level, above = cp.Variable(shape[0]), cp.Variable(shape)
+    value = level + np.sqrt((1 + radius) / shape[1]) * cp.norm(above, 2, axis=1)
+    excess = losses - Vector.of(level).take(row) - Vector.of(above)
+    return Counterpart.of(value, [excess.expr() <= 0])
+
+
+def _tv(losses: Vector, row: Ints, shape: tuple[int, int], radius: float) -> Counterpart:
+    top = cp.Variable(shape[0])
+    if radius >= 1:
+        return Counterpart.of(top, [(losses - Vector.of(top).take(row)).expr() <= 0])
+    level, above = cp.Variable(shape[0]), cp.Variable(shape, nonneg=True)
+    excess = losses - Vector.of(level).take(row) - Vector.of(above)
+    value = radius * top + (1 - radius) * level + cp.sum(above, axis=1) / shape[1]
+    highest = Vector.of(above) + Vector.of(level - top).take(row)
+    return Counterpart.of(value, [excess.expr() <= 0, highest.expr() <= 0])
+
+
+_DUALS = {"kl": _kl, "chi2": _chi2, "tv": _tv}

@@ -1,0 +1,39 @@
+"""Dual norms of ragged lists of entries."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import Norm
+from dro_toolkit.analysis.indexing import groups, ranges, starts
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.arrays import Ints
+
+_NOWHERE = Space([])
+
+
+def largest(values: Vector, owner: Ints, size: int) -> Vector:
+    """The largest of the entries of each owner (sorted); zero for one without any."""
+    present, counts = np.unique(owner, return_counts=True)
+    if not present.size:
+        return Vector.zeros(size)
+    return at_point(Form.free(_NOWHERE, values).largest(counts), np.empty(0)).add_up(present, size)
+
+
+def dual_norms(values: Vector, owner: Ints, size: int, norm: float) -> Vector:
+    """The norm that is dual to ``norm``, of the entries of each owner (sorted)."""
+    values = values if norm == 2 else values.abs()
+    if norm == 1:
+        return largest(values, owner, size)
+    if norm == np.inf:
+        return values.add_up(owner, size)
+    counts, parts = np.bincount(owner, minlength=size), []
+    for width, rows in groups(counts):
+        own = values.take(ranges(starts(counts)[rows], counts[rows]))
+        if width > 1:
+            own = at_point(Form.call(Norm(width), [Form.free(_NOWHERE, own)]), np.empty(0))
+        parts += [(rows, own.abs())] if width else []
+    return Vector.scatter(size, parts)

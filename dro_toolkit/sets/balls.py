@@ -1,0 +1,145 @@
+"""Balls of laws around the empirical law of some observations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.arrays import Floats, Ints, as_floats
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.estimation.table import Table, read_table
+from dro_toolkit.sets.base import UncertaintySet
+
+_KINDS = {
+    "kl": ("kl", "kullbackleibler"),
+    "chi2": ("chi2", "chisquare", "chisquared"),
+    "tv": ("tv", "totalvariation"),
+}
+
+
+class Ball(UncertaintySet):
+    """What `Wasserstein` and `Divergence` share."""
+
+    _samples: Floats
+    radius: float
+
+    def _store(self, samples: Any, radius: Any) -> Table:
+        table = read_table(samples, "samples", least=1)
+        size = as_floats("radius", radius, InvalidSetError)
+        if size.shape or not 0 <= size < np.inf:
+            raise InvalidSetError(f"radius is {radius!r}, but must be one finite number >= 0.")
+        lower, upper = table.range
+        self._freeze(
+            _layout=table.layout,
+            _samples=table.rows.copy(),
+            _lower=lower,
+            _upper=upper,
+            _mean=None if size else table.mean,
+            radius=float(size),
+        )
+        return table
+
+    @property
+    def samples(self) -> Any:
+        """The observations, one a row."""
+        return self._layout.wrap_rows(self._samples.copy())
+
+    @property
+    def _on_samples(self) -> bool:
+        """Whether every law of the set lives on the observations."""
+        return True
+
+    def _constraints(self, z: Any) -> list[Any]:
+        if not self._on_samples:
+            return []
+        shares = cp.Variable(len(self._samples))
+        return [z == shares @ self._samples, shares >= 0, cp.sum(shares) == 1]
+
+    def _member(self, coordinates: Ints) -> Law:
+        weights = np.full(len(self._samples), 1 / len(self._samples))
+        return Discrete(coordinates, self._samples[:, coordinates], weights)
+
+
+class Wasserstein(Ball):
+    """All laws that the empirical law can be moved to at an expected distance of at most ``radius``.
+
+    This is the type-1 Wasserstein ball (Mohajerin Esfahani and Kuhn 2018).
+
+    Parameters
+    ----------
+    samples
+        The observations, one a row: an array or a DataFrame.
+    radius
+        In the units of the data; 0 gives the sample average.
+    norm
+        1, 2 or ``numpy.inf``: how the distance between two points is measured.
+    lower, upper
+        The support, which has to hold the observations.
+    """
+
+    _shown = ("samples", "radius", "norm", "lower", "upper")
+    _stated: tuple[Floats, Floats]
+    norm: float
+
+    def __init__(
+        self,
+        samples: Any,
+        radius: float,
+        *,
+        norm: Any = 1,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+    ) -> None:
+        table = self._store(samples, radius)
+        order = np.inf if isinstance(norm, str) and norm.lower() == "inf" else norm
+        if np.ndim(order) or isinstance(order, bool) or order not in (1, 2, np.inf):
+            raise InvalidSetError(f"norm is {norm!r}, but must be 1, 2 or numpy.inf.")
+        ends = table.support(lower, upper)
+        ends[0].flags.writeable = ends[1].flags.writeable = False
+        self._freeze(_stated=ends, norm=float(order))
+        if self.radius > 0:
+            self._freeze(_lower=ends[0], _upper=ends[1])
+
+    @property
+    def lower(self) -> Any:
+        """The lower end of each entry's range."""
+        return self._layout.wrap(self._stated[0])
+
+    @property
+    def upper(self) -> Any:
+        """The upper end of each entry's range."""
+        return self._layout.wrap(self._stated[1])
+
+    @property
+    def _on_samples(self) -> bool:
+        return self.radius == 0
+
+    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
+        if self.norm == 1:
+            return None
+        radius = self.radius * self.size ** (1 - 1 / self.norm)
+        larger = Wasserstein(self._samples, radius, lower=self._lower, upper=self._upper)
+        return larger, "the norm, but a 1-norm ball that holds the set"
+
+
+class Divergence(Ball):
+    """All reweightings ``q`` of the ``N`` observations within ``radius`` of equal weights.
+
+    ``kind`` is ``"kl"`` for ``sum(q log(N q))``, ``"chi2"`` for ``mean((N q - 1)^2)``, or ``"tv"``
+    for ``sum(|q - 1 / N|) / 2`` (Ben-Tal et al. 2013). Radius 0 gives the sample average. No law
+    of the set puts weight on a point that was not observed.
+    """
+
+    _shown = ("samples", "radius", "kind")
+    kind: str
+
+    def __init__(self, samples: Any, radius: float, *, kind: str = "kl") -> None:
+        self._store(samples, radius)
+        spelled = "".join(filter(str.isalnum, str(kind).lower()))
+        name = next((name for name, spellings in _KINDS.items() if spelled in spellings), None)
+        if name is None:
+            raise InvalidSetError(f"kind is {kind!r}, but must be 'kl', 'chi2' or 'tv'.")
+        self._freeze(kind=name)
