@@ -75,8 +75,8 @@ class Counterpart:
             next((part.why for _, part in parts if part.endless.any()), ""),
             next((part.refusal for _, part in parts if part.refusal), ""),
             tuple(pin for _, part in parts for pin in part.pins),
-            " ".join(dict.fromkeys(part.note for _, part in parts if part.note)),
-            tuple(dict.fromkeys(step for _, part in parts for step in part.steps)),
+            note=" ".join(dict.fromkeys(part.note for _, part in parts if part.note)),
+            steps=tuple(dict.fromkeys(step for _, part in parts for step in part.steps)),
         )
 
     @property

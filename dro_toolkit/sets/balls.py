@@ -64,7 +64,7 @@ class Ball(UncertaintySet):
 
 
 class Wasserstein(Ball):
-    """All laws that the empirical law can be moved to at an expected distance of at most ``radius``.
+    """All laws that the empirical law can be moved to, at a mean distance of at most ``radius``.
 
     This is the type-1 Wasserstein ball (Mohajerin Esfahani and Kuhn 2018).
 
