@@ -83,34 +83,3 @@ def best_scale(divergence: Callable[[Floats], Floats], level: Floats, largest: F
         too_small = divergence(np.exp(middle)) > level
         low, high = np.where(too_small, middle, low), np.where(too_small, high, middle)
     return np.exp(high)
-
-
-def sub_gaussian_variance(values: Floats, weights: Floats) -> Floats:
-    """The least ``s`` with ``log E exp(t value) <= s t^2 / 2`` for all ``t >= 0``, for mean zero.
-
-    Postek et al. (2018), equation 45, for one side of a law that may be skewed. The last value of
-    each law is its largest. The ratio starts at the variance and has at most one further peak.
-    """
-    laws, position = np.unique(np.hstack([values, weights]), axis=0, return_inverse=True)
-    values, weights = np.split(laws, 2, axis=1)
-    top = values[:, -1]
-    values, own = values / top[:, None], np.arange(len(laws))
-
-    def ratio(log_t: Floats) -> Floats:
-        t = np.exp(log_t)
-        powers = t[:, :, None] * values[:, None, :]
-        curved = (weights[:, None, :] * (np.expm1(powers) - powers)).sum(axis=2)
-        return 2 * np.log1p(curved) / t**2
-
-    # Past the upper end the ratio is below 2 / t, and so below its value halfway.
-    low = np.log(1e-3 / np.abs(values).max(axis=1))
-    high = np.log(np.clip(-4 * np.log(weights[:, -1]), 4, 600))
-    best = (weights * values**2).sum(axis=1)
-    for points in (100, *[9] * 10):
-        log_t = np.linspace(low, high, points, axis=1)
-        found = ratio(log_t)
-        rising = np.column_stack([np.ones(len(laws), dtype=bool), found[:, 1:] > found[:, :-1]])
-        peak = points - 1 - np.argmax(rising[:, ::-1], axis=1)
-        low, high = (log_t[own, np.clip(peak + step, 0, points - 1)] for step in (-1, 1))
-        best = np.maximum(best, found.max(axis=1))
-    return (best * top**2)[position.ravel()]

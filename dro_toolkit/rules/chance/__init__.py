@@ -17,6 +17,7 @@ from dro_toolkit.rules.chance.cvar import (
 )
 from dro_toolkit.rules.chance.exp_polynomial import AutomaticExpPolynomial, ExpPolynomial
 from dro_toolkit.rules.chance.members import CertainMembers, NestedMembers
+from dro_toolkit.rules.chance.quadratic import QuadraticBernstein
 from dro_toolkit.rules.chance.shared_risk import AutomaticProduct, Product, RiskSharing
 
 RULES: tuple[Rule, ...] = (
@@ -34,6 +35,7 @@ RULES: tuple[Rule, ...] = (
     AutomaticBudget(),
     AutomaticExpPolynomial(),
     AutomaticBernstein(),
+    QuadraticBernstein(),
     AutomaticBallBox(),
     SeparableBernstein(),
     JointByCVaR(),

@@ -10,7 +10,8 @@ import numpy as np
 from dro_toolkit.analysis.indexing import groups, starts
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.bounds.log_mgf import best_scale, sub_gaussian_variance
+from dro_toolkit.bounds.log_mgf import best_scale
+from dro_toolkit.bounds.mgf_majorants import sub_gaussian_variance
 from dro_toolkit.rules.base import Rank, Rows, Task
 from dro_toolkit.rules.chance.exposure import Exposure, SumBound
 from dro_toolkit.rules.counterpart import Counterpart
@@ -37,7 +38,7 @@ class BallBox(SumBound):
     def counterpart(self, terms: Exposure, sizes: Vector) -> Counterpart:
         (box, sigma), variable = self._shape(terms), cp.Variable(sizes.size, nonneg=True)
         guarded = Vector.of(variable)
-        ball = _norms((sizes - guarded) * sigma, terms.row, terms.size) * _radius(terms)
+        ball = row_norms((sizes - guarded) * sigma, terms.row, terms.size) * _radius(terms)
         pin = (variable, terms.source, lambda now: _guarded(terms, box, sigma, terms.sizes(now)))
         return Counterpart.of((guarded * box).add_up(terms.row, terms.size) + ball, pins=(pin,))
 
@@ -121,8 +122,8 @@ def _guarded(terms: Exposure, box: Floats, sigma: Floats, sizes: Floats) -> Floa
     return np.maximum(sizes - best_scale(divergence, level, all_ball)[terms.row] * steepest, 0)
 
 
-def _norms(entries: Vector, row: Ints, size: int) -> Vector:
-    """The norm of each row's entries. Rows of about equal length share one padded matrix."""
+def row_norms(entries: Vector, row: Ints, size: int) -> Vector:
+    """The norm of each row's entries; ``row`` is sorted. Rows of like length share one matrix."""
     counts = np.bincount(row, minlength=size)
     place, parts = np.arange(len(row)) - starts(counts)[row], []
     for _, at in groups(np.ceil(2 * np.log2(counts[row])).astype(np.int64)):

@@ -53,7 +53,7 @@ class AutomaticBernstein(Bernstein):
     note = _CAPPED
     rank = Rank.REDUCE - 20
     automatic = capped = True
-    limit, unit = 1_000, "coefficients that hold variables"
+    limit, unit = 64, "coefficients that hold variables"
 
     def size(self, task: Task) -> Floats:
         return task.form.dimension * task.form.linear.decided
@@ -72,7 +72,7 @@ class SeparableBernstein(Rule):
     sets = (MeanMADFamily,)
     rank = Rank.REDUCE - 16
     exact = False
-    limit, unit = AutomaticBernstein.limit, "terms that hold variables"
+    limit, unit = 150, "terms that hold variables"
 
     def applies(self, task: Task) -> Rows:
         form = task.form

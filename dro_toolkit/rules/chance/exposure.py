@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.linear import Vector
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.computed import computed
 from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
@@ -34,7 +34,7 @@ class Exposure:
         points, weights, rays = own._three_point
         below, above = own._mean - own._lower, own._upper - own._mean
         nonneg, nonpos = coefficients.signs
-        even = np.isclose(below, above, rtol=1e-12, atol=0)[cols] & ~nonneg & ~nonpos
+        even = _symmetric(own)[cols] & ~nonneg & ~nonpos
         entry, turned = np.nonzero(np.column_stack([nonneg | ~nonpos, ~nonneg & ~even]))
         at, sign, eps = cols[entry], 1.0 - 2 * turned, task.eps[row[entry]]
         order = np.where(turned[:, None], [2, 1, 0], [0, 1, 2])
@@ -115,20 +115,43 @@ class SumBound(Rule):
         return form.is_affine & is_independent(task) & known & (form.dimension > 0)
 
     def build(self, task: Task) -> Counterpart:
-        linear = task.form.linear
+        first, factor = _alike(task)
+        distinct, position = np.unique(first, return_inverse=True)
         bare = task.on(replace(task.form, offset=Vector.zeros(task.size)))
-        fixed, decided = np.flatnonzero(~linear.decided), np.flatnonzero(linear.decided)
+        margins = self._margins(bare.take(distinct))
+        mean = task.form.offset + task.form.linear.dot(task.set._mean)
+        value = margins.value.take(position) * factor + mean
+        return replace(margins, value=value, infinite=None, note=self.note)
+
+    def _margins(self, task: Task) -> Counterpart:
+        """How far above its mean each row is guarded."""
+        holds_variables = task.form.linear.decided
+        fixed, decided = np.flatnonzero(~holds_variables), np.flatnonzero(holds_variables)
         parts = []
         if fixed.size:
-            parts.append((fixed, computed(partial(_fixed_margin, self), bare.take(fixed))))
+            parts.append((fixed, computed(partial(_fixed_margin, self), task.take(fixed))))
         if decided.size:
-            terms = Exposure(bare.take(decided))
+            terms = Exposure(task.take(decided))
             sizes, drift = terms.with_variables()
             parts.append((decided, drift))
             if sizes.size:
                 parts.append((decided, self.counterpart(terms, sizes) * terms.scale))
-        whole = Counterpart.gather(task.size, parts)
-        return replace(whole + (task.form.offset + linear.dot(task.set._mean)), note=self.note)
+        return Counterpart.gather(task.size, parts)
+
+
+def _alike(task: Task) -> tuple[Ints, Floats]:
+    """Row ``i`` has ``factor[i]`` times the margin of row ``first[i]``.
+
+    That holds for positive multiples, and on symmetric ranges for the two bounds on one quantity.
+    """
+    first, factor = task.form.linear.representatives()
+    skewed = task.form.touching(~_symmetric(task.set))
+    same = (task.eps == task.eps[first]) & ((factor > 0) | ~skewed)
+    return np.where(same, first, np.arange(task.size)), np.where(same, np.abs(factor), 1.0)
+
+
+def _symmetric(own: MeanMADFamily) -> Mask:
+    return np.isclose(own._mean - own._lower, own._upper - own._mean, rtol=1e-12, atol=0)
 
 
 def _fixed_margin(rule: SumBound, task: Task) -> Floats:
