@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.linear import Matrix
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import boxed, support
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnboundedError
-from dro_toolkit.rules.base import Rule
+from dro_toolkit.rules.base import Rule, Task
 from dro_toolkit.rules.counterpart import UpperBounds
 from dro_toolkit.sets.supports.budget import Budget
 
@@ -72,3 +74,18 @@ def affine_slopes(form: Form, bounds: UpperBounds) -> Matrix:
     sign = sign * (values * sign).curvature[0]
     slopes = values * (sign == 0) + bounds.affine(values * sign) * sign
     return Matrix.of((linear.size, linear.width), rows, cols, slopes)
+
+
+def exactly(task: Task) -> Task:
+    """The task for an exact rule to hand on; a safe result has to wait for its turn."""
+    return replace(task, method="exact")
+
+
+def largest_of(values: Vector, counts: Ints) -> Vector:
+    """The maximum of each run of entries; ``counts`` gives the positive lengths of the runs."""
+    return at_point(Form.free(Space([]), values).largest(counts), np.empty(0))
+
+
+def without_offset(form: Form) -> Form:
+    """The part of each row that depends on z."""
+    return replace(form, offset=Vector.zeros(form.size))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit import solvers
-from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import InvalidSetError, SolveError
 from dro_toolkit.sets.supports.cones import Kind
 from dro_toolkit.sets.supports.support import Support
@@ -22,7 +22,7 @@ def standardised(support: Support, name: str) -> Support:
     # The second pass sees the set from nearby, so it also finds a small set far out empty.
     noise = np.zeros(support.cones.size)
     for _ in range(2):
-        support = _balanced(support, np.abs(support.offset) > noise)
+        support = balanced(support, noise)
         origin = _inner_point(support, name)
         noise = _NEGLIGIBLE * (0.1 + abs(support.matrix) @ np.abs(origin))
         support = support.shifted(origin)
@@ -38,12 +38,16 @@ def without_epigraphs(support: Support) -> Support:
     CVXPY writes ``norm(z) <= 1`` as ``norm(z) <= t, t <= 1``; this takes ``t`` out again.
     """
     matrix, cones, width = support.matrix.tocoo(), support.cones, support.width
-    is_height = np.zeros(cones.size, dtype=bool)
-    is_height[cones.first[cones.kinds == Kind.SECOND_ORDER]] = True
     inequality = cones.rows_of(Kind.NONNEG)
     alone = inequality & (np.diff(support.matrix.indptr) == 1)
     limits = alone[matrix.row] & (matrix.data > 0)
-    loosens = (inequality | is_height)[matrix.row] & (matrix.data < 0)
+    # The part of a column in a cone loosens it if its negative lies in the cone.
+    cone = cones.owner[matrix.row]
+    is_first = matrix.row == cones.first[cone]
+    _, part = np.unique(cone * width + matrix.col, return_inverse=True)
+    height = np.bincount(part, -matrix.data * is_first)
+    legs = np.sqrt(np.bincount(part, matrix.data**2 * ~is_first))
+    loosens = (height >= legs)[part] & np.isin(cones.kinds, [Kind.NONNEG, Kind.SECOND_ORDER])[cone]
     settled = np.bincount(matrix.col[limits], minlength=width) == 1
     settled[matrix.col[~limits & ~loosens]] = False
     settled[support.basis.indices] = False
@@ -74,12 +78,12 @@ def _inner_point(support: Support, name: str) -> Floats:
     return np.asarray(v.value)
 
 
-def _balanced(support: Support, telling: Mask) -> Support:
+def balanced(support: Support, noise: Floats | float = 0.0) -> Support:
     """Scale cones and columns so that the logarithms of the entries are small (Curtis and Reid).
 
-    Only the ``telling`` entries of the offset count.
+    Entries of the offset that are no larger than ``noise`` do not count.
     """
-    cones, width = support.cones, support.width
+    cones, width, telling = support.cones, support.width, np.abs(support.offset) > noise
     whole = sp.hstack([support.matrix, sp.csr_array((support.offset * telling)[:, None])]).tocoo()
     whole.eliminate_zeros()
     if not whole.nnz:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit import solvers
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import SolveError
 from dro_toolkit.sets.supports.cones import Cones, ConicForm, picker
 
@@ -86,6 +86,14 @@ class Support:
         points = self.center + found @ self.basis.T
         points[np.isnan(found).any(axis=1)] = np.nan
         return points
+
+    def nearest(self, entries: Ints, target: Floats) -> Floats:
+        """A point whose listed entries are as close to ``target`` as the set allows."""
+        v, basis = cp.Variable(self.width), self.basis[entries]
+        units = np.maximum(abs(basis).sum(axis=1), 1e-300)
+        miss = cp.multiply(1 / units, basis @ v - (target - self.center[entries]))
+        solvers.solve(cp.Problem(cp.Minimize(cp.norm1(miss)), self.constraints(v)), "a scenario")
+        return self.center + self.basis @ v.value
 
     def _solved(self, costs: Floats) -> Floats:
         """All rows in one solve, and by halves if that one does not give each a maximum."""

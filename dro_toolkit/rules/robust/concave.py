@@ -1,0 +1,152 @@
+"""Rows that are concave in z, by conic duality."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.conic import Support, conic_form, supports
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Square
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.supports import Copies, linked_parts
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.rules.base import Rank, Rows, Task
+from dro_toolkit.rules.computed import computed
+from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
+from dro_toolkit.rules.robust.base import (
+    ValueRule,
+    affine_slopes,
+    point_mass,
+    tied,
+    unbounded,
+    without_offset,
+)
+from dro_toolkit.rules.robust.duality import dual
+from dro_toolkit.rules.robust.points import symbolic
+from dro_toolkit.sets.supports.standard import balanced
+
+
+class Concave(ValueRule):
+    """``a(x) @ z + sum w_k(x) g_k(z)``, with concave ``g_k`` and ``w_k >= 0``. Exact.
+
+    The row is linear in ``(z, t)`` over the set where ``t_k <= g_k(z)``, so conic duality applies.
+    This is the Fenchel counterpart of Ben-Tal, den Hertog and Vial (2015), with the conjugates
+    read from the conic form of ``g_k``. A row with variables inside a ``g_k`` is not convex in
+    them in general, so it only has a value.
+    """
+
+    name = "concave"
+    reference = "Ben-Tal, den Hertog and Vial (2015)"
+    needs = "an expression that is concave in z"
+    rank = Rank.COMPACT + 20
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        return (
+            form.concave & ~form.is_affine & (_numeric_inside(form) | form.fixed | task.value_only)
+        )
+
+    def build(self, task: Task) -> Counterpart:
+        form = task.form
+        by_dual = _numeric_inside(form) & ~without_offset(form).numeric
+        parts = []
+        if (rows := np.flatnonzero(by_dual)).size:
+            bounds, own = UpperBounds(), form.take(rows)
+            lifted = _Lifted(replace(own, linear=affine_slopes(own, bounds)))
+            part = dual(lifted.copies, lifted.owner, lifted.slopes, len(rows))
+            parts.append((rows, bounds.attach(own.offset) + part))
+        if (rows := np.flatnonzero(~by_dual)).size:
+            own = form.take(rows)
+            parts.append((rows, computed(_largest, task.on(without_offset(own))) + own.offset))
+        return replace(Counterpart.gather(task.size, parts), why=unbounded(task.space))
+
+    def law(self, task: Task) -> Law:
+        coordinates = tied(task.space, task.form.touches.indices)
+        lifted = _Lifted(task.form, coordinates)
+        return point_mass(coordinates, lifted.maximizer()[: len(coordinates)])
+
+
+def _numeric_inside(form: Form) -> Mask:
+    return form.every(lambda term: Form.of_term(term).numeric)
+
+
+def _largest(task: Task) -> Floats:
+    """All rows in one solve; one by one if some row is infinite."""
+    lifted = _Lifted(task.form)
+    point = lifted.maximizer()
+    if np.isfinite(point).all():
+        return np.bincount(lifted.owner, lifted.slopes.value * point, task.size)
+    if task.size == 1:
+        return np.array([np.inf])
+    return np.concatenate([_largest(task.take(np.array([i]))) for i in range(task.size)])
+
+
+class _Lifted:
+    """Each row, but for its offset, as ``slopes @ point`` over a set of its own.
+
+    A point has the coordinates that each row touches, and then one entry for each summand.
+    """
+
+    def __init__(self, form: Form, coordinates: Ints | None = None) -> None:
+        rows, cols = (index.astype(np.int64) for index in form.touches.nonzero())
+        if coordinates is not None:
+            rows, cols = np.zeros_like(coordinates), coordinates
+        plain, keys = supports(form.space, rows, cols), rows * form.space.size + cols
+        v = cp.Variable(plain.support.width)
+        z = Vector.of(v).apply(plain.support.basis) + Vector.of(plain.support.center)
+
+        def place(row: Ints, col: Ints) -> Ints:
+            return np.searchsorted(keys, row * form.space.size + col)
+
+        row, col, values = form.linear.entries
+        owners, slopes, heights = [rows], [values.add_up(place(row, col), len(rows))], []
+        for weights, term in form.terms:
+            row, entries, values = weights.entries
+            own, units = _in_units(term.take(entries))
+            sign = np.where(own.traits.concave, 1.0, -1.0)
+            concave = Form.of_term(own) * sign
+            each = np.arange(len(row))
+            heights.append(symbolic(concave, each, row, lambda r, c: z.take(place(r, c))))
+            owners.append(row)
+            slopes.append(values * (sign * units))
+        self.owner, self.slopes = np.concatenate(owners), Vector.stack(slopes)
+        self.copies = _below(plain, v, Vector.stack(heights), self.owner[len(rows) :])
+
+    def maximizer(self) -> Floats:
+        return self.copies.support.maximizers(self.slopes.value[None, :])[0]
+
+
+def _in_units(term: Term) -> tuple[Term, Floats]:
+    """A square with arguments near 1, and its factor; its cone is badly scaled otherwise."""
+    if not isinstance(term.function, Square):
+        return term, np.ones(term.size)
+    (arg,) = term.args
+    space, slopes = arg.space, arg.linear.value
+    bounded = np.isfinite(space.upper - space.lower)
+    lower, upper = np.where(bounded, space.lower, -1), np.where(bounded, space.upper, 1)
+    middle = np.abs(arg.offset.constant + slopes @ (lower + upper) / 2)
+    size = np.where(arg.is_affine, middle + abs(slopes) @ (upper - lower) / 2, 1.0)
+    return replace(term, args=(arg * (1 / size),)), size**2
+
+
+def _below(plain: Copies, v: cp.Variable, heights: Vector, owner: Ints) -> Copies:
+    """The copies with one more entry below each height."""
+    t = cp.Variable(heights.size)
+    under = t <= heights.expr()
+    if not under.is_dcp():
+        raise UnsupportedError("CVXPY does not see that the expression is concave in z.")
+    form = conic_form([v, t], [*plain.support.constraints(v), under])
+    compiled = Support.of(form)
+    basis = sp.block_diag([plain.support.basis, sp.eye_array(t.size)]) @ compiled.basis
+    center = np.concatenate([plain.support.center, np.zeros(t.size)])
+    lifted = balanced(replace(compiled, center=center, basis=sp.csr_array(basis)))
+    cone_part, column_part = linked_parts(lifted)
+    part_owner = np.zeros(len(cone_part) + len(column_part), dtype=np.int64)
+    part_owner[column_part[form.columns]] = np.concatenate([plain.column_owner, owner])
+    return Copies(lifted, part_owner[cone_part], part_owner[column_part])
