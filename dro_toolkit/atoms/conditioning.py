@@ -5,14 +5,74 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import cvxpy as cp
+import numpy as np
 
 from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.pieces import piece_counts, pieces
+from dro_toolkit.analysis.read import leaves_in, read
+from dro_toolkit.analysis.simplify import without_constant_entries
+from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.uncertain import Uncertain
-from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.errors import InvalidArgumentError, TooLargeError, UnsupportedError
+from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.sets.formulas import excesses
+from dro_toolkit.sets.joint import joined
+
+MAX_FACES = 1024
+"""The most half-spaces that one piecewise-linear condition may multiply out to."""
 
 
 def conditioned(
     form: Form, given: Sequence[cp.Constraint], uncertains: Sequence[Uncertain]
 ) -> Form:
-    """The form over the conditional laws."""
-    raise UnsupportedError("No set supports given= yet; leave it out.")
+    """The form over the conditional laws.
+
+    All random arrays are conditioned together: their dependence is unknown, so an event on one
+    bears on every other.
+    """
+    event = Form.stack(
+        [
+            _half_spaces(f"given[{k}]", excess, uncertains)
+            for k, constraint in enumerate(given)
+            for excess in excesses(f"given[{k}]", constraint, InvalidArgumentError)
+        ]
+    )
+    faces, limits = event.linear.value.toarray(), -event.offset.constant
+    space = Space([Conditional._of(joined(form.space.sets), faces, limits)])
+    certain = space.lower == space.upper
+    if not form.touching(certain).any():
+        return form.rebuilt(space)
+
+    def fixed(offset: Vector, linear: Matrix) -> tuple[Vector, Matrix]:
+        rows, cols, values = linear.entries
+        rest = Matrix.of((linear.size, linear.width), rows, cols, values * ~certain[cols])
+        return offset + linear.dot(np.where(certain, space.lower, 0)), rest
+
+    return without_constant_entries(form.rebuilt(space, fixed))
+
+
+def _half_spaces(name: str, excess: cp.Expression, uncertains: Sequence[Uncertain]) -> Form:
+    """Affine rows that are all at most zero exactly where ``excess`` is."""
+    leaves = leaves_in(excess)
+    for leaf in leaves:
+        if not isinstance(leaf, Uncertain):
+            raise UnsupportedError(
+                f"{name} holds the {type(leaf).__name__} {leaf.name()}, but an event may hold only "
+                "uncertain data and numbers. Pass its .value, and call the operator again when "
+                "that changes."
+            )
+    if not leaves:
+        raise InvalidArgumentError(f"{name} holds no Uncertain, so it is no event; drop it.")
+    form = read(excess, uncertains)
+    counts = piece_counts(form)
+    if np.isinf(counts).any():
+        raise UnsupportedError(
+            f"{name} is not a polyhedron; write the event with linear constraints, such as z >= 0."
+        )
+    if counts.max() > MAX_FACES:
+        raise TooLargeError(
+            f"{name} has {counts.max():,.0f} faces, past the limit of {MAX_FACES:,}; use a simpler "
+            "event."
+        )
+    return pieces(form).form

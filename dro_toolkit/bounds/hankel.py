@@ -1,0 +1,79 @@
+"""Which sequences are the moments of a law on an interval (Karlin and Studden 1966)."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from dro_toolkit.arrays import Floats
+
+
+class Verdict(NamedTuple):
+    """What `examine` found."""
+
+    order: int = 0
+    """The first moment that no law fits; 0 if there is none."""
+    limit: float = np.nan
+    """The nearest value of that moment that is possible."""
+    only: tuple[Floats, Floats] | None = None
+    """The points and weights of the law, if the moments allow just one."""
+
+
+def recentred(moments: Floats, shift: float, scale: float) -> tuple[Floats, Floats]:
+    """The moments of ``(x - shift) / scale`` from ``1, E x, E x^2, ...``, and their uncertainty.
+
+    The sums are exact, so the only error is the rounding that the given moments came with.
+    """
+    values, errors = [], []
+    for k in range(len(moments)):
+        terms = [
+            comb(k, j) * Fraction(moments[j]) * Fraction(-shift) ** (k - j) / Fraction(scale) ** k
+            for j in range(k + 1)
+        ]
+        values.append(float(sum(terms)))
+        errors.append(float(sum(map(abs, terms))) * np.finfo(float).eps)
+    return np.array(values), np.array(errors)
+
+
+def examine(moments: Floats, errors: Floats, lower: float, upper: float) -> Verdict:
+    """Test ``1, E x, E x^2, ...`` on ``[lower, upper]``, one order after the other.
+
+    While the Hankel matrices are definite, each moment has a range given the ones before. A moment
+    at an end of its range, up to its rounding ``errors``, leaves one law and so fixes all others.
+    """
+    for order in range(1, len(moments)):
+        for ends in _localisers(order, lower, upper):
+            factor = polynomial.polyfromroots(ends)
+            size = (order - len(ends)) // 2 + 1
+            shifted = np.correlate(moments[: order + 1], factor)
+            hankel = shifted[np.add.outer(np.arange(size), np.arange(size))]
+            kernel = np.append(-np.linalg.solve(hankel[:-1, :-1], hankel[:-1, -1]), 1.0)
+            witness = np.convolve(factor, np.convolve(kernel, kernel))
+            gap = witness @ moments[: order + 1]
+            slack = np.abs(witness) @ (8 * errors + 1e-11 * np.abs(moments))[: order + 1]
+            if abs(gap) <= slack + 1e-14:
+                points = np.append(ends, polynomial.polyroots(kernel).real)
+                return _only(np.clip(points, lower, upper), moments, errors)
+            if (-gap if upper in ends else gap) < 0:
+                return Verdict(order, moments[order] - gap)
+    return Verdict()
+
+
+def _localisers(order: int, lower: float, upper: float) -> list[list[float]]:
+    """The sets of ends whose distances multiply a square to give a polynomial of this degree."""
+    options = [[lower], [upper]] if order % 2 else [[], [lower, upper]]
+    return [ends for ends in options if np.isfinite(ends).all()]
+
+
+def _only(points: Floats, moments: Floats, errors: Floats) -> Verdict:
+    powers = points ** np.arange(len(moments))[:, None]
+    weights = np.maximum(np.linalg.solve(powers[: len(points)], moments[: len(points)]), 0)
+    own = powers @ weights
+    wrong = np.abs(own - moments) > 1e-7 * np.abs(powers) @ weights + 100 * errors + 1e-12
+    if wrong.any():
+        return Verdict(int(np.argmax(wrong)), own[np.argmax(wrong)])
+    return Verdict(only=(points[weights > 1e-14], weights[weights > 1e-14] / weights.sum()))

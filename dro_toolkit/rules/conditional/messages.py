@@ -1,0 +1,11 @@
+"""What the rules of this package say about a bound that carries no information."""
+
+COLLAPSED = (
+    "The bound has collapsed to the worst point of the support within the event: the set lets the "
+    "event be so rare that all its mass can lie there. Widen the event, or state more."
+)
+
+INFINITE = (
+    "the support is unbounded, and the set lets mass move ever further out in a direction in which "
+    "the expression grows. Bound the support, widen the event, or state more moments or dispersion."
+)

@@ -1,0 +1,138 @@
+"""Read the functions of ``z`` that define a set: a dispersion, or an event."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.arrays import Floats, Shape
+from dro_toolkit.errors import DROError, InvalidSetError
+
+
+class Formula:
+    """A CVXPY expression of one array, as a function. Unlike a lambda, it can be pickled."""
+
+    def __init__(self, z: cp.Variable, expr: cp.Expression) -> None:
+        self.z, self.expr = z, expr
+
+    def __call__(self, z: Any) -> cp.Expression:
+        done: dict[int, cp.Expression] = {
+            id(self.z): z if isinstance(z, cp.Expression) else cp.Constant(np.asarray(z, float))
+        }
+
+        def copied(node: cp.Expression) -> cp.Expression:
+            if node.args and id(node) not in done:
+                done[id(node)] = node.copy([copied(arg) for arg in node.args])
+            return done.get(id(node), node)
+
+        return copied(self.expr)
+
+    def at(self, points: Floats) -> Floats:
+        """The flat value at each flat point, one a row; inf outside the function's domain."""
+        z = cp.Variable(self.z.shape)
+        expr = self(z)
+        domain, values = expr.domain, np.full((len(points), expr.size), np.inf)
+        with np.errstate(all="ignore"):
+            for k, point in enumerate(points):
+                z.value = point.reshape(z.shape)
+                if all(np.all(c.violation() <= 0) for c in domain):
+                    values[k] = np.ravel(expr.value)
+        return np.where(np.isnan(values), np.inf, values)
+
+    def __repr__(self) -> str:
+        return f"z -> {' '.join(str(self.expr).split())}"
+
+
+def called(name: str, function: Callable[[Any], Any], z: cp.Variable, example: str) -> Any:
+    """The result of the user's function for a variable that stands for the random array."""
+    if not callable(function):
+        raise InvalidSetError(
+            f"{name} is of type {type(function).__name__}, but must be a function such as {example}."
+        )
+    try:
+        return function(z)
+    except DROError:
+        raise
+    except Exception as failure:
+        raise InvalidSetError(
+            f"{name} failed on a CVXPY expression of shape {z.shape}: {failure!r:.200}. Write it "
+            f"with CVXPY's operations, as in {example}."
+        ) from failure
+
+
+def require_own(name: str, expr: cp.Expression, z: cp.Variable) -> None:
+    """Refuse anything but ``z`` and finite numbers: a set cannot follow a changing value."""
+    for leaf in (*expr.variables(), *expr.parameters()):
+        if leaf is not z:
+            raise InvalidSetError(
+                f"{name} holds the {type(leaf).__name__} {leaf.name()}, but may hold only its "
+                "argument and numbers. Pass numbers, and build a new set when they change."
+            )
+    for constant in expr.constants():
+        values = constant.value
+        if expr.is_complex() or not np.isfinite(values.data if sp.issparse(values) else values).all():
+            raise InvalidSetError(f"{name} holds a number that is not real and finite.")
+
+
+def read_dispersion(dispersion: Callable[[Any], Any], shape: Shape) -> Formula:
+    """A convex expression of ``z``; a list is laid end to end."""
+    z = cp.Variable(shape, name="z")
+    expr = called("dispersion", dispersion, z, "lambda z: cp.abs(z - mean)")
+    items = list(expr) if isinstance(expr, list | tuple) else [expr]
+    if not items or not all(isinstance(item, cp.Expression) for item in items):
+        raise InvalidSetError(
+            f"dispersion returned a {type(expr).__name__}, but must return a CVXPY expression of "
+            "its argument, or a list of these."
+        )
+    if isinstance(expr, list | tuple):
+        expr = cp.hstack([cp.vec(item, order="C") for item in items])
+    require_own("dispersion", expr, z)
+    if not expr.is_convex():
+        raise InvalidSetError(
+            f"dispersion gives {expr!s:.200}, which is not convex by the DCP rules; write it from "
+            "convex atoms such as cp.abs, cp.pos, cp.square, cp.norm and cp.huber."
+        )
+    return Formula(z, expr)
+
+
+def read_event(event: Callable[[Any], Any], shape: Shape) -> tuple[Floats, Floats]:
+    """``A`` and ``b`` such that the event is ``A @ z.ravel() <= b``."""
+    z = cp.Variable(shape, name="z")
+    result = called("event", event, z, "lambda z: [z >= 0]")
+    items = list(result) if isinstance(result, list | tuple) else [result]
+    z.value = np.zeros(shape)
+    order = np.arange(z.size).reshape(shape, order="F").ravel()
+    rows, limits = [np.empty((0, z.size))], [np.empty(0)]
+    for k, item in enumerate(items):
+        name = f"event(z)[{k}]"
+        for expr in excesses(name, item, InvalidSetError):
+            require_own(name, expr, z)
+            if not expr.is_affine():
+                raise InvalidSetError(
+                    f"{name} is {item!s:.200}, but must be linear. Write abs(u) <= c as the two "
+                    "constraints u <= c and -u <= c."
+                )
+            flat = cp.vec(expr, order="C")
+            slopes = flat.grad.get(z, sp.csr_array((z.size, flat.size)))
+            slopes = slopes.toarray() if sp.issparse(slopes) else np.reshape(slopes, (z.size, -1))
+            rows.append(slopes.T[:, order])
+            limits.append(-np.ravel(flat.value))
+    return np.vstack(rows), np.concatenate(limits)
+
+
+def excesses(name: str, constraint: Any, error: type[DROError]) -> list[cp.Expression]:
+    """Expressions that are all at most zero exactly where the constraint holds."""
+    if isinstance(constraint, cp.constraints.Inequality):
+        return [constraint.expr]
+    if isinstance(constraint, cp.constraints.NonNeg):
+        return [-constraint.expr]
+    if isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
+        return [constraint.expr, -constraint.expr]
+    raise error(
+        f"{name} is of type {type(constraint).__name__}, but must be a linear constraint written "
+        "with <=, >= or ==, such as z >= 0."
+    )

@@ -1,0 +1,211 @@
+"""The set given by a mean and bounds on the expectations of convex functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import integrate
+
+from dro_toolkit.arrays import Floats, Ints, Layout, broadcast, count, generator
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.estimation.scipy_laws import read_law
+from dro_toolkit.estimation.table import read_table
+from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.checks import ROUNDING, check_mean
+from dro_toolkit.sets.formulas import Formula, read_dispersion
+from dro_toolkit.sets.mean_mad import MeanMAD
+
+
+class MeanDispersion(UncertaintySet):
+    """All laws on ``lower <= z <= upper`` with ``E z = mean`` and ``E dispersion(z) <= bound``.
+
+    Parameters
+    ----------
+    mean, lower, upper
+        Scalars, arrays or pandas objects; they broadcast.
+    dispersion
+        A function from a CVXPY expression of that shape to a convex expression of any shape, or to
+        a list of these. It gets ``z`` itself, so subtract the mean where that is meant:
+        ``lambda z: cp.abs(D @ (z - mean))``, ``lambda z: cp.square(cp.pos(z - mean))``.
+    bound
+        One number for each entry of the dispersion, or one for all; at least the dispersion at the
+        mean. Results are exact if it is larger than that.
+    """
+
+    _shown = ("mean", "dispersion", "bound", "lower", "upper")
+    dispersion: Formula
+    _mean: Floats
+    _bound: Floats
+    _slack: Floats
+    """How far each bound exceeds the dispersion at the mean."""
+    _stated: tuple[Floats, Floats]
+
+    def __init__(
+        self,
+        mean: Any,
+        dispersion: Callable[[Any], Any],
+        bound: Any,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+    ) -> None:
+        layout, (mean, lower, upper) = broadcast(mean=mean, lower=lower, upper=upper)
+        check_mean(layout, mean, lower, upper)
+        formula = read_dispersion(dispersion, layout.shape)
+        own = layout if formula.expr.shape == layout.shape else Layout(formula.expr.shape)
+        bound = own.align("bound", bound, InvalidSetError)
+        own.require(np.isfinite(bound), "bound", bound, "must be finite; leave that entry out.")
+        (least,) = formula.at(mean[None, :])
+        own.require(
+            least <= bound + ROUNDING * np.abs(bound),
+            "bound",
+            bound,
+            lambda i: (
+                f"the dispersion at the mean is {least[i]:.10g}, and no law has less (Jensen's "
+                "inequality); raise the bound, or centre the dispersion at the mean."
+            ),
+        )
+        varies = (lower < mean) & (mean < upper)
+        lower.flags.writeable = upper.flags.writeable = False
+        self._freeze(
+            _layout=layout,
+            _mean=mean,
+            _lower=np.where(varies, lower, mean),
+            _upper=np.where(varies, upper, mean),
+            _stated=(lower, upper),
+            _bound=bound,
+            _slack=np.where(bound - least > ROUNDING * np.abs(bound), bound - least, 0.0),
+            dispersion=formula,
+        )
+
+    @classmethod
+    def from_samples(
+        cls,
+        data: Any,
+        dispersion: Callable[[Any], Any],
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        *,
+        missing: str = "error",
+    ) -> MeanDispersion:
+        """The set with the mean and the mean dispersion of the observations, one a row.
+
+        ``missing="drop"`` leaves out rows with a missing value.
+        """
+        table = read_table(data, missing=missing)
+        formula = read_dispersion(dispersion, table.layout.shape)
+        bound = formula.at(table.rows).mean(axis=0)
+        return cls._fitted(table.layout, table.mean, formula, bound, table.support(lower, upper))
+
+    @classmethod
+    def from_distribution(
+        cls,
+        law: Any,
+        dispersion: Callable[[Any], Any],
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        draws: int = 10_000,
+        rng: Any = 0,
+    ) -> MeanDispersion:
+        """The same for a frozen scipy.stats law, on its own support unless another is given.
+
+        For a scalar the bound is integrated. For a vector it is the mean over ``draws`` draws, in
+        which the entries of a list of laws are independent.
+        """
+        found = read_law(law)
+        formula = read_dispersion(dispersion, found.layout.shape)
+        if found.layout.size == 1:
+            bound = _integrated(formula, found.marginals[0])
+        else:
+            bound = formula.at(found.draw(count("draws", draws), generator(rng))).mean(axis=0)
+        return cls._fitted(found.layout, found.mean, formula, bound, found.support(lower, upper))
+
+    @classmethod
+    def _fitted(
+        cls, layout: Layout, mean: Floats, formula: Formula, bound: Floats, ends: Any
+    ) -> MeanDispersion:
+        if not np.isfinite(bound).all():
+            raise InvalidSetError(
+                "dispersion has no finite mean under these data; use one that grows more slowly "
+                "and is defined on the whole support."
+            )
+        bound = np.maximum(bound, formula.at(mean[None, :])[0]).reshape(formula.expr.shape)
+        return cls(layout.wrap(mean), formula, bound, *map(layout.wrap, ends))
+
+    @property
+    def mean(self) -> Any:
+        """The mean of each entry."""
+        return self._layout.wrap(self._mean)
+
+    @property
+    def bound(self) -> Any:
+        """The bound on each entry of the dispersion."""
+        return Layout(self.dispersion.expr.shape).wrap(self._bound)
+
+    @property
+    def lower(self) -> Any:
+        """The lower end of each entry's range."""
+        return self._layout.wrap(self._stated[0])
+
+    @property
+    def upper(self) -> Any:
+        """The upper end of each entry's range."""
+        return self._layout.wrap(self._stated[1])
+
+    @cached_property
+    def _spread(self) -> Floats:
+        """A unit for each coordinate: within a factor 4, the step that uses up some bound."""
+        steps = np.ones(self.size)
+        for j in np.flatnonzero(self._lower < self._upper):
+            low, high = -40, 40
+            while high - low > 1:
+                middle = (low + high) // 2
+                step = 4.0**middle * np.eye(1, self.size, j)
+                values = self.dispersion.at(self._mean + np.vstack([step, -step]))
+                within = (values <= self._bound)[:, self._slack > 0].all()
+                low, high = (middle, high) if within else (low, middle)
+            width = self._upper[j] - self._lower[j]
+            steps[j] = min(4.0**low if -40 < low < 39 else abs(self._mean[j]) or 1.0, width)
+        return steps
+
+    @property
+    def _may_be_constant(self) -> bool:
+        return True
+
+    def _member(self, coordinates: Ints) -> Law:
+        return Discrete(coordinates, self._mean[None, coordinates], np.ones(1))
+
+    def _constraints(self, z: Any) -> list[Any]:
+        return list(self.dispersion(cp.reshape(z, self.shape, order="C")).domain)
+
+    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
+        if not np.isfinite(self._upper - self._lower).all():
+            return None
+        return MeanMAD(self._mean, None, self._lower, self._upper), "the dispersion"
+
+
+def _integrated(formula: Formula, law: Any) -> Floats:
+    """The expectation under a scalar law; inf if it does not converge."""
+    if hasattr(law, "pmf"):
+        points = getattr(law.dist, "xk", None)
+        if points is None:
+            points = np.arange(law.ppf(1e-15), law.isf(1e-15) + 1)[:100_000]
+        else:
+            points = points + law.support()[0] - points[0]
+        weights = law.pmf(points)
+        total = weights @ formula.at(np.asarray(points, dtype=float)[:, None])
+        return total if weights.sum() > 1 - 1e-9 else total * np.inf
+
+    def both_tails(depth: float) -> Floats:
+        level = np.exp(-depth) / 2
+        points = np.array([[law.ppf(level)], [law.isf(level)]])
+        return level * formula.at(points[np.isfinite(points[:, 0])]).sum(axis=0)
+
+    with np.errstate(all="ignore"):
+        total, _ = integrate.quad_vec(both_tails, 0, 100, epsrel=1e-9, limit=100, points=[1, 5, 20])
+        return np.where(np.abs(both_tails(100)) <= 1e-8 * np.abs(total), total, np.inf)

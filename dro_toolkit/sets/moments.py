@@ -1,0 +1,270 @@
+"""The set given by the first moments of a scalar, and perhaps its shape."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats, Layout, as_floats, count, flag
+from dro_toolkit.bounds.hankel import examine, recentred
+from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.estimation.scipy_laws import read_law
+from dro_toolkit.estimation.table import read_table
+from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.checks import ROUNDING, check_mean
+from dro_toolkit.sets.mean_mad import MeanMAD
+
+MAX_MOMENTS = 10
+_LOST = 1e-5
+"""The largest rounding error that a standardised moment may inherit."""
+
+
+class Moments(UncertaintySet):
+    """All laws of a scalar on ``[lower, upper]`` with ``moments = [E z, E z^2, ...]``.
+
+    Parameters
+    ----------
+    moments
+        One to ten moments.
+    symmetric
+        Whether the law is symmetric about its mean.
+    unimodal
+        Whether the law has a density that rises up to the mode and then falls, but for an atom at
+        the mode.
+    mode
+        The mode of a unimodal law; by default the mean.
+    central
+        Whether ``moments`` is ``[mean, E (z - mean)^2, E (z - mean)^3, ...]``. This keeps the
+        digits that raw moments lose when the mean is many standard deviations from zero.
+    """
+
+    _shown = ("moments", "lower", "upper", "symmetric", "unimodal", "mode", "central")
+    moments: Floats
+    lower: float
+    upper: float
+    symmetric: bool
+    unimodal: bool
+    mode: float | None
+    central: bool
+    _mean: Floats
+    _variance: float | None
+    _centre: float
+    _scale: float
+    _mixing: Floats
+    """``1, E x, E x^2, ...``, where ``z = centre + scale * x``, or ``centre + scale * x * U`` with
+    ``U`` uniform on [0, 1] for a unimodal law (Khinchine 1938)."""
+    _only: tuple[Floats, Floats] | None
+    """The points and weights of ``x``, if the moments leave one law."""
+
+    def __init__(
+        self,
+        moments: Any,
+        lower: float = -np.inf,
+        upper: float = np.inf,
+        *,
+        symmetric: bool = False,
+        unimodal: bool = False,
+        mode: float | None = None,
+        central: bool = False,
+    ) -> None:
+        given = _read_moments(moments)
+        lower, upper, mean = _number("lower", lower), _number("upper", upper), float(given[0])
+        check_mean(Layout(()), *np.array([[mean], [lower], [upper]]))
+        symmetric, unimodal = flag("symmetric", symmetric), flag("unimodal", unimodal)
+        centre = mean if mode is None else _read_mode(mode, lower, upper, unimodal)
+        if symmetric and not np.isclose(centre, mean, rtol=ROUNDING, atol=0):
+            raise InvalidSetError(
+                f"mode is {centre:g}, but a symmetric law has it at the mean {mean:g}; drop mode."
+            )
+        self._freeze(
+            _layout=Layout(()),
+            _mean=np.array([mean]),
+            _centre=mean if symmetric else centre,
+            moments=given,
+            lower=lower,
+            upper=upper,
+            symmetric=symmetric,
+            unimodal=unimodal,
+            mode=centre if unimodal else None,
+            central=flag("central", central),
+        )
+        self._standardise()
+
+    @classmethod
+    def from_samples(
+        cls,
+        data: Any,
+        order: int = 4,
+        lower: float = -np.inf,
+        upper: float = np.inf,
+        *,
+        missing: str = "error",
+        **keywords: Any,
+    ) -> Moments:
+        """The set with the first ``order`` moments of the observations of one quantity.
+
+        ``missing="drop"`` leaves out missing values. ``keywords`` go to the constructor. A shape
+        that they state is assumed, not tested: ``symmetric`` sets the odd central moments to zero.
+        """
+        table = read_table(data, missing=missing)
+        _require_scalar("data", table.layout)
+        table.support(lower, upper)
+        powers = np.arange(1, count("order", order) + 1)[: MAX_MOMENTS + 1]
+        central = (table.centred**powers).mean(axis=0)
+        return cls._fitted(table.mean[0], central, lower, upper, keywords)
+
+    @classmethod
+    def from_distribution(
+        cls,
+        law: Any,
+        order: int = 4,
+        lower: float | None = None,
+        upper: float | None = None,
+        **keywords: Any,
+    ) -> Moments:
+        """The same for a frozen scipy.stats law, on its own support unless another is given."""
+        found = read_law(law)
+        _require_scalar("law", found.layout)
+        (low,), (high,) = found.support(lower, upper)
+        central = _central_moments(found.marginals[0], min(count("order", order), MAX_MOMENTS + 1))
+        return cls._fitted(found.mean[0], central, low, high, keywords)
+
+    @classmethod
+    def _fitted(
+        cls, mean: float, central: Floats, lower: float, upper: float, keywords: dict[str, Any]
+    ) -> Moments:
+        if keywords.get("symmetric"):
+            central[::2] = 0
+        return cls([mean, *central[1:]], lower, upper, **{**keywords, "central": True})
+
+    @property
+    def mean(self) -> float:
+        """The mean."""
+        return float(self._mean[0])
+
+    def _standardise(self) -> None:
+        """Find the moments of ``x``, and check that it has a law."""
+        mean, centre, order = self.mean, self._centre, len(self.moments)
+        origin = mean if self.central else 0.0
+        about = np.array([1.0, mean - origin, *self.moments[1:]])
+        room = np.array([centre - self.lower, self.upper - centre])
+        room = np.full(2, room.min()) if self.symmetric else room
+        variance, scale = None, min(room[np.isfinite(room) & (room > 0)], default=1.0)
+        if order > 1:
+            values, errors = recentred(about[:3], mean - origin, 1.0)
+            variance = 0.0 if abs(values[2]) <= 4 * errors[2] else float(values[2])
+            scale = np.sqrt(abs(variance) + (mean - centre) ** 2) or abs(mean) or 1.0
+        mixing, errors = recentred(about, centre - origin, scale)
+        if variance != 0 and (lost := errors > _LOST * np.maximum(np.abs(mixing), 1)).any():
+            raise InvalidSetError(
+                f"moments[{np.argmax(lost) - 1}] has too few digits left: the mean is "
+                f"{abs(mean) / scale:.3g} standard deviations from zero. Pass the mean and the "
+                "central moments, with central=True."
+            )
+        factors = np.arange(1, order + 2) if self.unimodal else np.ones(order + 1)
+        mixing, errors = mixing * factors, errors * factors
+
+        def refuse(k: int, limit: float, must: str) -> InvalidSetError:
+            nearest = self.moments[k - 1] + (limit - mixing[k]) * scale**k / factors[k]
+            return InvalidSetError(
+                f"moments[{k - 1}] is {self.moments[k - 1]:.10g}, but {must} {nearest:.10g}; "
+                "correct it, or assume less."
+            )
+
+        if self.symmetric:
+            for k in range(1, order + 1, 2):
+                if abs(mixing[k]) > 8 * errors[k] + ROUNDING * max(1, mixing[k - 1]):
+                    raise refuse(k, 0.0, "a symmetric law with the moments before it has")
+            mixing[1::2] = 0
+        verdict = examine(mixing, errors, -room[0] / scale, room[1] / scale)
+        if k := verdict.order:
+            shape = "symmetric " * self.symmetric + "unimodal " * self.unimodal
+            side = "at least" if verdict.limit > mixing[k] else "at most"
+            where = f"on [{self.lower:g}, {self.upper:g}]"
+            where += f" with mode {centre:g} and" if self.unimodal else " with"
+            raise refuse(k, verdict.limit, f"a {shape}law {where} the moments before it has {side}")
+        ends = np.array([self.lower, self.upper])
+        if self.symmetric:
+            ends = np.where(room < np.abs(ends - centre), centre + room * [-1, 1], ends)
+        if verdict.only is not None and not np.abs(verdict.only[0]).max() > 1e-12:
+            ends = np.full(2, mean)
+        self._freeze(
+            _variance=variance,
+            _scale=float(scale),
+            _mixing=mixing,
+            _only=verdict.only,
+            _lower=ends[:1].copy(),
+            _upper=ends[1:].copy(),
+        )
+
+    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
+        if self.symmetric or self.unimodal:
+            symmetric = self.symmetric and self.unimodal
+            larger = Moments(
+                self.moments, self._lower[0], self._upper[0], symmetric=symmetric, central=self.central
+            )
+            return larger, "unimodality" if self.unimodal else "symmetry"
+        if self._variance is None:
+            return MeanMAD(self.mean, None, self.lower, self.upper), ""
+        second = Chebyshev(self.mean, self._variance, lower=self.lower, upper=self.upper)
+        return second, "the moments past the second" if len(self.moments) > 2 else ""
+
+
+def _read_moments(moments: Any) -> Floats:
+    given = np.atleast_1d(as_floats("moments", moments, InvalidSetError))
+    if given.ndim != 1 or not 1 <= given.size <= MAX_MOMENTS:
+        raise InvalidSetError(
+            f"moments has shape {given.shape}, but must be a list [E z, E z^2, ...] of 1 to "
+            f"{MAX_MOMENTS} numbers. For a vector use Chebyshev or MeanDispersion."
+        )
+    Layout(given.shape).require(np.isfinite(given), "moments", given, "must be finite.")
+    return given
+
+
+def _number(name: str, value: Any) -> float:
+    array = as_floats(name, value, InvalidSetError)
+    if array.size != 1:
+        raise InvalidSetError(f"{name} has shape {array.shape}, but must be one number.")
+    return float(array.item())
+
+
+def _read_mode(mode: Any, lower: float, upper: float, unimodal: bool) -> float:
+    if not unimodal:
+        raise InvalidSetError("mode is given, but unimodal is False; pass unimodal=True.")
+    value = _number("mode", mode)
+    if not (np.isfinite(value) and lower <= value <= upper):
+        raise InvalidSetError(
+            f"mode is {value:g}, but must be a point of the support [{lower:g}, {upper:g}]."
+        )
+    return value
+
+
+def _require_scalar(name: str, layout: Layout) -> None:
+    if layout.size != 1:
+        raise InvalidSetError(
+            f"{name} describes {layout.size} quantities, but Moments is for one; pick a column."
+        )
+
+
+def _central_moments(law: Any, order: int) -> Floats:
+    """From the law at location 0 and scale 1, whose raw moments keep their digits."""
+    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    values = {**dict(zip(names, law.args, strict=False)), **law.kwds}
+    values.pop("loc", None)
+    scale = values.pop("scale", 1.0)
+    raw = np.array([1.0, *(law.dist(**values).moment(k) for k in range(1, order + 1))])
+    if not np.isfinite(raw).all():
+        k = int(np.argmin(np.isfinite(raw)))
+        raise InvalidSetError(f"law has no finite moment of order {k}; pass order={k - 1}.")
+    central, errors = (part[1:] for part in recentred(raw, raw[1], 1.0))
+    powers = np.arange(1, order + 1)
+    if order > 1 and (errors > 1e-9 * abs(central[1]) ** (powers / 2)).any():
+        unit = law.dist(**values)
+        span = {"lb": unit.ppf(1e-30), "ub": unit.isf(1e-16)}
+        more = {"maxcount": 10**7} if hasattr(unit, "pmf") else {"epsabs": 0, "limit": 200}
+        central = np.array(
+            [unit.expect(lambda x, k=k: (x - raw[1]) ** k, **span, **more) for k in powers]
+        )
+    return central * float(scale) ** powers
