@@ -70,7 +70,9 @@ class Piecewise:
     def _with(self, other: Piecewise, operation: Callable[[Floats, Floats], Floats]) -> Piecewise:
         knots = merged(self.knots, other.knots)
         left, right = self.on(knots), other.on(knots)
-        cells = tuple(_trimmed(operation(*pair)) for pair in zip(left.cells, right.cells, strict=True))
+        cells = tuple(
+            _trimmed(operation(*pair)) for pair in zip(left.cells, right.cells, strict=True)
+        )
         pairs = zip(left.values[:, None], right.values[:, None], strict=True)
         return Piecewise(knots, cells, np.array([operation(*pair)[0] for pair in pairs]))
 

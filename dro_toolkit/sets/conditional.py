@@ -14,7 +14,7 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.formulas import read_event
+from dro_toolkit.sets.formulas import largest_on, read_event
 from dro_toolkit.sets.joint import Joint, blocks, joined
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 from dro_toolkit.sets.moments import Moments
@@ -171,16 +171,10 @@ def _is_plain(part: UncertaintySet) -> bool:
     return isinstance(part, Chebyshev | Joint) or hasattr(part, "dispersion")
 
 
-def _largest(faces: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """The largest value of each row on the box, and the rounding that it may hold."""
-    terms = faces * np.where(faces > 0, upper, np.where(faces < 0, lower, 0))
-    return terms.sum(axis=1), _ROUNDING * np.nan_to_num(np.abs(terms), posinf=0).sum(axis=1)
-
-
 def _binding(faces: Floats, limits: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The distinct rows that cut the box, free of certain coordinates, with largest entry 1."""
-    most, rounding = _largest(faces, lower, upper)
-    least, more = _largest(-faces, lower, upper)
+    most, rounding = largest_on(faces, lower, upper)
+    least, more = largest_on(-faces, lower, upper)
     if (-least - more > limits).any():
         raise impossible()
     cuts, certain = most - rounding > limits, lower == upper

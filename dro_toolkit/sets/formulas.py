@@ -35,13 +35,26 @@ class Formula:
         """The flat value at each flat point, one a row; inf outside the function's domain."""
         z = cp.Variable(self.z.shape)
         expr = self(z)
-        domain, values = expr.domain, np.full((len(points), expr.size), np.inf)
+        domain, values = _domain(expr), np.full((len(points), expr.size), np.inf)
         with np.errstate(all="ignore"):
             for k, point in enumerate(points):
                 z.value = point.reshape(z.shape)
                 if all(np.all(c.violation() <= 0) for c in domain):
                     values[k] = np.ravel(expr.value)
         return np.where(np.isnan(values), np.inf, values)
+
+    def require_defined(self, lower: Floats, upper: Floats) -> None:
+        """Refuse a dispersion whose domain would silently cut the support."""
+        for condition in _domain(self.expr):
+            if isinstance(condition, cp.constraints.Inequality) and condition.expr.is_affine():
+                rows, limits = _half_spaces(condition.expr, self.z)
+                most, rounding = largest_on(rows, lower, upper)
+                if (most - rounding <= limits).all():
+                    continue
+            raise InvalidSetError(
+                f"dispersion is defined only where {condition!s:.120}, which the support does not "
+                "ensure; set lower and upper, or put cp.abs or cp.pos inside a power."
+            )
 
     def __repr__(self) -> str:
         return f"z -> {' '.join(str(self.expr).split())}"
@@ -51,7 +64,7 @@ def called(name: str, function: Callable[[Any], Any], z: cp.Variable, example: s
     """The result of the user's function for a variable that stands for the random array."""
     if not callable(function):
         raise InvalidSetError(
-            f"{name} is of type {type(function).__name__}, but must be a function such as {example}."
+            f"{name} is of type {type(function).__name__}, but must be a function, as {example}."
         )
     try:
         return function(z)
@@ -74,7 +87,10 @@ def require_own(name: str, expr: cp.Expression, z: cp.Variable) -> None:
             )
     for constant in expr.constants():
         values = constant.value
-        if expr.is_complex() or not np.isfinite(values.data if sp.issparse(values) else values).all():
+        if (
+            expr.is_complex()
+            or not np.isfinite(values.data if sp.issparse(values) else values).all()
+        ):
             raise InvalidSetError(f"{name} holds a number that is not real and finite.")
 
 
@@ -104,9 +120,7 @@ def read_event(event: Callable[[Any], Any], shape: Shape) -> tuple[Floats, Float
     z = cp.Variable(shape, name="z")
     result = called("event", event, z, "lambda z: [z >= 0]")
     items = list(result) if isinstance(result, list | tuple) else [result]
-    z.value = np.zeros(shape)
-    order = np.arange(z.size).reshape(shape, order="F").ravel()
-    rows, limits = [np.empty((0, z.size))], [np.empty(0)]
+    found = [(np.empty((0, z.size)), np.empty(0))]
     for k, item in enumerate(items):
         name = f"event(z)[{k}]"
         for expr in excesses(name, item, InvalidSetError):
@@ -116,12 +130,32 @@ def read_event(event: Callable[[Any], Any], shape: Shape) -> tuple[Floats, Float
                     f"{name} is {item!s:.200}, but must be linear. Write abs(u) <= c as the two "
                     "constraints u <= c and -u <= c."
                 )
-            flat = cp.vec(expr, order="C")
-            slopes = flat.grad.get(z, sp.csr_array((z.size, flat.size)))
-            slopes = slopes.toarray() if sp.issparse(slopes) else np.reshape(slopes, (z.size, -1))
-            rows.append(slopes.T[:, order])
-            limits.append(-np.ravel(flat.value))
-    return np.vstack(rows), np.concatenate(limits)
+            found.append(_half_spaces(expr, z))
+    return np.vstack([rows for rows, _ in found]), np.concatenate([ends for _, ends in found])
+
+
+def largest_on(rows: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The largest value of each of ``rows @ z`` on a box, and the rounding that it may hold."""
+    terms = rows * np.where(rows > 0, upper, np.where(rows < 0, lower, 0))
+    return terms.sum(axis=1), 1e-13 * np.nan_to_num(np.abs(terms), posinf=0).sum(axis=1)
+
+
+def _half_spaces(expr: cp.Expression, z: cp.Variable) -> tuple[Floats, Floats]:
+    """``expr <= 0`` as ``A @ z.ravel() <= b``."""
+    z.value = np.zeros(z.shape)
+    flat, order = cp.vec(expr, order="C"), np.arange(z.size).reshape(z.shape, order="F").ravel()
+    slopes = flat.grad.get(z, sp.csr_array((z.size, flat.size)))
+    slopes = slopes.toarray() if sp.issparse(slopes) else np.reshape(slopes, (z.size, -1))
+    return slopes.T[:, order], -np.ravel(flat.value)
+
+
+def _domain(expr: cp.Expression) -> list[cp.Constraint]:
+    """The conditions of the domain that signs alone do not ensure."""
+    return [
+        c
+        for c in expr.domain
+        if not (isinstance(c, cp.constraints.Inequality) and c.expr.is_nonpos())
+    ]
 
 
 def excesses(name: str, constraint: Any, error: type[DROError]) -> list[cp.Expression]:

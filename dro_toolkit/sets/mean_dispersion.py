@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy import integrate
 
@@ -56,6 +55,7 @@ class MeanDispersion(UncertaintySet):
         layout, (mean, lower, upper) = broadcast(mean=mean, lower=lower, upper=upper)
         check_mean(layout, mean, lower, upper)
         formula = read_dispersion(dispersion, layout.shape)
+        formula.require_defined(lower, upper)
         own = layout if formula.expr.shape == layout.shape else Layout(formula.expr.shape)
         bound = own.align("bound", bound, InvalidSetError)
         own.require(np.isfinite(bound), "bound", bound, "must be finite; leave that entry out.")
@@ -161,7 +161,7 @@ class MeanDispersion(UncertaintySet):
     def _spread(self) -> Floats:
         """A unit for each coordinate: within a factor 4, the step that uses up some bound."""
         steps = np.ones(self.size)
-        for j in np.flatnonzero(self._lower < self._upper):
+        for j in np.flatnonzero(self._lower < self._upper).tolist():
             low, high = -40, 40
             while high - low > 1:
                 middle = (low + high) // 2
@@ -179,9 +179,6 @@ class MeanDispersion(UncertaintySet):
 
     def _member(self, coordinates: Ints) -> Law:
         return Discrete(coordinates, self._mean[None, coordinates], np.ones(1))
-
-    def _constraints(self, z: Any) -> list[Any]:
-        return list(self.dispersion(cp.reshape(z, self.shape, order="C")).domain)
 
     def _relaxed(self) -> tuple[UncertaintySet, str] | None:
         if not np.isfinite(self._upper - self._lower).all():

@@ -203,7 +203,11 @@ class Moments(UncertaintySet):
         if self.symmetric or self.unimodal:
             symmetric = self.symmetric and self.unimodal
             larger = Moments(
-                self.moments, self._lower[0], self._upper[0], symmetric=symmetric, central=self.central
+                self.moments,
+                self._lower[0],
+                self._upper[0],
+                symmetric=symmetric,
+                central=self.central,
             )
             return larger, "unimodality" if self.unimodal else "symmetry"
         if self._variance is None:

@@ -1,5 +1,21 @@
 """Rules for conditional laws, higher moments and general dispersion."""
 
 from dro_toolkit.rules.base import Rule
+from dro_toolkit.rules.conditional.closed_forms import (
+    ConditionalBall,
+    ConditionalMean,
+    ConditionalTail,
+)
+from dro_toolkit.rules.conditional.polyhedral import ConicDual
+from dro_toolkit.rules.conditional.reductions import Unaffected, WorstPoint
+from dro_toolkit.rules.conditional.scalar import SumOfSquares
 
-RULES: tuple[Rule, ...] = ()
+RULES: tuple[Rule, ...] = (
+    Unaffected(),
+    ConditionalMean(),
+    ConditionalTail(),
+    ConditionalBall(),
+    SumOfSquares(),
+    ConicDual(),
+    WorstPoint(),
+)

@@ -124,5 +124,7 @@ def _margin(line: Line, escape: float) -> float:
             constraints += nonnegative(own - margin * np.eye(1, size)[0], cell.lower, cell.upper)
         elif escape in cell.open_ends:
             constraints.append(own[-1] * escape ** (size - 1) >= 0)
-    problem = cp.Problem(cp.Maximize(margin), [*constraints, prices <= 1, prices >= -1, margin <= 1])
+    problem = cp.Problem(
+        cp.Maximize(margin), [*constraints, prices <= 1, prices >= -1, margin <= 1]
+    )
     return solvers.solve(problem, "the probability of the event")

@@ -39,7 +39,7 @@ class ConditionalMean(Rule):
 
     def applies(self, task: Task) -> Rows:
         rows = scalar_rows(task) & task.form.is_affine
-        for row in np.flatnonzero(rows):
+        for row in np.flatnonzero(rows).tolist():
             sign = _direction(task.form, row)
             rows[row] = sign != 0 and _mean(line_at(task, row), sign) is not None
         return rows
@@ -74,7 +74,7 @@ class ConditionalTail(ConditionalMean):
 
     def applies(self, task: Task) -> Rows:
         rows = scalar_rows(task) & task.form.is_affine & task.form.linear.numeric
-        for row in np.flatnonzero(rows):
+        for row in np.flatnonzero(rows).tolist():
             line, sign = line_at(task, row), _direction(task.form, row)
             plain = not (line.symmetric or line.unimodal or line.absolute)
             rows[row] = plain and _mean(line, sign) is not None
@@ -108,7 +108,9 @@ class ConditionalBall(Rule):
             return False
         spread = np.linalg.norm(own._faces[0] @ base._factor)
         inside = own._limits[0] - own._faces[0] @ base._mean > SNAP * spread
-        return task.form.is_affine & bool(inside and spread > 1e-7 * np.abs(own._faces[0]) @ base._std)
+        return task.form.is_affine & bool(
+            inside and spread > 1e-7 * np.abs(own._faces[0]) @ base._std
+        )
 
     def build(self, task: Task) -> Counterpart:
         own, base, linear = task.set, task.set.base, task.form.linear
@@ -117,7 +119,7 @@ class ConditionalBall(Rule):
         centre = base._mean - base._cov @ face / room
         radius = np.linalg.norm(face @ base._factor) / room
         used = np.unique(linear.cols)
-        factor = np.linalg.qr(base._factor[used].T, mode="r").T
+        factor = np.transpose(np.linalg.qr(base._factor[used].T, mode="r"))
         spread = cp.norm(linear.expr(used) @ factor, 2, axis=1)
         spread = spread.value if linear.numeric.all() else spread
         return Counterpart.of(task.form.offset + linear.dot(centre) + Vector.of(spread) * radius)

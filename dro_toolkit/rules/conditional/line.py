@@ -96,7 +96,7 @@ def line_of(own: UncertaintySet, coordinate: int) -> Line | None:
 def scalar_rows(task: Task) -> Mask:
     """Which rows are functions of one coordinate that has a `Line`."""
     single = task.form.dimension == 1
-    for row in np.flatnonzero(single):
+    for row in np.flatnonzero(single).tolist():
         single[row] = line_of(task.set, coordinate_of(task, row)) is not None
     return single
 
@@ -125,7 +125,9 @@ def _line(own: UncertaintySet, j: int) -> Line | None:
     line = _marginal(part, j - int(coordinates[0]))
     if line is None:
         return None
-    start = (own._lower[j] - line.centre) / line.scale if own._lower[j] > base._lower[j] else -np.inf
+    start = (
+        (own._lower[j] - line.centre) / line.scale if own._lower[j] > base._lower[j] else -np.inf
+    )
     end = (own._upper[j] - line.centre) / line.scale if own._upper[j] < base._upper[j] else np.inf
     return replace(line, event=(start, end))
 

@@ -64,7 +64,7 @@ def _refined(
     span = np.arcsinh(np.clip([start, line.upper], -reach, reach))
     step = (span[1] - span[0]) / 400
     beside = np.add.outer([-gap, gap], knots / (1 + np.abs(knots))) * (1 + np.abs(knots))
-    coarse = np.concatenate([np.sinh(np.linspace(*span, 401)), beside.ravel(), [0.0]])
+    coarse = np.concatenate([np.sinh(np.linspace(span[0], span[1], 401)), beside.ravel(), [0.0]])
     grid = coarse
     for _ in range(4):
         distance = np.abs(grid[:, None] - knots) / (1 + np.abs(knots))
@@ -89,7 +89,9 @@ def _primal(line: Line, payoff: Piecewise, points: Floats) -> tuple[float, Float
     masses = cp.Variable(len(points), nonneg=True)
     constraints = [weight / size @ masses == 1]
     for k, row in enumerate(features / size, start=1):
-        constraints.append(row @ masses <= 0 if line.loose and k == len(features) else row @ masses == 0)
+        constraints.append(
+            row @ masses <= 0 if line.loose and k == len(features) else row @ masses == 0
+        )
     problem = cp.Problem(cp.Maximize(gain / size @ masses), constraints)
     try:
         value = solvers.solve(problem, "a worst-case law", cp.HIGHS, **_TOLERANCES)
@@ -124,4 +126,5 @@ def _given_event(
     ends = np.clip(np.sort([points, 0 * points], axis=0), *line.event)
     at_mode = close(points, 0)
     share = np.where(at_mode, line.inside.at(0), (ends[1] - ends[0]) / (np.abs(points) + at_mode))
-    return Uniforms(own, *(line.centre + line.scale * ends), weights * share, attained)
+    first, last = line.centre + line.scale * ends
+    return Uniforms(own, first, last, weights * share, attained)

@@ -116,7 +116,9 @@ def _term_patches(term: Term, line: Line) -> tuple[list[Patch], bool]:
             slope = arg.linear.vals.sum()
             level, slope = arg.offset + Vector.of(slope * line.centre), slope * line.scale
             # Dividing before squaring keeps the solver's cone well scaled.
-            square = Vector.of(cp.square((level * (1 / (abs(slope) or 1))).expr())) * (slope**2 or 1)
+            square = Vector.of(cp.square((level * (1 / (abs(slope) or 1))).expr())) * (
+                slope**2 or 1
+            )
             whole = Vector.stack([square, level * (2 * slope), Vector.of(slope**2)])
             return [Patch(-np.inf, np.inf, whole)], True
     raise _not_convex()
@@ -156,7 +158,9 @@ def _applied(term: Term, line: Line) -> Piecewise:
         size, limit = args[0].maximum(args[0] * -1.0), Piecewise.of(width)
         far, outer = (size - limit).nonnegative(), size * (2 * width) - limit * limit
         return outer * far + size * size * (Piecewise.of(1) - far)
-    return reduce(Piecewise.__mul__, args * (2 if isinstance(function, Square) else _exponent(function)))
+    return reduce(
+        Piecewise.__mul__, args * (2 if isinstance(function, Square) else _exponent(function))
+    )
 
 
 def _exponent(function: Function) -> int:
@@ -168,7 +172,6 @@ def _exponent(function: Function) -> int:
 
 
 def _huber_width(function: Function) -> float | None:
-    if isinstance(function, Entrywise) and type(function.atom).__name__ == "huber":
-        if len(function.widths) == 1 and not function.parameters:
-            return float(function.atom.M.value)
-    return None
+    if not isinstance(function, Entrywise) or type(function.atom).__name__ != "huber":
+        return None
+    return None if function.parameters or function.widths != (1,) else float(function.atom.M.value)

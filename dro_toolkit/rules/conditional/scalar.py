@@ -100,7 +100,7 @@ def from_numbers(task: Task) -> Counterpart:
 def with_collapse(part: Counterpart, task: Task) -> Counterpart:
     """Add the note if some numeric row has the value of its worst point."""
     known = task.form.numeric & part.value.numeric & ~part.endless
-    for row in np.flatnonzero(known):
+    for row in np.flatnonzero(known).tolist():
         line = line_at(task, row)
         payoff = piecewise(task.form.take(np.array([row])), line)
         if task.operator == "probability":

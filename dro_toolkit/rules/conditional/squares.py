@@ -45,12 +45,16 @@ def squares(line: Line, payoff: list[Patch]) -> Counterpart:
             level = bounds.affine(gain.take(np.array([0])))
             gain = Vector.stack([level, gain.take(np.arange(1, gain.size))])
             size = max(top, gain.size)
-            slack = bound * widened(cell.weight, size) - gain.add_up(np.arange(gain.size), size).expr()
+            slack = (
+                bound * widened(cell.weight, size) - gain.add_up(np.arange(gain.size), size).expr()
+            )
             slack = slack if avoidable else slack + combination(prices, cell, size)
             constraints += nonnegative(slack, lower, upper)
     note = COLLAPSED if avoidable else ""
     value = Vector.of(bound) * unit
-    return Counterpart.of(value, constraints + bounds.constraints, pins=tuple(bounds.pins), note=note)
+    return Counterpart.of(
+        value, constraints + bounds.constraints, pins=tuple(bounds.pins), note=note
+    )
 
 
 def _gains(line: Line, cell: Cell, payoff: list[Patch]) -> list[Patch]:
@@ -63,7 +67,8 @@ def _gains(line: Line, cell: Cell, payoff: list[Patch]) -> list[Patch]:
             turned = []
             for lower, upper, c in payoff:
                 factors = sign ** np.arange(c.size) / len(signs)
-                turned.append(Patch(*sorted([sign * lower, sign * upper]), c * factors))
+                ends = sign * lower, sign * upper
+                turned.append(Patch(min(ends), max(ends), c * factors))
             total = summed(total, turned) if not point else _summed_at(cell.probe, total, turned)
     found = [Patch(max(a, cell.lower), min(b, cell.upper), c) for a, b, c in total]
     found = [patch for patch in found if point or patch.lower < patch.upper]

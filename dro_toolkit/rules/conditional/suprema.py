@@ -37,7 +37,8 @@ def expectation(line: Line, payoff: Piecewise) -> float:
         return level + unit * _under_only(line, payoff)
     if not line.conditional and not len(payoff.knots) and payoff.degree < len(line.moments):
         spread = np.arange(1, len(line.moments) + 1) if line.unimodal else 1
-        return level + unit * widened(payoff.cells[0], len(line.moments)) @ (line.moments / spread)
+        mean = widened(payoff.cells[0], len(line.moments)) @ (line.moments / spread)
+        return level + unit * float(mean)
     most = max(largest_ratio(cell)[0] for cell in found if cell.weight.any())
     if is_avoidable(line):
         return level + unit * most
@@ -122,7 +123,8 @@ def largest_ratio(cell: Cell) -> tuple[float, float]:
     """The supremum of ``gain / weight`` on a cell, and where it is."""
     gain, weight = cell.gain, cell.weight
     slope = added(
-        np.convolve(polynomial.polyder(gain), weight), -np.convolve(gain, polynomial.polyder(weight))
+        np.convolve(polynomial.polyder(gain), weight),
+        -np.convolve(gain, polynomial.polyder(weight)),
     )
     found = []
     for x in (cell.probe, cell.lower, cell.upper, *roots(slope, cell.lower, cell.upper)):
@@ -146,7 +148,9 @@ def _rises(cell: Cell, end: float) -> bool:
 def _runs_away(line: Line, cell: Cell) -> bool:
     """Whether far mass makes the bound infinite. A solver cannot tell: there is no ray."""
     unchecked = len(cell.gain) > cell.features.shape[1]
-    return any(_rises(cell, end) and (unchecked or is_avoidable(line, end)) for end in cell.open_ends)
+    return any(
+        _rises(cell, end) and (unchecked or is_avoidable(line, end)) for end in cell.open_ends
+    )
 
 
 def _dual(line: Line, found: list[Cell]) -> float:

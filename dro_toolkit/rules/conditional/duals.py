@@ -1,0 +1,139 @@
+"""The dual of a conditional expectation over a mean and convex dispersions.
+
+It is the least ``tau`` for which some ``h(u) = tilt @ u + phi(u) - cost``, with ``E h <= 0``, is at
+least ``payoff - tau`` on every region inside the event and at least zero on those outside. Each of
+these conditions is a concave maximisation over a polyhedron, and is replaced by its own dual.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit import solvers
+from dro_toolkit.analysis import conic
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.piecewise import SNAP
+from dro_toolkit.rules.conditional.frames import Frame, Polyhedron, frame_of, involved
+from dro_toolkit.rules.conditional.regions import Regions, outside
+from dro_toolkit.sets.base import UncertaintySet
+
+_AVOIDABLE: WeakKeyDictionary[UncertaintySet, bool] = WeakKeyDictionary()
+
+
+class Dual:
+    """``informed=False`` leaves out ``h``, which gives the largest payoff on the regions."""
+
+    def __init__(self, regions: Regions, informed: bool = True) -> None:
+        frame = regions.frame
+        orthants = np.zeros((1, frame.width))
+        if informed and frame.equalities.size:
+            orthants = np.zeros((2**frame.equalities.size, frame.width))
+            orthants[:, frame.equalities] = list(product((-1, 1), repeat=frame.equalities.size))
+        signs = np.tile(orthants, (len(regions.owner), 1))
+        self.regions = regions = regions.take(
+            np.repeat(np.arange(len(regions.owner)), len(orthants))
+        )
+        owner, count = regions.owner, len(regions.owner)
+        level, unit, offsets, slopes = _standardised(regions)
+
+        self.tau, self.multipliers = cp.Variable(regions.rows), []
+        self.value = Vector.of(self.tau) * unit + Vector.of(level)
+        self.constraints: list[cp.Constraint] = []
+        excess = offsets - cp.multiply(1.0 * regions.inside, self.tau[owner])
+        if sum(len(shape.limits) for shape in regions.shapes):
+            rows = sp.block_diag([shape.rows for shape in regions.shapes], format="csr")
+            limits = sp.block_diag([sp.csr_array(s.limits[None, :]) for s in regions.shapes], "csr")
+            pushes = cp.Variable(rows.shape[0], nonneg=True)
+            slopes = slopes - cp.reshape(rows.T @ pushes, (count, frame.width), order="C")
+            excess = excess + limits @ pushes
+        left: Any = 0
+        if informed:
+            tilt, left = cp.Variable((regions.rows, frame.width)), cp.Variable((count, frame.width))
+            slopes, first = slopes - tilt[owner], 0
+            self.multipliers.append(tilt)
+            for dispersion in frame.dispersions:
+                own = slice(first, first := first + dispersion.width)
+                penalty = dispersion.penalty(owner, left[:, own], signs[:, own])
+                excess = excess + penalty.cost[owner] + penalty.conjugate
+                self.constraints += penalty.constraints
+                self.multipliers += penalty.multipliers
+        # The multipliers of these two are the mass of each region, and its first moment.
+        self.masses, self.moments = excess <= 0, slopes - left == 0
+        self.constraints += [self.masses, self.moments]
+
+    def solve(self) -> Floats | None:
+        """The value of each row, for numeric payoffs; None if one is infinite."""
+        problem = cp.Problem(cp.Minimize(cp.sum(self.tau)), self.constraints)
+        return None if solvers.solve(problem, "a worst-case value") == np.inf else self.value.value
+
+
+def dual_of(regions: Regions, own: UncertaintySet) -> Dual:
+    """The dual for the regions within the event of a set."""
+    return Dual(regions, informed=False) if is_avoidable(own) else Dual(regions.with_outside())
+
+
+def values_of(regions: Regions, own: UncertaintySet) -> Floats:
+    """The worst case of each row, for numeric payoffs."""
+    values = dual_of(regions, own).solve()
+    if values is not None or regions.rows == 1:
+        return np.full(1, np.inf) if values is None else values
+    rows = (regions.take(np.flatnonzero(regions.owner == row)) for row in range(regions.rows))
+    return np.concatenate([values_of(row, own) for row in rows])
+
+
+def is_avoidable(own: UncertaintySet) -> bool:
+    """Whether the set has laws outside the event with room to spare, or on the edge of having them.
+
+    A little mass can then go anywhere in the event, so the bound is the largest payoff there. The
+    dual has no interior in that case, and if it is infeasible, no ray to show it.
+    """
+    if own not in _AVOIDABLE:
+        _AVOIDABLE[own] = bool(involved(own).any()) and _is_avoidable(own)
+    return _AVOIDABLE[own]
+
+
+def _is_avoidable(own: UncertaintySet) -> bool:
+    frame = frame_of(own, sp.csr_array((0, own.size)), involved(own))
+    limits = frame.event.limits
+    if not frame.equalities.size and (len(limits) <= 1 or limits.min() <= SNAP):
+        return bool((limits <= SNAP).any()) and bool(outside(frame))
+    wider = replace(frame, event=Polyhedron(frame.event.rows, limits + 1e-5))
+    return _margin(wider, Space([own])) <= 1e-7
+
+
+def _margin(frame: Frame, space: Space) -> float:
+    """By how much a function ``h`` of bounded size can exceed zero outside the event."""
+    shapes = outside(frame)
+    if not shapes:
+        return np.inf
+    payoffs, owner = Form.free(space, np.zeros(len(shapes))), np.zeros(len(shapes), dtype=np.int64)
+    dual = Dual(Regions(frame, owner, payoffs, shapes, owner == 0))
+    bounds = [cp.abs(multiplier) <= 1 for multiplier in dual.multipliers]
+    problem = cp.Problem(cp.Maximize(-dual.tau[0]), dual.constraints + bounds)
+    return solvers.solve(problem, "the probability of the event")
+
+
+def _standardised(regions: Regions) -> tuple[Floats, Floats, cp.Expression, cp.Expression]:
+    """Each row is ``level + unit * (offsets + slopes @ u)`` on its regions inside the event."""
+    owner, frame = regions.owner, regions.frame
+    offsets = at_point(regions.payoffs, frame.centre)
+    slopes = conic.product(regions.payoffs.linear, frame.basis)
+    level, unit = np.full(regions.rows, -np.inf), np.zeros(regions.rows)
+    np.maximum.at(unit, owner[slopes.rows], np.abs(slopes.vals))
+    known = np.where(offsets.numeric, offsets.constant, np.inf)
+    np.maximum.at(level, owner[regions.inside], known[regions.inside])
+    level = np.where(np.isfinite(level) & (unit > 0), level, 0)
+    unit[unit == 0] = 1
+    offsets = (offsets - Vector.of(level[owner] * regions.inside)) * (1 / unit[owner])
+    return level, unit, offsets.expr(), (slopes * (1 / unit[owner])).expr()

@@ -1,0 +1,208 @@
+"""Piecewise-linear payoffs and polyhedral events over a mean and convex dispersions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import groups, pattern_labels
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.pieces import piece_counts
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.bounds.three_point import largest_mad
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.computed import computed
+from dro_toolkit.rules.conditional.duals import Dual, dual_of, is_avoidable, values_of
+from dro_toolkit.rules.conditional.frames import base_of, has_frame, involved, is_correlated
+from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE
+from dro_toolkit.rules.conditional.region_laws import law_of
+from dro_toolkit.rules.conditional.regions import Regions, is_convex_payoff, regions_of
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.checks import ROUNDING
+from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.sets.joint import blocks
+from dro_toolkit.sets.mean_dispersion import MeanDispersion
+from dro_toolkit.sets.mean_mad import MeanMAD
+
+
+class ConicDual(Rule):
+    """The cheapest mix of the dispersions above every piece (van Eekelen 2024, Theorem 3).
+
+    For the expectation of a maximum of affine pieces given a polyhedron; see `duals`. It is a
+    semidefinite programme for a covariance (Corollary 1, centred at the mean), a second-order cone
+    programme for variances, a linear one for MADs (Corollary 2), and has the dual cones of any
+    other dispersion. Without decisions the payoff may also be a minimum of affine pieces, or the
+    indicator of a polyhedron or of its complement.
+
+    Exact, with a MAD that is an equality split by sign on the coordinates of the event. Only safe
+    where second moments are equalities on a bounded support, which it reads as upper bounds, and
+    for data on the edge of what is possible, where the dual may have a gap.
+    """
+
+    name = "conic"
+    reference = "van Eekelen (2024), Theorem 3 and Corollaries 1 and 2"
+    needs = "a piecewise-linear expression that is convex or concave, or a polyhedral event"
+    operators = ("expectation", "probability")
+    sets = (Conditional, MeanDispersion)
+    rank = Rank.COMPACT + 60
+    limit, free, unit = 100_000, 1_000, "multipliers"
+
+    def applies(self, task: Task) -> Rows:
+        if not has_frame(task.set):
+            return False
+        known = (task.form.fixed | task.value_only) & np.isfinite(_counts(task.form))
+        return is_convex_payoff(task) | known
+
+    def is_exact(self, task: Task) -> Rows:
+        ever, sensitive = np.zeros((2, task.space.size), dtype=bool)
+        for part, place in blocks(base_of(task.set)):
+            if isinstance(part, MeanDispersion):
+                ever[place] = (part._slack == 0).any()
+            elif isinstance(part, Chebyshev) and not part.at_most:
+                ever[place] = is_correlated(part) and part._confined.any()
+                sensitive[place] = part._confined
+            elif isinstance(part, MeanMAD) and not part.at_most:
+                most = largest_mad(part._mean, part._lower, part._upper)
+                sensitive[place] = (part._mad >= most * (1 - ROUNDING)) & (part._mad > 0)
+        if (involved(task.set) & (ever | sensitive)).any():
+            return False
+        curved = task.form.touching(sensitive) & ~is_convex_payoff(task)
+        return ~(task.form.touching(ever) | curved)
+
+    def size(self, task: Task) -> Floats:
+        return _size(task, ~is_convex_payoff(task))
+
+    def build(self, task: Task) -> Counterpart:
+        decided, parts = is_convex_payoff(task) & ~task.form.fixed, []
+        for rows in _alike(task, decided):
+            own = task.take(rows)
+            parts.append((rows, _decided(own) if decided[rows[0]] else _known(own)))
+        return Counterpart.gather(task.size, parts)
+
+    def law(self, task: Task) -> Law | None:
+        dispatch.require_size(self, task)
+        spare = [
+            (isinstance(part, Chebyshev) and not part.at_most and part._confined.any())
+            for part, _ in blocks(base_of(task.set))
+        ]
+        if any(spare):
+            return None
+        if _size(task, np.ones(1, dtype=bool))[0] > (task.options.get("max_size") or self.limit):
+            raise UnsupportedError(
+                "A law with every MAD attained would need too many sign patterns; state the set "
+                "with at_most=True, or raise max_size."
+            )
+        return law_of(regions_of(task, all_equalities=True), task)
+
+
+def _counts(form: Form) -> Floats:
+    return np.minimum(piece_counts(form), piece_counts(-form))
+
+
+def _size(task: Task, all_equalities: Mask) -> Floats:
+    """Regions times sign patterns times coordinates, with a matrix inequality at its cost."""
+    own, form, event = task.set, task.form, involved(task.set)
+    counts = _counts(form)
+    faces = len(own._limits) if isinstance(own, Conditional) else 0
+    equal, width = np.zeros(own.size, dtype=bool), np.zeros(task.size)
+    fixed_slopes = form.rebuilt(task.space, lambda b, a: (Vector.zeros(b.size), a)).numeric
+    for part, place in blocks(base_of(own)):
+        here = np.isin(np.arange(own.size), place)
+        used = form.touches @ (here & ~event).astype(float) + np.sum(here & event)
+        equal[place] = isinstance(part, MeanMAD) and not part.at_most
+        if isinstance(part, MeanDispersion):
+            used = (used > 0) * (part.size + len(part._bound))
+        elif isinstance(part, Chebyshev) and is_correlated(part):
+            order = np.where(fixed_slopes, np.minimum(used, counts + faces), used)
+            order = np.minimum(order + part._confined.sum(), part.size)
+            used = (used > 0) * (order + (order + 1) ** 4 / 1200)
+        width += used
+    signs = np.sum(equal & event) + all_equalities * (form.touches @ (equal & ~event).astype(float))
+    return (counts + faces) * 2.0 ** np.minimum(signs, 200) * (width + faces)
+
+
+def _alike(task: Task, labels: Mask) -> list[Ints]:
+    """Groups of rows with the same coordinates, curvature and label."""
+    convex = np.isfinite(piece_counts(task.form))
+    keys = (pattern_labels(task.form.touches) * 2 + convex) * 2 + labels
+    return [rows for _, rows in groups(keys)]
+
+
+def _values(task: Task) -> Floats:
+    values = np.zeros(task.size)
+    for rows in _alike(task, np.zeros(task.size, dtype=bool)):
+        own = task.take(rows)
+        if own.form.dimension.any():
+            values[rows] = values_of(regions_of(own), task.set)
+        else:
+            # The values of the parameters have cancelled the uncertain data.
+            level = at_point(own.form, np.zeros(task.space.size)).constant
+            holds = level > 0 if task.options.get("strict") else level >= 0
+            values[rows] = holds if task.operator == "probability" else level
+    return np.clip(values, 0, 1) if task.operator == "probability" else values
+
+
+def _known(task: Task) -> Counterpart:
+    part = computed(_values, task, why=INFINITE)
+    if not isinstance(task.set, Conditional) or not task.form.numeric.all():
+        return part
+    finite = np.flatnonzero(~part.endless)
+    if task.operator == "probability":
+        collapsed = (part.value.constant > 1 - 1e-6).any() and not _certain(task)
+    elif is_avoidable(task.set) or not finite.size:
+        collapsed = bool(finite.size)
+    else:
+        dual = Dual(regions_of(task.take(finite)), informed=False)
+        most = dual.solve()
+        unit = dual.value.vals[dual.value.keys != 0]
+        collapsed = most is not None and (part.value.constant[finite] > most - 1e-6 * unit).any()
+    return replace(part, note=COLLAPSED * bool(collapsed))
+
+
+def _certain(task: Task) -> bool:
+    """Whether the event of every row follows from the one that is given."""
+    opposite = task.on(-task.form, options={"strict": not task.options.get("strict")})
+    return all(
+        len(regions_of(opposite.take(np.array([row]))).owner) == 1 for row in range(task.size)
+    )
+
+
+def _decided(task: Task) -> Counterpart:
+    regions = regions_of(task)
+    infinite = _runs_away(regions, task)
+    finite = np.flatnonzero(~infinite)
+    if not finite.size:
+        return Counterpart.of(np.full(task.size, np.inf), why=INFINITE)
+    dual = dual_of(regions.take(np.flatnonzero(~infinite[regions.owner])), task.set)
+    return Counterpart.of(
+        dual.value.add_up(finite, task.size),
+        dual.constraints,
+        infinite=infinite,
+        why=INFINITE,
+        note=COLLAPSED * is_avoidable(task.set),
+    )
+
+
+def _runs_away(regions: Regions, task: Task) -> Mask:
+    """Which rows are infinite for the sake of the pieces whose slopes hold no decisions."""
+    result, space = np.zeros(task.size, dtype=bool), task.space
+    linear = regions.payoffs.linear
+    known = np.flatnonzero(linear.numeric)
+    bounded = np.isfinite(space.upper - space.lower)[linear.cols].all()
+    parts = [part for part, _ in blocks(base_of(task.set))]
+    tame = all(isinstance(part, Chebyshev) for part in parts) and not is_avoidable(task.set)
+    if known.size and not bounded and not tame:
+        sloped = regions.take(known)
+        centred = Form(
+            space, -sloped.payoffs.linear.dot(regions.frame.centre), sloped.payoffs.linear
+        )
+        values = values_of(replace(sloped, payoffs=centred), task.set)
+        result[np.unique(regions.owner[known])] = np.isinf(values)
+    return result
