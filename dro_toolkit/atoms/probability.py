@@ -7,15 +7,19 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.promote import Promote
 
 from dro_toolkit.analysis.linear import Vector
-from dro_toolkit.arrays import flag, probabilities
-from dro_toolkit.atoms.atom import make_atom
+from dro_toolkit.analysis.read import read
+from dro_toolkit.arrays import Floats, flag, probabilities
+from dro_toolkit.atoms.atom import Explicit, make_atom
+from dro_toolkit.atoms.plan import Plan
 from dro_toolkit.atoms.request import Request, as_conditions, as_expression, as_options
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Task
 from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.tails.threshold import curve
 
 
 def sup_probability(
@@ -122,7 +126,7 @@ class ProbabilityRequest(Request):
 def _probability(
     name: str, sense: int, event: Any, given: Any, strict: bool, method: str, max_size: int | None
 ) -> cp.Expression:
-    strict, listed = flag("strict", strict), isinstance(event, list | tuple)
+    strict, listed = flag("strict", strict, InvalidArgumentError), isinstance(event, list | tuple)
     constraints = tuple(event) if listed else (event,)
     if not constraints:
         raise InvalidArgumentError("event is an empty list, but must hold at least one constraint.")
@@ -144,7 +148,33 @@ def _probability(
         options={"strict": strict == (sense > 0), **as_options(max_size)},
         event=constraints,
     )
-    return make_atom(request)
+    values = None if listed else _curve(request)
+    if values is None:
+        return make_atom(request)
+    atom = Explicit(cp.Constant(values))
+    atom.plan = Plan(request)
+    return atom
+
+
+def _curve(request: ProbabilityRequest) -> Floats | None:
+    """The values for one expression against many thresholds, which is then read only once."""
+    (event,) = request.event
+    if request.given or request.method != "auto":
+        return None
+    if not isinstance(event, cp.constraints.Inequality):
+        return None
+    left, right = (side.args[0] if isinstance(side, Promote) else side for side in event.args)
+    for row, levels, sign in ((left, right, -request.sense), (right, left, request.sense)):
+        if row.size > 1 or not isinstance(levels, cp.Constant) or levels.size == 1:
+            continue
+        given = levels.value
+        if not isinstance(given, np.ndarray) or not np.isfinite(given).all():
+            return None
+        flat = given.ravel() if sign > 0 else -given.ravel()
+        values = curve(read(row) * sign, flat, request.options["strict"])
+        if values is not None:
+            return (values if request.sense > 0 else 1 - values).reshape(request.shape)
+    return None
 
 
 def _excess(name: str, constraint: Any, strict: bool) -> cp.Expression:

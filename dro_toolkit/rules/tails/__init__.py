@@ -1,7 +1,10 @@
 """Sharp bounds on the tails of a scalar, and on probabilities of events."""
 
 from dro_toolkit.rules.base import Rule
-from dro_toolkit.rules.tails.generic import CertainEvent, Markov
+from dro_toolkit.rules.tails.boxes import BoxEvent
+from dro_toolkit.rules.tails.certain import CertainEvent
+from dro_toolkit.rules.tails.markov import Markov, SharpMarkov
+from dro_toolkit.rules.tails.polytope import InsidePolytope, OutsidePolytope
 from dro_toolkit.rules.tails.quantile import (
     CantelliQuantile,
     MonotoneQuantile,
@@ -10,6 +13,7 @@ from dro_toolkit.rules.tails.quantile import (
 )
 from dro_toolkit.rules.tails.scalar import Event, EventOfSum, Payoff, PayoffOfSum, QuantileSearch
 from dro_toolkit.rules.tails.threshold import Cantelli, SumTail, Tail
+from dro_toolkit.rules.tails.weighted import WeightedPayoff
 
 RULES: tuple[Rule, ...] = (
     CertainEvent(),
@@ -23,6 +27,11 @@ RULES: tuple[Rule, ...] = (
     Payoff(),
     Event(),
     QuantileSearch(),
+    WeightedPayoff(),
+    BoxEvent(),
+    InsidePolytope(),
+    OutsidePolytope(),
+    SharpMarkov(),
     PayoffOfSum(),
     Markov(),
     EventOfSum(),

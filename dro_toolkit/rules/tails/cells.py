@@ -1,4 +1,4 @@
-"""Cut the range of a scalar into cells on which a payoff, or the indicator of an event, is linear."""
+"""Cut the range of a scalar into cells on which a payoff, or an indicator, is linear."""
 
 from __future__ import annotations
 
@@ -106,7 +106,7 @@ def _is_blurred(first: Floats, second: Floats) -> Mask:
 def _is_special(points: Cells, sets: Marginal, blurred: bool = False) -> Mask:
     special = np.array([sets.lower, sets.mean, sets.upper])[:, points.owner]
     same = _is_blurred(special, points.near) if blurred else special == points.near
-    return same.any(axis=0)
+    return np.asarray(same.any(axis=0))
 
 
 def _possible(cells: Cells, sets: Marginal) -> Cells:

@@ -79,7 +79,7 @@ def _candidates(cells: Cells, best: Solution, sets: Marginal, gap: float, reach:
         used = (best.cells.near != best.cells.far) & (best.mass > 1e-12)
         held = best.cells.take(used)
         found.append(held.at(np.clip(best.centre[used], *_closed(held, points, sets, gap, reach))))
-        # A law on two points has them on opposite sides, at distances whose product is the variance.
+        # The distances of a two-point law from its mean multiply to the variance.
         ends = points.joined(*found[1:3])
         for row, at in groups(intervals.owner):
             steps = np.unique(ends.near[ends.owner == row]) - sets.mean[row]

@@ -51,16 +51,12 @@ def solve(cells: Cells, sets: Marginal, eps: Floats | None = None) -> Solution:
     """Solve rows with a finite worst case together. For CVaR, each cell has a twin in the tail."""
     size, squared = len(sets.mean), isinstance(sets, VarianceMarginal)
     if not squared:
-        cells = _at_ends(cells)
+        cells = at_ends(cells)
     counted = np.ones(len(cells.owner))
     if eps is not None:
         cells, counted = cells.joined(cells), np.append(1 / eps[cells.owner], 0 * counted)
     owner, known = cells.owner, np.isfinite(sets.spread)
-    unit = np.where(known, sets.spread, 1.0)[owner]
-    start, length = (cells.near - sets.mean[owner]) / unit, (cells.far - cells.near) / unit
-    reach = np.maximum(np.abs(start), 1)
-    stride = np.clip(length, -reach, reach)
-    shrink = 1 / reach ** (1 + squared)
+    unit, start, length, stride, shrink = standardised(cells, sets)
     wide = np.flatnonzero(length)
     mass = cp.Variable(len(owner), nonneg=True)
     moments = [cp.Variable(len(wide), nonneg=True) for _ in range((1 + squared) * bool(wide.size))]
@@ -108,7 +104,16 @@ def solve(cells: Cells, sets: Marginal, eps: Floats | None = None) -> Solution:
     return Solution(base + scale * gain.value, cells, mass.value * shrink, centre)
 
 
-def _at_ends(cells: Cells) -> Cells:
+def standardised(cells: Cells, sets: Marginal) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """The unit of each cell; in it, the near end, the signed length and a step; and a weight."""
+    unit = np.where(np.isfinite(sets.spread), sets.spread, 1.0)[cells.owner]
+    start, length = (cells.near - sets.mean[cells.owner]) / unit, (cells.far - cells.near) / unit
+    reach = np.maximum(np.abs(start), 1)
+    shrink = 1 / reach ** (1 + isinstance(sets, VarianceMarginal))
+    return unit, start, length, np.clip(length, -reach, reach), shrink
+
+
+def at_ends(cells: Cells) -> Cells:
     """For the MAD, the mass of a finite interval may as well sit on its two ends."""
     finite = np.isfinite(cells.far) & (cells.far != cells.near)
     split = cells.take(finite)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import Marginal
-from dro_toolkit.distributions.base import Law, Product
+from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.rules.base import Rank, Rows, Task
 from dro_toolkit.rules.tails.cells import Cells, event_cells, payoff_cells
 from dro_toolkit.rules.tails.laws import quantile_law, worst_laws
@@ -85,7 +86,11 @@ class OneScalar(NumericRule):
         if sets.at_most and not task.set.at_most:
             sets = type(sets)(sets.mean, sets.lower, sets.upper, sets.spread, False)
         (law,) = worst_laws(self.cells(task, projection.hinges(), sets), sets, _levels(task))
-        return lifted(task.set, projection.direction, law)
+        return lifted(task.set, projection.direction, self.polished(task, law, sets))
+
+    def polished(self, task: Task, law: Discrete, sets: Marginal) -> Discrete:
+        """The law of the scalar, after any last correction."""
+        return law
 
 
 class Payoff(OneScalar):
@@ -126,6 +131,20 @@ class Event(OneScalar):
 
     def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
         return np.clip(super().worst(task, function, sets), 0, 1)
+
+    def polished(self, task: Task, law: Discrete, sets: Marginal) -> Discrete:
+        """Move points on the edge of the event just inside, so that rounding keeps them there."""
+        plain = task.form.is_affine[0] and np.abs(task.form.linear.vals).tolist() == [1]
+        if plain or task.options.get("strict"):
+            return law
+        points, parts = law.points[:, 0], Projection(task).hinges().segments()
+        step = 1e-13 * (np.abs(points) + np.abs(sets.mean) + np.minimum(sets.spread, 1))
+        step[(points == sets.mean) & (getattr(sets, "beta", None) is not None)] = 0
+        tried = np.clip([points - step, points + step], sets.lower, sets.upper)
+        at = np.searchsorted(parts.left, tried) - 1
+        left, right = parts.intercept[at] + parts.slope[at] * tried > 0
+        points = np.where(left == right, points, np.where(left, *tried))
+        return replace(law, points=points[:, None])
 
 
 class EventOfSum(Event):

@@ -29,6 +29,9 @@ from dro_toolkit.rules.tails.projection import (
 from dro_toolkit.rules.tails.scalar import Event
 from dro_toolkit.sets.chebyshev import Chebyshev
 
+_CHUNK = 60_000
+"""The levels of a curve that are done together, so that the work stays in the cache."""
+
 
 class Tail(NumericRule):
     """The sharp tail bounds of one coordinate, from `bounds.marginals`.
@@ -154,7 +157,8 @@ def curve(row: Form, levels: Floats, strict: bool) -> Floats | None:
     own, offset = sets[0], row.offset.constant
     levels = levels - offset if offset.any() else levels
     if row.dimension[0] == 1:
-        return _coordinate_tail(own, row.linear, levels, strict)
+        chunks = np.array_split(levels, 1 + len(levels) // _CHUNK)
+        return np.concatenate([_coordinate_tail(own, row.linear, c, strict) for c in chunks])
     if is_uncoupled(own):
         return sum_tail(_terms(own, row.linear), levels, strict)
     return _projected_tail(own, row.linear, levels, strict) if _projects(own) else None
