@@ -16,7 +16,7 @@ from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import ROUNDING, check_mean, covariance_factor, read_second_moments
-from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.sets.delage_ye import DelageYe, in_range
 from dro_toolkit.sets.fitting import law_second_moments, sample_second_moments
 from dro_toolkit.sets.mean_mad import MeanMAD
 
@@ -191,6 +191,9 @@ class Chebyshev(UncertaintySet):
     @property
     def _may_be_constant(self) -> bool:
         return self.at_most
+
+    def _constraints(self, z: Any) -> list[Any]:
+        return [] if self._cov is None else in_range(z, self._mean, self._std, self._factor)
 
     def _member(self, coordinates: Ints) -> Law:
         mean, std = self._mean[coordinates], self._std[coordinates]
