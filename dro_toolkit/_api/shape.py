@@ -1,3 +1,5 @@
 """Public names: shape."""
 
-__all__: list[str] = []
+from dro_toolkit.sets.shape import ChoquetStar, Monotone, Unimodal
+
+__all__ = ["ChoquetStar", "Monotone", "Unimodal"]

@@ -1,0 +1,1 @@
+"""Bounds for ``z = mode + T * Z``, where only two moments of ``Z`` are known."""

@@ -1,0 +1,182 @@
+"""Exact worst cases of a piecewise-linear function of one scalar ``Y = T * W``.
+
+``W`` is any law with a given mean and standard deviation. Averaging the loss over ``T`` leaves a
+plain moment problem in ``W`` (Van Parys, Goulart and Morari 2017, Theorem 1).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.shape.broken_line import BrokenLine
+from dro_toolkit.bounds.shape.exchange import maximise
+from dro_toolkit.bounds.shape.generators import Generator
+from dro_toolkit.errors import SolveError
+
+Found = TypeVar("Found")
+Averaged = Callable[[Floats], Floats]
+
+_TINY = 1e-9
+_MOST_LANDMARKS = 4000
+
+
+class Worst(NamedTuple):
+    """A supremum, and a standardised law of ``W`` that reaches it."""
+
+    value: float
+    points: Floats
+    weights: Floats
+    parabola: Any = None
+    """For an expectation or a probability, the proof: see `exchange.Extremum`."""
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """The laws of ``T * W``, where ``W`` has this mean and standard deviation."""
+
+    generator: Generator
+    mean: float
+    std: float
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of ``T * W``."""
+        variance = self.generator.variance
+        return float(np.hypot(self.std * np.sqrt(1 + variance), self.mean * np.sqrt(variance)))
+
+    def expectation(self, loss: BrokenLine) -> Worst:
+        """The largest ``E loss(Y)``."""
+        central = int(np.searchsorted(loss.knots, 0))
+        worst = self._maximise(averaged_bends(self.generator, loss), loss.knots)
+        affine = loss.offsets[central] + loss.slopes[central] * self.mean
+        return worst._replace(value=worst.value + affine)
+
+    def probability(self, loss: BrokenLine, strict: bool) -> Worst:
+        """The largest ``P(loss(Y) >= 0)``, or ``P(loss(Y) > 0)`` if ``strict``."""
+        ends = np.concatenate(loss.above_zero(strict))
+        worst = self._maximise(averaged_event(self.generator, loss, strict), ends)
+        return worst._replace(value=float(np.clip(worst.value, 0, 1)))
+
+    def quantile(self, loss: BrokenLine, eps: float) -> Worst:
+        """The least ``t`` with ``P(loss(Y) > t) <= eps`` for every law."""
+
+        def tail(level: float) -> tuple[float, Worst]:
+            worst = self.probability(loss - level, strict=True)
+            return worst.value, worst
+
+        (_, _, worst), (level, _, _) = crossing(tail, eps, *self._search(loss, eps), 1e-10)
+        return Worst(level, worst.points, worst.weights)
+
+    def cvar(self, loss: BrokenLine, eps: float) -> Worst:
+        """The least ``t + sup E (loss(Y) - t)^+ / eps``, whose slope is ``1 - P(loss > t) / eps``.
+
+        The worst laws just below and above the best ``t`` are mixed so that it is their quantile.
+        """
+
+        def tail(level: float) -> tuple[float, Worst]:
+            worst = self.expectation((loss - level).positive_part())
+            event = averaged_event(self.generator, loss - level, strict=True)
+            return float(worst.weights @ event(self.mean + self.std * worst.points)), worst
+
+        sides = crossing(tail, eps, *self._search(loss, eps), 1e-6)
+        (low, more, below), (high, less, above) = sides
+        values = low + below.value / eps, high + above.value / eps
+        if (more - less) / eps > 1e-3 and high > low:
+            # A kink, as at a cap: the two tangents meet at it.
+            falls, rises = more / eps - 1, 1 - less / eps
+            best = low + (values[0] - values[1] + rises * (high - low)) / (falls + rises)
+            values = min(values), best + tail(best)[1].value / eps
+        share = (eps - less) / (more - less) if more > less else 0.0
+        weights = np.append(share * below.weights, (1 - share) * above.weights)
+        return Worst(min(values), np.append(below.points, above.points), weights)
+
+    def _search(self, loss: BrokenLine, eps: float) -> tuple[float, float]:
+        """Where to start looking for a threshold, and in what steps."""
+        reach = self.spread * np.sqrt((1 - eps) / eps) / 2
+        step = np.abs(loss.slopes).max() * max(reach, self.spread) / 2
+        start = float(loss(self.mean + np.array([-reach, reach])).max())
+        return start, step or 1e-6 * abs(start) or 1e-200
+
+    def _maximise(self, function: Averaged, knots: Floats) -> Worst:
+        if self.std <= 1e-12 * abs(self.mean):
+            value = float(function(np.array([self.mean]))[0])
+            return Worst(value, np.array([-1.0, 1.0]), np.full(2, 0.5))
+        factors = self.generator.landmarks
+        factors = factors[:: 1 + len(knots) * len(factors) // _MOST_LANDMARKS]
+        marks = (np.outer(knots, 1 / factors).ravel() - self.mean) / self.std
+        # An event that ends at the mode jumps there, and may hold at the mode alone.
+        near = np.array([-_TINY, 0, _TINY])
+        left, middle, right = function(near * self.std)
+        mode = -self.mean / self.std
+        marks = np.append(
+            marks[np.abs(marks - mode) > _TINY],
+            mode + (near if middle > max(left, right) else near[::2]),
+        )
+        found = maximise(lambda u: function(self.std * (u - mode)), marks)
+        return Worst(*found)
+
+
+def averaged_bends(generator: Generator, loss: BrokenLine) -> Averaged:
+    """``w -> E loss(T w)``, less the line that the loss follows just left of 0."""
+    bends, knots = np.diff(loss.slopes), loss.knots
+    sides = np.where(knots >= 0, 1.0, -1.0)
+
+    def average(w: Floats) -> Floats:
+        point, knot = np.nonzero(np.outer(w, sides) > 0)
+        parts = np.abs(w[point]) * generator.excess(knots[knot] / w[point]) * bends[knot]
+        return np.bincount(point, parts, minlength=len(w)).astype(float)
+
+    return average
+
+
+def averaged_event(generator: Generator, loss: BrokenLine, strict: bool) -> Averaged:
+    """``w -> P(loss(T w) >= 0)``, or with ``>`` if ``strict``."""
+    starts, ends = loss.above_zero(strict)
+    at_mode = float(loss(0.0) > 0 if strict else loss(0.0) >= 0)
+
+    def average(w: Floats) -> Floats:
+        divisor = np.where(w == 0, 1, w)[:, None]
+        first, second = (generator.tail(np.maximum(y / divisor, 0)) for y in (starts, ends))
+        return np.where(w == 0, at_mode, np.abs(first - second).sum(axis=1))
+
+    return average
+
+
+def crossing(
+    tail: Callable[[float], tuple[float, Found]],
+    eps: float,
+    start: float,
+    step: float,
+    tolerance: float,
+) -> tuple[tuple[float, float, Found], tuple[float, float, Found]]:
+    """Where a falling ``tail`` passes ``eps``, to ``tolerance`` steps.
+
+    Returns the level, the tail and the by-product on each side: first above ``eps``, then not.
+    """
+    seen: dict[float, tuple[float, Found]] = {}
+
+    def surplus(level: float) -> float:
+        if level not in seen:
+            seen[level] = tail(level)
+        # Tails fall like 1 / level^2, which this makes nearly straight. It is never 0.
+        return 1 - np.sqrt(eps / max(seen[level][0], 1e-4 * eps)) or -1e-300
+
+    sign = np.sign(surplus(start))
+    for doubling in range(80):
+        other = start + sign * step * 2**doubling
+        if np.sign(surplus(other)) != sign:
+            break
+        start = other
+    else:
+        raise SolveError(f"No threshold has the tail {eps:g}; use an eps further from 0 and 1.")
+    root = brentq(surplus, start, other, xtol=tolerance * step, maxiter=500)
+    nearest = sorted(seen, key=lambda level: abs(level - root))
+    low = next(level for level in nearest if surplus(level) > 0)
+    high = next(level for level in nearest if surplus(level) < 0)
+    return (low, *seen[low]), (high, *seen[high])
