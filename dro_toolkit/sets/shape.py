@@ -15,11 +15,12 @@ from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.checks import ROUNDING, covariance_factor, read_second_moments
+from dro_toolkit.sets.fitting import SecondMomentFit
 
 _LEAST_SHAPE, _MOST_SHAPE = 0.01, 1e6
 
 
-class Shaped(UncertaintySet):
+class Shaped(SecondMomentFit, UncertaintySet):
     """The laws of ``mode + T * Z`` with given moments, where ``T`` is independent of ``Z``.
 
     With ``E T = 1``, ``Z`` has the mean ``d = mean - mode`` and the covariance

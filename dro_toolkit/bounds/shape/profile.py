@@ -57,70 +57,94 @@ def chords(generator: Generator, operator: str, eps: float, reach: float, error:
     """Safe linear bounds for ``|mean| <= tan(reach) std``, refined until they are within ``error``.
 
     CVaR is convex, and so is the positive part of an alpha-unimodal quantile, so chords lie above
-    them. For other quantiles that is not known, and each chord is proved by `_proved_ends`.
+    them. For other quantiles that is not known, and the chords are raised until each is proved.
     """
-    sign_change = -np.arctan(np.sqrt((1 - eps) / eps)) if operator == "quantile" else -np.inf
-    first, floored = max(-reach, sign_change), bool(sign_change > -reach)
-    convex = operator == "cvar" or generator.alpha is not None
-
-    def exact(angle: float) -> float:
-        return 0.0 if angle == sign_change else risk(generator, operator, eps, *_unit(angle))
-
-    def chord(left: float, right: float) -> tuple[float, float, float, Floats]:
-        middle = (left + right) / 2
-        if convex:
-            ends = np.array([exact(left), exact(right)])
-        else:
-            ends = _proved_ends(generator, eps, middle, exact(middle), (left, right))
-        if np.isfinite(ends).all():
-            slopes = np.linalg.solve([_unit(left), _unit(right)], ends)
-            # A convex function is nowhere further below a chord than twice as far as in the middle.
-            gap = (1 + convex) * (slopes @ _unit(middle) - exact(middle))
-        elif right <= np.pi / 4 or left <= 0:
-            # The quantile rises with the mean, and with the deviation.
-            slopes = np.array([0, exact(right) / np.cos(right)])
-            gap = slopes @ _unit(left) - exact(left)
-        else:
-            slopes = np.array([exact(left) / np.sin(left), 0])
-            gap = slopes @ _unit(right) - exact(right)
-        least = min(Scalar(generator, *_unit(a)).spread for a in (left, middle, right))
-        return gap / least, left, right, slopes
-
-    found = [chord(first, 0.0), chord(0.0, reach)]
+    curve = _Curve(generator, operator, eps)
+    first = max(-reach, curve.sign_change)
+    found = [curve.stretch(first, 0.0), curve.stretch(0.0, reach)]
     while len(found) < MAX_CHORDS:
-        found.sort(key=lambda item: item[0])
-        gap, left, right, _ = found[-1]
-        if gap <= error or right - left < 1e-6:
+        found.sort(key=lambda part: max(part.sag, part.margin))
+        left, right, sag, margin = found[-1]
+        if max(sag, margin) <= error or right - left < 1e-4:
             break
-        found[-1:] = [chord(left, (left + right) / 2), chord((left + right) / 2, right)]
-    gaps, lefts, rights, rows = map(np.array, zip(*found, strict=True))
+        middle = (left + right) / 2
+        found[-1:] = [curve.stretch(left, middle), curve.stretch(middle, right)]
+    margin, floored = max(part.margin for part in found), bool(first > -reach)
+    rows = [curve.chord(part.left, part.right, margin) for part in found]
     slopes = np.vstack([rows, np.zeros((int(floored), 2))])
     slopes[:, 1] = np.maximum(slopes[:, 1], 0)
-    # Without convexity a chord may overshoot outside its own stretch.
-    overshoot = max(
-        ((slopes @ _unit(a)).max() - exact(a)) / Scalar(generator, *_unit(a)).spread
-        for a in (lefts + rights) / 2
-    )
-    return Chords(slopes, float(max(gaps.max(), overshoot, 1e-9)), floored)
+    middles = [(part.left + part.right) / 2 for part in found]
+    above = max(((slopes @ _unit(a)).max() - curve.exact(a)) / curve.spread(a) for a in middles)
+    sag = max(part.sag for part in found)
+    return Chords(slopes, float(max(margin + sag, above, 1e-9)), floored)
 
 
-def _proved_ends(
-    generator: Generator, eps: float, angle: float, quantile: float, ends: tuple[float, float]
-) -> Floats:
-    """Bounds on the quantile at two angles, whose chord is a bound in between; NaN if none.
+class _Stretch(NamedTuple):
+    """The angles of one chord. The distances are in standard deviations."""
 
-    The parabola that proves the quantile at ``angle`` proves it for all ``(mean, std)`` at which
-    its expectation is at most ``eps``. Those form a disc, which holds the chord between the points
-    at which the two rays leave it.
-    """
-    mean, std = _unit(angle)
-    worst = Scalar(generator, mean, std).probability(_IDENTITY - quantile, strict=True)
-    level, tilt, bend = worst.parabola / std ** np.arange(3)
-    centre = mean - tilt / (2 * bend)
-    radius_squared = (eps - level + tilt**2 / (4 * bend)) / bend
-    with np.errstate(invalid="ignore"):
-        exits = centre * np.sin(ends) + np.sqrt(radius_squared - (centre * np.cos(ends)) ** 2)
-    return quantile / np.where(exits > 0, exits, np.nan)
+    left: float
+    right: float
+    sag: float
+    """How far the chord may be above the risk."""
+    margin: float
+    """How far it has to be raised to be proved safe."""
+
+
+class _Curve:
+    """The risk as a function of the angle."""
+
+    def __init__(self, generator: Generator, operator: str, eps: float) -> None:
+        self.generator, self.operator, self.eps = generator, operator, eps
+        self.convex = operator == "cvar" or generator.alpha is not None
+        self.sign_change = -np.inf if operator == "cvar" else -np.arccos(np.sqrt(eps))
+
+    def exact(self, angle: float) -> float:
+        if angle == self.sign_change:
+            return 0.0
+        return risk(self.generator, self.operator, self.eps, *_unit(angle))
+
+    def spread(self, angle: float) -> float:
+        return Scalar(self.generator, *_unit(angle)).spread
+
+    def chord(self, left: float, right: float, margin: float = 0) -> Floats:
+        ends = [self.exact(angle) + margin * self.spread(angle) for angle in (left, right)]
+        return np.linalg.solve([_unit(left), _unit(right)], ends)
+
+    def stretch(self, left: float, right: float) -> _Stretch:
+        middle, spreads = (left + right) / 2, np.array([self.spread(left), self.spread(right)])
+        # A convex function is nowhere further below a chord than twice as far as in the middle.
+        sag = 2 * (self.chord(left, right) @ _unit(middle) - self.exact(middle)) / spreads.min()
+        if self.convex:
+            return _Stretch(left, right, sag, 0.0)
+        ends = np.array([self.exact(left), self.exact(right)])
+        proofs = [self._by_disc(left, right), self._by_monotonicity(left, right)]
+        margin = np.nanmin([((bounds - ends) / spreads).max() for bounds in proofs])
+        return _Stretch(left, right, sag, max(margin, 0.0))
+
+    def _by_disc(self, left: float, right: float) -> Floats:
+        """Bounds on the quantile at both ends, whose chord is a bound in between; NaN if none.
+
+        The parabola that proves the quantile in the middle proves it for all ``(mean, std)`` at
+        which its expectation is at most ``eps``. Those form a disc, which holds the chord between
+        the points at which the two rays leave it.
+        """
+        angles, middle = np.array([left, right]), (left + right) / 2
+        (mean, std), quantile = _unit(middle), self.exact(middle)
+        worst = Scalar(self.generator, mean, std).probability(_IDENTITY - quantile, strict=True)
+        level, tilt, bend = worst.parabola / std ** np.arange(3)
+        with np.errstate(all="ignore"):
+            centre = mean - tilt / (2 * bend)
+            radius_squared = (self.eps - level + tilt**2 / (4 * bend)) / bend
+            half_chord = np.sqrt(radius_squared - (centre * np.cos(angles)) ** 2)
+            exits = centre * np.sin(angles) + half_chord
+        return quantile / np.where(exits > 0, exits, np.nan)
+
+    def _by_monotonicity(self, left: float, right: float) -> Floats:
+        """The same from the fact that the quantile rises with the mean and with the deviation."""
+        angles = np.array([left, right])
+        if right <= np.pi / 4 or left <= 0:
+            return self.exact(right) * np.cos(angles) / np.cos(right)
+        return self.exact(left) * np.sin(angles) / np.sin(left)
 
 
 def _unit(angle: float) -> tuple[float, float]:

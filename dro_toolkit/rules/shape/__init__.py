@@ -1,5 +1,30 @@
 """Rules for unimodal and monotone laws."""
 
 from dro_toolkit.rules.base import Rule
+from dro_toolkit.rules.shape.affine import ByChords, Centred, OneCoordinate
+from dro_toolkit.rules.shape.discretised import (
+    CVaRWhole,
+    DiscretisedCones,
+    DiscretisedSemidefinite,
+)
+from dro_toolkit.rules.shape.polytope import Gauge, Tangents
+from dro_toolkit.rules.shape.reductions import AtPresentValues, Cells, SecondMoments, Separable
+from dro_toolkit.rules.shape.scalar import ConcaveOnRay, OneAggregate, OneDirection
 
-RULES: tuple[Rule, ...] = ()
+RULES: tuple[Rule, ...] = (
+    Centred(),
+    ConcaveOnRay(),
+    SecondMoments(),
+    OneAggregate(),
+    OneDirection(),
+    OneCoordinate(),
+    Separable(),
+    Gauge(),
+    Tangents(),
+    ByChords(),
+    DiscretisedCones(),
+    DiscretisedSemidefinite(),
+    AtPresentValues(),
+    Cells(),
+    CVaRWhole(),
+)

@@ -1,0 +1,129 @@
+"""The largest ``E max_i f_i(a_i @ u)`` over laws of a standardised vector, for ``f_i >= 0``.
+
+The dual is the cheapest quadratic that lies, along each ``a_i``, above a parabola that lies above
+``f_i`` (Van Parys, Goulart and Morari 2017, Theorem 4). Each parabola is held above its function at
+a grid, which is refined until the rest of the line needs no lift worth mentioning. That asks
+nothing of ``f_i`` but values, so the shape parameters may be large and need not be rational.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit import solvers
+from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.shape.exchange import GRID, near_peaks
+from dro_toolkit.bounds.shape.scalar import Averaged, Worst
+from dro_toolkit.errors import SolveError
+
+_ROUNDS = 10
+_TOLERANCE = 2e-7
+
+
+class Facet(NamedTuple):
+    """One ``f_i``, and points between which it has no narrow feature."""
+
+    function: Averaged
+    landmarks: Floats
+
+
+def maximise(normals: Floats, facets: Sequence[Facet], correlated: bool) -> Worst:
+    """``u`` has mean 0 and unit variances; it is uncorrelated unless ``correlated`` allows it.
+
+    The law lacks part of its covariance, which its last point can take up at no loss.
+    """
+    grids = [np.union1d(GRID[::2], f.landmarks[np.abs(f.landmarks) < 1e12]) for f in facets]
+    size = max((f.function(q) / (1 + q**2)).max() for f, q in zip(facets, grids, strict=True))
+    if size <= 0:
+        return Worst(0.0, np.zeros((1, normals.shape[1])), np.ones(1))
+    for _ in range(_ROUNDS):
+        heights = [f.function(q) / size for f, q in zip(facets, grids, strict=True)]
+        parabolas = cp.Variable((len(facets), 3))
+        rows = sp.block_diag([_powers(q) for q in grids], format="csr")
+        damping = 1 / (1 + np.concatenate(grids) ** 2)
+        above = rows @ cp.vec(parabolas, order="C") >= np.concatenate(heights) * damping
+        cost, cones = cheapest_quadratic(normals, parabolas, correlated)
+        value = solvers.solve(cp.Problem(cp.Minimize(cost), [above, *cones]), "a worst case")
+        found = [
+            _refined(facet, grid, parabola * size)
+            for facet, grid, parabola in zip(facets, grids, parabolas.value, strict=True)
+        ]
+        lift = max(0, *(excess for _, excess in found)) / size
+        if lift <= _TOLERANCE:
+            duals = above.dual_value * (np.concatenate(heights) > 0)
+            masses = np.where(duals > 1e-7, duals * damping, 0)
+            law = _law(normals, grids, masses, [cone.dual_value for cone in cones[1:]])
+            return Worst(size * (value + lift * (1 + normals.shape[1])), *law)
+        grids = [
+            finer if excess > 0.1 * _TOLERANCE * size else grid
+            for grid, (finer, excess) in zip(grids, found, strict=True)
+        ]
+    raise SolveError("The search for the worst law did not converge; use method='cells'.")
+
+
+def cheapest_quadratic(
+    normals: Floats, parabolas: cp.Expression, correlated: bool
+) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """The expectation of a nonnegative quadratic above each parabola, and the constraints for it.
+
+    Row ``i`` of ``parabolas`` holds the coefficients of 1, ``q`` and ``q^2`` at
+    ``q = normals[i] @ u``.
+    """
+    order = normals.shape[1]
+    bend = quadratic_part(order, correlated)
+    tilt, level = cp.Variable((order, 1)), cp.Variable((1, 1))
+    whole = cp.bmat([[bend, tilt], [tilt.T, level]])
+    cones, one = [whole >> 0], np.eye(order + 1)[-1]
+    for i, normal in enumerate(normals):
+        q = np.append(normal, 0)
+        parts = np.outer(one, one), (np.outer(q, one) + np.outer(one, q)) / 2, np.outer(q, q)
+        below = cp.reshape(parabolas[i] @ np.reshape(parts, (3, -1)), whole.shape, order="C")
+        cones.append(whole - below >> 0)
+    return cp.trace(whole), cones
+
+
+def quadratic_part(order: int, correlated: bool) -> cp.Expression:
+    """A variable matrix ``Y`` for which ``E u @ Y @ u`` is known to be its trace."""
+    if correlated and order > 1:
+        return cp.diag(cp.Variable(order))
+    return cp.Variable((order, order), symmetric=True)
+
+
+def _powers(q: Floats) -> Floats:
+    return q[:, None] ** np.arange(3) / (1 + q[:, None] ** 2)
+
+
+def _refined(facet: Facet, grid: Floats, parabola: Floats) -> tuple[Floats, float]:
+    """The grid with points near where the function tops the parabola, and by how much it does."""
+    grids = [grid]
+    for _ in range(5):
+        q = grids[-1]
+        excess = facet.function(q) / (1 + q**2) - _powers(q) @ parabola
+        grids.append(np.union1d(q, near_peaks(q, excess, peaks=4, points=10)))
+    return np.union1d(grids[2], q[excess.argmax()]), float(excess.max())
+
+
+def _law(
+    normals: Floats, grids: list[Floats], masses: Floats, moments: list[Floats]
+) -> tuple[Floats, Floats]:
+    """Put each facet's mass on the line on which its moment matrix regresses ``u`` on ``q``."""
+    points, weights = [np.empty((0, normals.shape[1]))], [np.empty(0)]
+    owned = np.split(masses, np.cumsum([len(q) for q in grids])[:-1])
+    for normal, grid, mass, moment in zip(normals, grids, owned, moments, strict=True):
+        used = (mass > 0) & (np.abs(grid) < 1e7)
+        if used.any():
+            mean = moment[-1, :-1] / moment[-1, -1]
+            cov = moment[:-1, :-1] / moment[-1, -1] - np.outer(mean, mean)
+            line = cov @ normal + 1e-7 * normal
+            line /= line @ normal or 1
+            points.append(mean + np.outer(grid[used] - normal @ mean, line))
+            weights.append(mass[used])
+    point, weight = np.vstack(points), np.concatenate(weights)
+    rest = 1 - weight.sum()
+    last = -(weight @ point) / rest if rest > 1e-6 else np.zeros(normals.shape[1])
+    return np.vstack([point, last]), np.append(weight, max(rest, 1e-8))

@@ -1,0 +1,127 @@
+"""The quantile and CVaR of ``a(x) @ z + b(x)``, and so chance constraints."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.leaves import Named
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.shape.profile import chords, risk
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.chebyshev.moments import deviation
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.sets.shape import Shaped
+
+DEFAULT_ACCURACY = 1e-3
+
+
+class Centred(Rule):
+    """``a @ mean + b + k std(a @ z)`` where the mode is the mean. Exact.
+
+    ``k`` is the worst quantile or CVaR of a standardised scalar of that shape. For alpha-unimodal
+    laws the quantile is ``sqrt((1 - eps) / eps) (2 (1 - eps) / (alpha + 2))^(1 / alpha)``.
+    """
+
+    name = "mean-deviation"
+    reference = f"{PAPER}, Theorem 1; Li, Jiang and Mathieu (2019)"
+    needs = "an affine expression, and a mode at the mean"
+    operators = ("cvar", "quantile")
+    sets = (Shaped,)
+    rank = Rank.WHOLE
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.is_affine & (task.form.linear.dot(task.set._steps._mean).counts == 0)
+
+    def build(self, task: Task) -> Counterpart:
+        factors = _risks(task, np.zeros(task.size), np.ones(task.size))
+        spread = deviation(task.form.linear, task.set._steps)
+        return Counterpart.of(at_point(task.form, task.space.mean) + spread * factors)
+
+
+class OneCoordinate(Rule):
+    """The risk of ``a z_j`` is ``|a|`` times that of ``z_j`` or of ``-z_j``. Exact."""
+
+    name = "mean-deviation"
+    reference = f"{PAPER}, Theorem 1"
+    needs = "an affine expression of one coordinate"
+    operators = ("cvar", "quantile")
+    sets = (Shaped,)
+    rank = Rank.WHOLE + 20
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.is_affine & (task.form.dimension == 1)
+
+    def build(self, task: Task) -> Counterpart:
+        _, cols, slopes = task.form.linear.entries
+        mean, std = task.set._steps._mean[cols], task.set._steps._std[cols]
+        up, down = _risks(task, mean, std), _risks(task, -mean, std)
+        spread = slopes * ((up - down) / 2) + slopes.abs() * ((up + down) / 2)
+        return Counterpart.of(at_point(task.form, task.set._mode) + spread)
+
+
+class ByChords(Rule):
+    """``a @ mode + b + max_j (p_j w + q_j s)``, for any mode. Safe, to a chosen accuracy.
+
+    ``w = a @ (mean - mode)`` and ``s`` are the mean and the deviation of ``a @ Z``. The worst case
+    is homogeneous in them, and each ``(p_j, q_j)`` is a chord between two of its exact values. The
+    counterpart is one cone and a linear row a chord.
+    """
+
+    name = "chords"
+    reference = f"{PAPER}, Theorem 1; Li, Jiang and Mathieu (2019)"
+    needs = "an affine expression"
+    operators = ("cvar", "quantile")
+    sets = (Shaped,)
+    rank = Rank.COMPACT
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.is_affine
+
+    def build(self, task: Task) -> Counterpart:
+        own, parts, found = task.set, [], []
+        error, reach = task.options.get("accuracy", DEFAULT_ACCURACY) / 4, _reach(own)
+        if task.operator == "quantile" and own._generator.alpha is None:
+            error *= 2  # Each of these chords needs a proof, which takes many more of them.
+        for eps in np.unique(task.eps):
+            rows = np.flatnonzero(task.eps == eps)
+            found.append(chords(own._generator, task.operator, float(eps), reach, error))
+            linear, slopes = task.form.linear.take(rows), found[-1].slopes
+            mean = Named(linear.dot(own._steps._mean).expr())
+            std = deviation(linear, own._steps).expr()
+            values = cp.outer(slopes[:, 0], mean) + cp.outer(slopes[:, 1], std)
+            parts.append((rows, Vector.of(cp.max(values, axis=0))))
+        note = (
+            f"Exceeds the worst case by at most {max(c.error for c in found):.1e} standard "
+            "deviations of the expression; set accuracy to change that."
+        )
+        if any(c.floored for c in found):
+            note += " A quantile below the value at the mode is raised to that value."
+        value = at_point(task.form, own._mode) + Vector.scatter(task.size, parts)
+        return Counterpart.of(value, note=note)
+
+
+def _risks(task: Task, means: Floats, stds: Floats) -> Floats:
+    cases, position = np.unique(
+        np.column_stack([task.eps, means, stds]), axis=0, return_inverse=True
+    )
+    found = [risk(task.set._generator, task.operator, *case) for case in cases]
+    return np.array(found)[position.ravel()]
+
+
+def _reach(own: Shaped) -> float:
+    """The largest ``arctan(|w| / s)`` over all coefficients, rounded up so that sets share it."""
+    steps = own._steps
+    if steps._cov is None or not steps._std.any():
+        angle = np.arctan2(np.abs(steps._mean), steps._std).max()
+    else:
+        unit = np.where(own._std > 0, own._std, 1)
+        factor, mean = steps._factor / unit[:, None], steps._mean / unit
+        white = np.linalg.lstsq(factor, mean)[0]
+        inside = np.abs(factor @ white - mean).max() <= 1e-9 * np.abs(mean).max()
+        angle = np.arctan(np.linalg.norm(white)) if inside else np.pi / 2
+    return float(np.clip(np.ceil(angle / np.pi * 64), 1, 32) * np.pi / 64)

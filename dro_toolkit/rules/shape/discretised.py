@@ -1,0 +1,220 @@
+"""The expectation of a maximum of affine pieces that depend on the decisions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import groups
+from dro_toolkit.analysis.leaves import Named
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.pieces import piece_counts, pieces
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.bounds.shape import assignments
+from dro_toolkit.bounds.shape.cells import Atoms, cells_for, spread
+from dro_toolkit.bounds.shape.facets import quadratic_part
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.chebyshev.moments import deviation, whitened
+from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
+from dro_toolkit.rules.general.cvar import CVaRAsSafeExpectation
+from dro_toolkit.rules.shape import lines
+from dro_toolkit.rules.shape.affine import DEFAULT_ACCURACY
+from dro_toolkit.rules.shape.frames import Frame
+from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.sets.shape import Shaped
+
+_FEWEST_CELLS, _MOST_CELLS = 6, 2000
+_MOST_PIECES = 16
+MAX_ORDER = 80
+"""The most rows in the matrix inequality: one a coordinate and one a piece."""
+
+
+class Discretised(Rule):
+    """Replace ``T`` in the loss by a discrete law that is more spread. Safe, and convergent.
+
+    The moments of ``Z`` keep their true values. The loss averaged over the atoms is a maximum of
+    affine functions of ``Z``, one for each way to share the atoms among the pieces, whose worst
+    case over a mean and a covariance is known. If ``E (T - t)^+`` rises by at most ``gap``, the
+    bound is too high by at most ``gap * E (max_k - min_k) a_k @ (z - mode)``.
+    """
+
+    name = "discretised"
+    reference = f"{PAPER}, Theorem 1; Edmundson (1956) and Madansky (1959)"
+    sets = (Shaped,)
+    exact = False
+    limit, free, unit = 200_000, 200, "assignments of atoms to pieces"
+
+    ordered: ClassVar[bool]
+    usual: ClassVar[int]
+    """The most assignments for one row, unless the user asks for an accuracy or a size."""
+
+    def size(self, task: Task) -> Floats:
+        sizes = np.empty(task.size)
+        for count, rows, atoms in self._groups(task):
+            sizes[rows] = assignments.count(len(atoms.mass) - 1, count, self.ordered)
+        return sizes
+
+    def build(self, task: Task) -> Counterpart:
+        parts, gap = [], 0.0
+        for count, rows, atoms in self._groups(task):
+            shares = assignments.shares(atoms, count, self.ordered)
+            parts.append((rows, self._bound(task.take(rows), *shares)))
+            gap = max(gap, atoms.gap)
+        note = (
+            f"The expectation exceeds its worst case by at most {gap:.1e} times the mean distance "
+            "between the highest and the lowest piece, each measured from its value at the mode; "
+            "set accuracy to change that."
+        )
+        return replace(Counterpart.gather(task.size, parts), note=note)
+
+    def _bound(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
+        """The counterpart of rows with equally many pieces."""
+        raise NotImplementedError
+
+    def _is_small(self, task: Task) -> Rows:
+        counts = piece_counts(task.form)
+        small = [k for k in range(2, _MOST_PIECES + 1) if self._fits(task, _FEWEST_CELLS, k)]
+        return np.isin(counts, [2, *small])
+
+    def _fits(self, task: Task, cells: int, count: int) -> bool:
+        asked = "accuracy" in task.options or "max_size" in task.options
+        most = task.options.get("max_size", self.limit) / task.size
+        budget = most if asked else min(self.usual, max(most, 200))
+        return assignments.count(cells + 2, count, self.ordered) <= budget
+
+    def _groups(self, task: Task) -> Iterator[tuple[int, Ints, Atoms]]:
+        """Each number of pieces, its rows, and the atoms that they can afford."""
+        generator, gap = task.set._generator, task.options.get("accuracy", DEFAULT_ACCURACY) / 4
+        for count, rows in groups(piece_counts(task.form).astype(np.int64)):
+            cells = cells_for(generator, gap, _MOST_CELLS)
+            while count > 2 and cells > _FEWEST_CELLS and not self._fits(task, cells, count):
+                cells -= 1
+            yield count, rows, spread(generator, cells)
+
+
+class DiscretisedCones(Discretised):
+    """For pieces that differ along one direction: a small second-order cone an assignment."""
+
+    needs = "a maximum of a few affine pieces that differ along one direction"
+    rank = Rank.COMPACT
+    ordered, usual = True, 3200
+
+    def applies(self, task: Task) -> Rows:
+        rows = np.asarray(self._is_small(task))
+        return rows.any() and rows & lines.differ_along_one_direction(task)
+
+    def _bound(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
+        own, size, (cones, count) = task.set, task.size, mass.shape
+        found, bounds = pieces(task.form), UpperBounds()
+        owner, leader = found.owner, found.first[found.owner]
+        gaps = found.form.linear - found.form.linear.take(leader)
+        lead, filled = found.first, np.flatnonzero(gaps.counts)
+        lead[owner[filled]] = filled
+        direction, slopes = gaps.take(lead), gaps.multiples(lead[owner])
+        if np.isnan(slopes).any():
+            raise UnsupportedError("The pieces differ along more than one direction.")
+        order = np.lexsort((slopes, owner))
+        unit = _units(gaps, owner, size, own)
+
+        offsets = bounds.affine(at_point(found.form, own._mode))
+        first = offsets.take(found.first) + found.form.linear.take(found.first).dot(own._steps._mean)
+        heights = _named((offsets - offsets.take(leader)).take(order) * (1 / unit[owner]))
+        mean = _named(direction.dot(own._steps._mean) * (1 / unit))
+        std = _named(bounds.affine(deviation(direction * (1 / unit), own._steps)))
+
+        row, rates = np.repeat(np.arange(size), cones), slopes[order].reshape(size, count)
+        rate = (rates @ moment.T).ravel()
+        level = heights.apply(sp.csr_array(sp.kron(sp.eye_array(size), sp.csr_array(mass))))
+        y0, y1, y2 = (Vector.of(cp.Variable(size)) for _ in range(3))
+        room, bend = y0.take(row) - level - mean.take(row) * rate, y2.take(row)
+        legs = Vector.stack([std.take(row) * rate - y1.take(row), room - bend])
+        cone = cp.SOC((room + bend).expr(), legs.expr((2, len(row))), axis=0)
+        return bounds.attach(first + (y0 + y2) * unit).subject_to([cone])
+
+
+class DiscretisedSemidefinite(Discretised):
+    """For any pieces: one matrix inequality, and a linear row an assignment.
+
+    A quadratic ``(Y, y, y0)`` is above ``c + m @ A u`` if ``y0 >= c + m @ G @ m``, where the shares
+    ``m`` sum to 1 and ``G`` is at least ``(A - y) inv(Y) (A - y)' / 4``.
+    """
+
+    needs = "a maximum of a few affine pieces"
+    rank = Rank.COMPACT + 10
+    ordered, usual = False, 20_000
+
+    def applies(self, task: Task) -> Rows:
+        reducible = task.form.numeric & (task.set._cov is not None)
+        order = piece_counts(task.form) + np.where(reducible, 0, task.form.dimension)
+        return self._is_small(task) & (order <= MAX_ORDER)
+
+    def _bound(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
+        parts = [self._row(row, mass, moment) for row in lines.single_rows(task)]
+        return Counterpart.gather(task.size, [(np.array([i]), p) for i, p in enumerate(parts)])
+
+    def _row(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
+        own, count = task.set, mass.shape[1]
+        found, bounds, leader = pieces(task.form).form, UpperBounds(), np.zeros(count, np.int64)
+        gaps = found.linear - found.linear.take(leader)
+        (unit,) = _units(gaps, leader, 1, own)
+        offsets = bounds.affine(at_point(found, own._mode))
+        first = (offsets + found.linear.dot(own._steps._mean)).take(leader[:1])
+        heights = _named((offsets - offsets.take(leader)) * (1 / unit)).expr()
+        means = _named(gaps.dot(own._steps._mean) * (1 / unit)).expr()
+        slopes = _standardised(gaps * (1 / unit), task)
+
+        order = slopes.shape[1]
+        bend, tilt = quadratic_part(order, own._cov is None), cp.Variable((1, order))
+        level, form = cp.Variable(), cp.Variable((count, count), symmetric=True)
+        sides = (slopes - np.ones((count, 1)) @ tilt) / 2
+        squares = (moment[:, :, None] * moment[:, None, :]).reshape(len(moment), -1)
+        constraints = [
+            cp.bmat([[bend, sides.T], [sides, form]]) >> 0,
+            mass @ heights + moment @ means + squares @ cp.vec(form, order="C") <= level,
+        ]
+        value = first + Vector.of(cp.trace(bend) + level) * unit
+        return bounds.attach(value).subject_to(constraints)
+
+
+class CVaRWhole(CVaRAsSafeExpectation):
+    """Bound the excess of a few pieces as a whole, before a sum is bounded term by term. Safe."""
+
+    sets = (Shaped,)
+    rank = Rank.LOOSE - 10
+
+    def applies(self, task: Task) -> Rows:
+        return piece_counts(task.form) <= 4 * _MOST_PIECES
+
+
+def _units(gaps: Matrix, owner: Ints, size: int, own: Shaped) -> Floats:
+    """A typical size of the uncertain part of each row, for decisions of order 1."""
+    units = np.zeros(size)
+    np.maximum.at(units, owner[gaps.rows], np.abs(gaps.vals) * own._std[gaps.cols])
+    return np.where(units > 0, units, 1.0)
+
+
+def _named(vector: Vector) -> Vector:
+    """Give long entries a variable of their own, since every assignment repeats them."""
+    rows = np.flatnonzero((vector.counts > 2) & vector.decided & vector.affine)
+    if not rows.size:
+        return vector
+    names = Vector.of(Named(vector.take(rows).expr())).add_up(rows, vector.size)
+    return vector * ~np.isin(np.arange(vector.size), rows) + names
+
+
+def _standardised(linear: Matrix, task: Task) -> cp.Expression:
+    steps, used = task.set._steps, np.unique(linear.cols)
+    if linear.numeric.all() or not steps._std[used].any():
+        rows = Form(task.space, Vector.zeros(linear.size), linear * linear.numeric)
+        return cp.Constant(Frame.of(rows, task.set).slopes)
+    if steps._cov is None:
+        return linear.expr(used) @ np.diag(steps._std[used])
+    return whitened(linear, steps)

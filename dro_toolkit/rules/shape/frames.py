@@ -1,0 +1,92 @@
+"""Rows of numbers in the standardised coordinates of the step ``Z``, and laws back from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.arrays import Floats
+from dro_toolkit.distributions.radial import Radial
+from dro_toolkit.sets.shape import Shaped
+
+_RARE = 1e-7
+"""A law that needs a smaller weight than this far away only approaches its supremum."""
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Affine row ``k`` is ``offsets[k] + T * (means[k] + slopes[k] @ u)``.
+
+    ``u`` has mean 0, unit variances and as few entries as will do. They are uncorrelated, unless
+    the set leaves that open.
+    """
+
+    own: Shaped
+    offsets: Floats
+    means: Floats
+    slopes: Floats
+    basis: Floats
+    """Takes ``u`` to the standardised coordinates of the whole set."""
+
+    @classmethod
+    def of(cls, rows: Form, own: Shaped) -> Frame:
+        """The frame of affine rows that hold numbers only."""
+        linear, steps = rows.linear.value, own._steps
+        if steps._cov is None:
+            white = linear.toarray() * steps._std
+            used = np.flatnonzero(white.any(axis=0))
+            basis = 1.0 * (used[:, None] == np.arange(own.size))
+        else:
+            white = linear @ steps._factor
+            lengths = np.linalg.norm(white, axis=1, keepdims=True)
+            _, sizes, basis = np.linalg.svd(white / np.where(lengths, lengths, 1), False)
+            basis = basis[sizes > 1e-11]
+        if steps._cov is None and np.linalg.matrix_rank(white, rtol=1e-12) == 1:
+            # One aggregate varies most when its coordinates move together.
+            basis = np.sign(white[[np.abs(white).sum(axis=1).argmax()]])
+        if not len(basis):
+            basis = np.zeros((1, white.shape[1]))
+        offsets = rows.offset.constant + linear @ own._mode
+        return cls(own, offsets, linear @ steps._mean, white @ basis.T, basis)
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the entries of ``u`` may have any correlations."""
+        return self.own._cov is None
+
+    @property
+    def stds(self) -> Floats:
+        """The largest standard deviation of each ``slopes[k] @ u``."""
+        return np.linalg.norm(self.slopes, 1 if self.correlated else 2, axis=1)
+
+    def law(self, points: Floats, weights: Floats, spare: int | None = None) -> Radial:
+        """The law of the set for these values of ``u``.
+
+        Covariance that they lack comes from splitting the point ``spare``, by default the heaviest.
+        """
+        spare = int(weights.argmax()) if spare is None else spare % len(weights)
+        weights = weights / weights.sum()
+        points = points.reshape(len(weights), -1)
+        points = (points - weights @ points) @ self.basis
+        sizes, axes = self._moments(points, weights)
+        missing = (axes * np.sqrt(np.where(sizes < 1 - 1e-6, 1 - sizes, 0))).T[sizes < 1 - 1e-6]
+        if len(missing):
+            missing = missing.sum(axis=0, keepdims=True) if self.correlated else missing
+            noise = np.vstack([missing, -missing]) * np.sqrt(len(missing) / weights[spare])
+            shares = np.full(len(noise), weights[spare] / len(noise))
+            points = np.vstack([np.delete(points, spare, axis=0), points[spare] + noise])
+            weights = np.append(np.delete(weights, spare), shares)
+        sizes, axes = self._moments(points, weights)
+        points = points @ (axes / np.sqrt(sizes)) @ axes.T
+        squares = (points**2).sum(axis=1)
+        attained = (weights * squares)[squares * _RARE > 1].sum() < 1e-4
+        steps = self.own._steps
+        moves = points * steps._std if self.correlated else points @ steps._factor.T
+        return self.own._radial(steps._mean + moves, weights, bool(attained))
+
+    def _moments(self, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        if self.correlated:
+            return weights @ points**2, np.eye(points.shape[1])
+        return np.linalg.eigh((points.T * weights) @ points)

@@ -1,0 +1,80 @@
+"""Read piecewise-linear rows: as functions along a line, or relative to their first piece."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.analysis.aggregate import Aggregate
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Max
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.pieces import Pieces, multiplies_out, piece_counts, pieces
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats, Mask
+from dro_toolkit.bounds.shape.broken_line import BrokenLine
+from dro_toolkit.rules.base import Task
+
+MAX_PIECES = 600
+"""The most pieces that a sum of maxima is multiplied out to."""
+
+
+def is_piecewise_linear(form: Form) -> Mask:
+    """Which rows are built from maxima and minima alone; they need not be convex."""
+
+    def of_term(term: Term) -> Mask:
+        return term.every(is_piecewise_linear) & isinstance(term.function, Max)
+
+    return form.every(of_term)
+
+
+def has_pieces(form: Form) -> Mask:
+    """Which rows are a maximum of several affine pieces that can be listed."""
+    counts = piece_counts(form)
+    return (counts > 1) & np.isfinite(counts) & ((counts <= MAX_PIECES) | ~multiplies_out(form))
+
+
+def along(form: Form, start: Floats, step: Floats) -> list[BrokenLine]:
+    """Each row, which holds numbers only, as a function of ``y`` at ``z = start + y * step``."""
+    offsets = (form.offset + form.linear.dot(start)).constant
+    rows = list(map(BrokenLine.line, offsets, form.linear.dot(step).constant))
+    for weights, term in form.terms:
+        owners, entries, factors = weights.entries
+        (width,), inner = term.function.widths, along(term.take(entries).args[0], start, step)
+        for k, (row, factor) in enumerate(zip(owners, factors.constant, strict=True)):
+            rows[row] += BrokenLine.largest(inner[k * width : (k + 1) * width]) * factor
+    return rows
+
+
+def relative_pieces(task: Task) -> tuple[Pieces, Vector]:
+    """The pieces of each row less its first, and the expectation of that first piece."""
+    found = pieces(task.form)
+    gaps = found.form - found.form.take(found.first[found.owner])
+    return Pieces(gaps, found.counts), at_point(found.form.take(found.first), task.space.mean)
+
+
+def differ_along_one_direction(task: Task) -> Mask:
+    """Which rows are a maximum of affine pieces whose differences depend on one aggregate."""
+    result = has_pieces(task.form)
+    if (rows := np.flatnonzero(result & (piece_counts(task.form) > 2))).size:
+        gaps, _ = relative_pieces(task.take(rows))
+        result[rows] = Aggregate(gaps.form.largest(gaps.counts)).holds
+    return result
+
+
+def without_offset(task: Task) -> Task:
+    """The task less its offset, which only shifts the result unless that is a probability."""
+    if task.operator == "probability":
+        return task
+    return task.on(replace(task.form, offset=Vector.zeros(task.size)))
+
+
+def offset_of(task: Task) -> Vector:
+    """What `without_offset` leaves out."""
+    return task.form.offset * float(task.operator != "probability")
+
+
+def single_rows(task: Task) -> list[Task]:
+    """One task for each row."""
+    return [task.take(np.array([i])) for i in range(task.size)]

@@ -1,0 +1,184 @@
+"""Exact worst cases of fixed pieces in several directions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dro_toolkit.analysis.pieces import piece_counts, pieces
+from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.shape import facets, tangents
+from dro_toolkit.bounds.shape.broken_line import BrokenLine
+from dro_toolkit.bounds.shape.scalar import (
+    Averaged,
+    Scalar,
+    Worst,
+    averaged_bends,
+    averaged_event,
+    crossing,
+)
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.errors import SolveError, UnsupportedError
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.shape import lines
+from dro_toolkit.rules.shape.frames import Frame
+from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.sets.shape import Shaped
+
+
+class FixedPieces(Rule):
+    """Base class: a maximum of affine pieces that holds numbers only, solved row by row."""
+
+    sets = (Shaped,)
+
+    def applies(self, task: Task) -> Rows:
+        task = lines.without_offset(task)
+        rows = lines.has_pieces(task.form) & task.form.numeric
+        for i in np.flatnonzero(rows):
+            row = task.take(np.array([i]))
+            rows[i] = self.admits(row, frame_of(row)[0])
+        return rows
+
+    def admits(self, task: Task, frame: Frame) -> bool:
+        """Whether `solve` can take this row."""
+        raise NotImplementedError
+
+    def solve(self, task: Task, frame: Frame) -> Worst:
+        """The worst case of one row, and a law whose last point can take up more covariance."""
+        raise NotImplementedError
+
+    def build(self, task: Task) -> Counterpart:
+        found = [self._solved(row)[1] for row in lines.single_rows(lines.without_offset(task))]
+        return Counterpart.of([worst.value for worst in found]) + lines.offset_of(task)
+
+    def law(self, task: Task) -> Law:
+        dispatch.require_size(self, task)
+        frame, worst = self._solved(task)
+        return frame.law(worst.points, worst.weights, None if task.operator in _CONVEX else -1)
+
+    def _solved(self, task: Task) -> tuple[Frame, Worst]:
+        frame, shift = frame_of(task)
+        try:
+            worst = self.solve(task, frame)
+        except SolveError as failure:
+            raise UnsupportedError(str(failure)) from failure
+        return frame, worst._replace(value=worst.value + shift)
+
+
+class Gauge(FixedPieces):
+    """Leaving a polytope around the mode, and the expected excess of its gauge. Exact.
+
+    Along any ray the facet that is met first stays the most violated, so the loss averaged over
+    ``T`` is a maximum of functions of one aggregate each. That takes one matrix inequality a facet.
+    For an expectation, all pieces but the highest must have the same value at the mode. A quantile
+    is the level at which the probability of leaving is ``eps``.
+    """
+
+    name = "gauge"
+    reference = f"{PAPER}, Theorem 4 and Corollaries 1 to 4"
+    needs = "a fixed polytope with the mode inside, or the excess of its gauge"
+    operators = ("expectation", "probability", "quantile")
+    rank = Rank.COMPACT
+    limit, free, unit = 3_000_000, 100_000, "entries in the solver's linear system"
+
+    def size(self, task: Task) -> Floats:
+        counts = piece_counts(task.form)
+        order = task.form.dimension if task.set._cov is None else counts
+        order = np.minimum(order, task.form.dimension) + 1.0
+        solves = 10 if task.operator == "quantile" else 1
+        return solves * counts * np.maximum((order * (order + 1) / 2) ** 2, 5000)
+
+    def admits(self, task: Task, frame: Frame) -> bool:
+        if task.operator == "expectation":
+            others = np.sort(frame.offsets)[:-1]
+            return bool(np.ptp(others) <= 1e-10 * (np.abs(others).max() + frame.stds.max()))
+        return task.operator == "quantile" or bool((frame.offsets < 0).all())
+
+    def solve(self, task: Task, frame: Frame) -> Worst:
+        generator = task.set._generator
+        if task.operator == "expectation":
+            return _by_facet(frame, 0, lambda f: averaged_bends(generator, f.positive_part()))
+        event = partial(averaged_event, generator, strict=True)
+        if task.operator == "probability":
+            worst = _by_facet(frame, 0, event)
+            return worst._replace(value=float(np.clip(worst.value, 0, 1)))
+        return _quantile(frame, float(task.eps[0]), lambda level: _by_facet(frame, level, event))
+
+
+class Tangents(FixedPieces):
+    """Any few pieces in at most three directions, by cutting planes with a global check. Exact."""
+
+    name = "tangents"
+    reference = f"{PAPER}, Theorem 1 and Proposition 2"
+    needs = "a fixed maximum of affine pieces that vary in at most three directions"
+    operators = ("expectation", "cvar")
+    rank = Rank.ENUMERATE
+    limit, unit = 50, "searches"
+
+    def size(self, task: Task) -> float:
+        return 1.0
+
+    def admits(self, task: Task, frame: Frame) -> bool:
+        count, order = frame.slopes.shape
+        return count <= tangents.MAX_PIECES and order <= tangents.MAX_DIRECTIONS
+
+    def solve(self, task: Task, frame: Frame) -> Worst:
+        unit, top = frame.stds.max() or np.abs(frame.means).max() or 1.0, frame.offsets.max()
+        arrays = (frame.offsets - top, frame.means, frame.slopes)
+        loss = tangents.Loss(task.set._generator, *(array / unit for array in arrays))
+        eps = float(task.eps[0]) if task.operator == "cvar" else None
+        worst = tangents.maximise(loss, frame.correlated, eps)
+        return worst._replace(value=top + unit * worst.value)
+
+
+_CONVEX = ("expectation", "cvar")
+
+
+def frame_of(task: Task) -> tuple[Frame, float]:
+    """The pieces of one row, and what to add to their worst case.
+
+    For an expectation they are taken relative to the piece that is highest at the mode.
+    """
+    rows, own = pieces(task.form).form, task.set
+    if task.operator != "expectation":
+        return Frame.of(rows, own), 0.0
+    offsets = (rows.offset + rows.linear.dot(own._mode)).constant
+    top = rows.take(np.full(rows.size, offsets.argmax()))
+    return Frame.of(rows - top, own), float((top.offset + top.linear.dot(own._mean)).constant[0])
+
+
+def _by_facet(frame: Frame, level: float, average: Callable[[BrokenLine], Averaged]) -> Worst:
+    """The worst case of the largest ``average(piece - level)``."""
+    found, factors = [], frame.own._generator.landmarks
+    for offset, mean, std in zip(frame.offsets - level, frame.means, frame.stds, strict=True):
+        function = partial(_standardised, average(BrokenLine.line(offset, 1)), mean, std)
+        found.append(facets.Facet(function, (-offset / factors - mean) / (std or 1)))
+    normals = frame.slopes / np.where(frame.stds > 0, frame.stds, 1)[:, None]
+    return facets.maximise(normals, found, frame.correlated)
+
+
+def _standardised(function: Averaged, mean: float, std: float, q: Floats) -> Floats:
+    return function(mean + std * q)
+
+
+def _quantile(frame: Frame, eps: float, leaving: Callable[[float], Worst]) -> Worst:
+    """Search upwards from the largest quantile of a single piece."""
+    generator, singles = frame.own._generator, []
+    for offset, mean, std in zip(frame.offsets, frame.means, frame.stds, strict=True):
+        singles.append(Scalar(generator, mean, std).quantile(BrokenLine.line(offset, 1), eps).value)
+    step = (frame.stds.max() or np.abs(frame.means).max()) / np.sqrt(eps) / 4
+    floor = frame.offsets.max() + 1e-7 * step
+
+    def tail(level: float) -> tuple[float, Worst]:
+        if level < floor:
+            raise UnsupportedError("The quantile is not above the value at the mode.")
+        worst = leaving(level)
+        return worst.value, worst
+
+    start = max(max(singles) - 1e-4 * step, floor)
+    (_, _, worst), (level, _, _) = crossing(tail, eps, start, step, 1e-6)
+    return worst._replace(value=level)

@@ -1,0 +1,153 @@
+"""Rules that hand a row over a set with a shape to other rules."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.bounds.shape.cells import conditional_moments
+from dro_toolkit.distributions.base import Discrete, Law, Product, comonotone
+from dro_toolkit.distributions.radial import Radial
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.chebyshev.quadratic import Quadratic
+from dro_toolkit.rules.computed import computed
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.evaluate import evaluate
+from dro_toolkit.rules.general.splitting import Split, linked
+from dro_toolkit.rules.shape import lines
+from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.shape import Shaped
+
+CELLS = 4
+
+
+class SecondMoments(Rule):
+    """The expectation of a quadratic does not depend on the shape.
+
+    Exact, unless the correlations are unknown and a mode off the mean restricts them; then safe.
+    """
+
+    name = Quadratic.name
+    reference = Quadratic.reference
+    needs = Quadratic.needs
+    sets = (Shaped,)
+    rank = Rank.WHOLE
+
+    def applies(self, task: Task) -> Rows:
+        return Quadratic().applies(_over(task, task.set._shapeless))
+
+    def is_exact(self, task: Task) -> Rows:
+        return self._is_determined(task) | ~task.form.touching(task.set._skewed)
+
+    def build(self, task: Task) -> Counterpart:
+        return Quadratic().build(_over(task, task.set._shapeless))
+
+    def law(self, task: Task) -> Law | None:
+        return Product([]) if np.all(self._is_determined(task)) else None
+
+    def _is_determined(self, task: Task) -> Rows:
+        return task.form.every(lambda term: term.dimension == 1) | (task.set._cov is not None)
+
+
+class Separable(Split):
+    """With unknown correlations, terms in different coordinates are at their worst at once. Exact.
+
+    They share ``T``, which does not change the expectation of a sum.
+    """
+
+    name = "components"
+    reference = "separability"
+    needs = "a sum whose parts touch different coordinates, with unknown correlations"
+    sets = (Shaped,)
+    rank = Rank.SPLIT + 40
+
+    def applies(self, task: Task) -> Rows:
+        return task.set._cov is None and super().applies(task)
+
+    def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
+        return linked(summands, owner, np.arange(task.space.size))
+
+    def law(self, task: Task) -> Law:
+        own, laws, attained = task.set, [], True
+        for part in lines.single_rows(self.parts(task)[0]):
+            found, columns = dispatch.law(part), part.form.touches.indices.astype(np.int64)
+            if isinstance(found, Radial):
+                laws.append(Discrete(columns, found.steps[:, columns], found.weights))
+                attained &= found.attained
+        covered = np.concatenate([np.empty(0, np.int64), *(law.coordinates for law in laws)])
+        rest = np.setdiff1d(np.arange(own.size), covered)
+        steps = own._steps._mean[rest] + np.outer([-1, 1], own._steps._std[rest])
+        joint = comonotone([*laws, Discrete(rest, steps, np.full(2, 0.5))])
+        return own._radial(joint.embedded(own.size), joint.weights, attained)
+
+
+class Cells(Rule):
+    """Condition on which of a few cells ``T`` falls in, and forget the shape within each. Safe.
+
+    Given a cell, ``z`` has a known mean and covariance, so every exact rule for `Chebyshev` bounds
+    its share. The sum is never above the bound without the shape, and does not converge.
+    """
+
+    name = "cells"
+    reference = f"{PAPER}, Theorem 1; the law of total expectation"
+    needs = "an expression that has an exact rule over Chebyshev"
+    operators = ("expectation", "probability")
+    sets = (Shaped,)
+    rank = Rank.LOOSE - 10
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        return True
+
+    def build(self, task: Task) -> Counterpart:
+        steps, mode, parts = task.set._steps, task.set._mode, []
+        cells = conditional_moments(task.set._generator, CELLS)
+        for mass, mean, variance in zip(*cells, strict=True):
+            centre, second = mode + mean * steps._mean, mean**2 + variance
+            if steps._cov is None:
+                std = np.sqrt(second * steps._std**2 + variance * steps._mean**2)
+                given = Chebyshev(centre, std=std)
+            else:
+                cov = second * steps._cov + variance * np.outer(steps._mean, steps._mean)
+                given = Chebyshev(centre, cov)
+            part = dispatch.counterpart(replace(_over(task, given), method="exact"))
+            parts.append((np.arange(task.size), part * mass))
+        note = f"Uses the shape only through {CELLS} cells of the distance from the mode."
+        return replace(Counterpart.gather(task.size, parts), note=note)
+
+
+class AtPresentValues(Rule):
+    """Choose the rule for a probability once its variables and parameters have values. Safe."""
+
+    name = "gauge"
+    reference = f"{PAPER}, Theorem 4 and Corollaries 1 and 3"
+    needs = "a polytope"
+    operators = ("probability",)
+    sets = (Shaped,)
+    rank = Rank.COMPACT + 5
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        return ~task.form.numeric & (lines.has_pieces(task.form) | lines.has_pieces(-task.form))
+
+    def build(self, task: Task) -> Counterpart:
+        note = "The probability of leaving a polytope is exact whenever the mode is inside."
+        return computed(_dispatched, task, note=note)
+
+
+def _over(task: Task, larger: Chebyshev) -> Task:
+    return task.on(task.form.rebuilt(Space([larger])))
+
+
+def _dispatched(task: Task) -> Floats:
+    values = evaluate(dispatch.counterpart(task))
+    if values is None:
+        raise UnsupportedError("No rule bounds this probability at the present values.")
+    return values

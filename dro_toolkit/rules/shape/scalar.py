@@ -1,0 +1,147 @@
+"""Exact worst cases of piecewise-linear rows that reduce to one scalar."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from dro_toolkit.analysis.aggregate import Aggregate
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats, Mask
+from dro_toolkit.bounds.shape.profile import risk
+from dro_toolkit.bounds.shape.scalar import Scalar, Worst
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.computed import computed
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.shape import lines
+from dro_toolkit.rules.shape.frames import Frame
+from dro_toolkit.sets.shape import Shaped
+
+PAPER = "Van Parys, Goulart and Morari (2017)"
+
+
+class OneAggregate(Rule):
+    """``a @ z = a @ mode + T W``, where ``W`` is any scalar with a known mean and variance. Exact.
+
+    The loss averaged over ``T`` is a function of ``W``, and its worst case is a moment problem in
+    one dimension, solved to about nine digits. The loss need not be convex, so it may be capped.
+    With unknown correlations ``W`` takes its largest variance: a loss that grows only linearly can
+    always shed variance far away. Variables may shift a CVaR or a quantile.
+    """
+
+    name = "radial"
+    reference = f"{PAPER}, Theorem 1"
+    needs = "a piecewise-linear function of one aggregate, without variables"
+    operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar", "quantile", "probability")
+    sets = (Shaped,)
+    rank = Rank.WHOLE + 10
+
+    def applies(self, task: Task) -> Rows:
+        rows = _computable(task) & lines.is_piecewise_linear(task.form)
+        return rows.any() and rows & Aggregate(task.form).holds
+
+    def build(self, task: Task) -> Counterpart:
+        part = computed(_values, lines.without_offset(task)) + lines.offset_of(task)
+        if part.refusal:
+            refusal = (
+                "its exact worst case over a set with a shape has no finite conic form. Read its "
+                ".value after the solve, or use method='auto' with a convex loss for a safe bound."
+            )
+            part = replace(part, refusal=refusal)
+        return part
+
+    def law(self, task: Task) -> Law:
+        frame, worst = _solve(task)
+        return frame.law(worst.points, worst.weights)
+
+
+class OneDirection(OneAggregate):
+    """The same for pieces that differ along one direction: the first has a known mean. Exact."""
+
+    operators = ("expectation",)
+    rank = Rank.WHOLE + 11
+
+    def applies(self, task: Task) -> Rows:
+        rows = _computable(task)
+        return rows.any() and rows & lines.differ_along_one_direction(task)
+
+    def build(self, task: Task) -> Counterpart:
+        gaps, first = lines.relative_pieces(task)
+        return super().build(task.on(gaps.form.largest(gaps.counts))) + first
+
+    def law(self, task: Task) -> Law:
+        gaps, _ = lines.relative_pieces(task)
+        return super().law(task.on(gaps.form.largest(gaps.counts)))
+
+
+class ConcaveOnRay(Rule):
+    """``sup E f(z) = E f(mode + T (mean - mode))`` for concave piecewise-linear ``f``. Exact.
+
+    Jensen's inequality in ``Z`` gives the bound, and a rare, distant ``Z`` carries the variance at
+    no cost. If the mode is the mean this is ``f(mean)``, which may hold variables.
+    """
+
+    name = "jensen"
+    reference = f"Jensen's inequality; {PAPER}, Theorem 1"
+    needs = "a concave piecewise-linear expression"
+    sets = (Shaped,)
+    rank = Rank.WHOLE
+
+    def applies(self, task: Task) -> Rows:
+        rows = task.form.concave & lines.is_piecewise_linear(task.form)
+        return rows & (task.form.fixed | ~task.form.touching(task.set._skewed))
+
+    def build(self, task: Task) -> Counterpart:
+        skewed, parts = task.form.touching(task.set._skewed), []
+        if (rows := np.flatnonzero(skewed)).size:
+            parts.append((rows, computed(_on_ray, task.take(rows))))
+        if (rows := np.flatnonzero(~skewed)).size:
+            parts.append((rows, Counterpart.of(at_point(task.form.take(rows), task.space.mean))))
+        return Counterpart.gather(task.size, parts)
+
+    def law(self, task: Task) -> Law:
+        frame = Frame.of(Form.free(task.space, Vector.zeros(1)), task.set)
+        return frame.law(np.zeros(2), np.array([1, 1e-12]), spare=1)
+
+
+def _computable(task: Task) -> Mask:
+    return lines.without_offset(task).form.fixed | task.value_only
+
+
+def _values(task: Task) -> Floats:
+    return np.array([_value(row) for row in lines.single_rows(task)])
+
+
+def _value(task: Task) -> float:
+    if task.operator in ("cvar", "quantile") and task.form.is_affine[0]:
+        frame = Frame.of(task.form, task.set)
+        moments = frame.means[0], frame.stds[0]
+        return frame.offsets[0] + risk(task.set._generator, task.operator, task.eps[0], *moments)
+    return _solve(task)[1].value
+
+
+def _solve(task: Task) -> tuple[Frame, Worst]:
+    """The worst case of one row, with the points as values of the frame's ``u``."""
+    own, direction = task.set, Aggregate(task.form).direction
+    frame = Frame.of(Form(task.space, Vector.zeros(1), direction), own)
+    normal = direction.value.toarray()[0]
+    (loss,) = lines.along(task.form, own._mode, normal / (normal @ normal or 1))
+    scalar = Scalar(own._generator, frame.means[0], frame.stds[0])
+    if task.operator == "expectation":
+        worst = scalar.expectation(loss)
+    elif task.operator == "probability":
+        worst = scalar.probability(loss, bool(task.options.get("strict")))
+    else:
+        worst = (scalar.cvar if task.operator == "cvar" else scalar.quantile)(loss, task.eps[0])
+    return frame, worst._replace(points=worst.points * np.sign(frame.slopes[0, 0]))
+
+
+def _on_ray(task: Task) -> Floats:
+    own = task.set
+    ray, losses = Scalar(own._generator, 1, 0), lines.along(task.form, own._mode, own._steps._mean)
+    return np.array([ray.expectation(loss).value for loss in losses])
