@@ -15,8 +15,10 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.shape.broken_line import BrokenLine
 from dro_toolkit.bounds.shape.generators import Generator
 from dro_toolkit.bounds.shape.scalar import Scalar
+from dro_toolkit.errors import UnsupportedError
 
 MAX_CHORDS = 512
+_MOST_DISCS = 1000
 _IDENTITY = BrokenLine.line(0, 1)
 
 
@@ -62,32 +64,33 @@ def chords(generator: Generator, operator: str, eps: float, reach: float, error:
     curve = _Curve(generator, operator, eps)
     first = max(-reach, curve.sign_change)
     found = [curve.stretch(first, 0.0), curve.stretch(0.0, reach)]
-    while len(found) < MAX_CHORDS:
-        found.sort(key=lambda part: max(part.sag, part.margin))
-        left, right, sag, margin = found[-1]
-        if max(sag, margin) <= error or right - left < 1e-4:
-            break
-        middle = (left + right) / 2
-        found[-1:] = [curve.stretch(left, middle), curve.stretch(middle, right)]
-    margin, floored = max(part.margin for part in found), bool(first > -reach)
-    rows = [curve.chord(part.left, part.right, margin) for part in found]
-    slopes = np.vstack([rows, np.zeros((int(floored), 2))])
+    while len(found) < MAX_CHORDS and max(found).sag > error:
+        found.sort()
+        _, left, right = found.pop()
+        found += [curve.stretch(left, (left + right) / 2), curve.stretch((left + right) / 2, right)]
+    sag, margin, floored = max(found).sag, 0.0, bool(first > -reach)
+    if operator == "quantile" and generator.alpha is None:
+        margin = max(error, sag)
+        while not all(curve.is_proved(part, margin) for part in found):
+            margin *= 3
+            if margin > 0.1:
+                raise UnsupportedError("No linear bound was proved; use method='cvar'.")
+    slopes = np.vstack(
+        [*(curve.chord(part, margin) for part in found), np.zeros((int(floored), 2))]
+    )
     slopes[:, 1] = np.maximum(slopes[:, 1], 0)
+    # Without convexity a chord could overshoot outside its own stretch.
     middles = [(part.left + part.right) / 2 for part in found]
     above = max(((slopes @ _unit(a)).max() - curve.exact(a)) / curve.spread(a) for a in middles)
-    sag = max(part.sag for part in found)
     return Chords(slopes, float(max(margin + sag, above, 1e-9)), floored)
 
 
 class _Stretch(NamedTuple):
-    """The angles of one chord. The distances are in standard deviations."""
+    """How many standard deviations a chord may be above the risk, and the angles of its ends."""
 
+    sag: float
     left: float
     right: float
-    sag: float
-    """How far the chord may be above the risk."""
-    margin: float
-    """How far it has to be raised to be proved safe."""
 
 
 class _Curve:
@@ -95,7 +98,6 @@ class _Curve:
 
     def __init__(self, generator: Generator, operator: str, eps: float) -> None:
         self.generator, self.operator, self.eps = generator, operator, eps
-        self.convex = operator == "cvar" or generator.alpha is not None
         self.sign_change = -np.inf if operator == "cvar" else -np.arccos(np.sqrt(eps))
 
     def exact(self, angle: float) -> float:
@@ -106,45 +108,42 @@ class _Curve:
     def spread(self, angle: float) -> float:
         return Scalar(self.generator, *_unit(angle)).spread
 
-    def chord(self, left: float, right: float, margin: float = 0) -> Floats:
-        ends = [self.exact(angle) + margin * self.spread(angle) for angle in (left, right)]
-        return np.linalg.solve([_unit(left), _unit(right)], ends)
+    def chord(self, part: _Stretch, margin: float = 0) -> Floats:
+        """The slopes of the chord, once it is raised by ``margin`` standard deviations."""
+        ends = [self.exact(angle) + margin * self.spread(angle) for angle in part[1:]]
+        return np.linalg.solve([_unit(part.left), _unit(part.right)], ends)
 
     def stretch(self, left: float, right: float) -> _Stretch:
-        middle, spreads = (left + right) / 2, np.array([self.spread(left), self.spread(right)])
+        part, middle = _Stretch(0, left, right), (left + right) / 2
         # A convex function is nowhere further below a chord than twice as far as in the middle.
-        sag = 2 * (self.chord(left, right) @ _unit(middle) - self.exact(middle)) / spreads.min()
-        if self.convex:
-            return _Stretch(left, right, sag, 0.0)
-        ends = np.array([self.exact(left), self.exact(right)])
-        proofs = [self._by_disc(left, right), self._by_monotonicity(left, right)]
-        margin = np.nanmin([((bounds - ends) / spreads).max() for bounds in proofs])
-        return _Stretch(left, right, sag, max(margin, 0.0))
+        sag = 2 * (self.chord(part) @ _unit(middle) - self.exact(middle))
+        return part._replace(sag=float(sag / min(self.spread(left), self.spread(right))))
 
-    def _by_disc(self, left: float, right: float) -> Floats:
-        """Bounds on the quantile at both ends, whose chord is a bound in between; NaN if none.
+    def is_proved(self, part: _Stretch, margin: float) -> bool:
+        """Whether ``P(T W > 1) <= eps`` for every ``(mean, std)`` at which the chord is 1.
 
-        The parabola that proves the quantile in the middle proves it for all ``(mean, std)`` at
-        which its expectation is at most ``eps``. Those form a disc, which holds the chord between
-        the points at which the two rays leave it.
+        The parabola that proves it at one point does so wherever its own expectation is at most
+        ``eps``. Those points form a disc, and the discs have to cover the segment.
         """
-        angles, middle = np.array([left, right]), (left + right) / 2
-        (mean, std), quantile = _unit(middle), self.exact(middle)
-        worst = Scalar(self.generator, mean, std).probability(_IDENTITY - quantile, strict=True)
-        level, tilt, bend = worst.parabola / std ** np.arange(3)
-        with np.errstate(all="ignore"):
-            centre = mean - tilt / (2 * bend)
-            radius_squared = (self.eps - level + tilt**2 / (4 * bend)) / bend
-            half_chord = np.sqrt(radius_squared - (centre * np.cos(angles)) ** 2)
-            exits = centre * np.sin(angles) + half_chord
-        return quantile / np.where(exits > 0, exits, np.nan)
-
-    def _by_monotonicity(self, left: float, right: float) -> Floats:
-        """The same from the fact that the quantile rises with the mean and with the deviation."""
-        angles = np.array([left, right])
-        if right <= np.pi / 4 or left <= 0:
-            return self.exact(right) * np.cos(angles) / np.cos(right)
-        return self.exact(left) * np.sin(angles) / np.sin(left)
+        slopes = self.chord(part, margin)
+        start, end = (np.array(_unit(angle)) / (slopes @ _unit(angle)) for angle in part[1:])
+        step, uncovered = end - start, [(0.0, 1.0)]
+        for _ in range(_MOST_DISCS):
+            if not uncovered:
+                return True
+            low, high = uncovered.pop()
+            middle = (low + high) / 2
+            mean, std = start + middle * step
+            worst = Scalar(self.generator, mean, std).probability(_IDENTITY - 1, strict=True)
+            level, tilt, bend = worst.parabola
+            along, across = step / std
+            room, rise = self.eps - level - bend, tilt * along + 2 * bend * across
+            if room <= 0 or bend <= 0:
+                return False
+            back, forth = np.sort(np.roots([bend * (along**2 + across**2), rise, -room]))
+            rest = (low, middle + back), (middle + forth, high)
+            uncovered += [(a, b) for a, b in rest if a < b]
+        return False
 
 
 def _unit(angle: float) -> tuple[float, float]:

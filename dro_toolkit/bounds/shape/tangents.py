@@ -122,7 +122,8 @@ def _highest(loss: Loss, bend: Floats, tilt: Floats, level: float) -> tuple[floa
     corners, side = stationary.min(axis=0)[None, :], np.ptp(stationary, axis=0).max()
     cube, finer = (np.array(list(product(range(n), repeat=order))) for n in (2, 3))
     children = np.ravel_multi_index(tuple(np.moveaxis(cube[:, None] + cube, -1, 0)), (3,) * order)
-    best, promising = -np.inf, []
+    best = -np.inf
+    promising: list[Floats] = []
     while len(corners) * len(finer) * len(loss.offsets) ** 2 <= _MOST_COMPARISONS:
         side /= 2
         u = (corners[:, None, :] + side * finer).reshape(-1, order) @ root

@@ -85,8 +85,6 @@ class ByChords(Rule):
     def build(self, task: Task) -> Counterpart:
         own, parts, found = task.set, [], []
         error, reach = task.options.get("accuracy", DEFAULT_ACCURACY) / 4, _reach(own)
-        if task.operator == "quantile" and own._generator.alpha is None:
-            error *= 2  # Each of these chords needs a proof, which takes many more of them.
         for eps in np.unique(task.eps):
             rows = np.flatnonzero(task.eps == eps)
             found.append(chords(own._generator, task.operator, float(eps), reach, error))

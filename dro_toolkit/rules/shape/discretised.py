@@ -125,7 +125,9 @@ class DiscretisedCones(Discretised):
         unit = _units(gaps, owner, size, own)
 
         offsets = bounds.affine(at_point(found.form, own._mode))
-        first = offsets.take(found.first) + found.form.linear.take(found.first).dot(own._steps._mean)
+        first = offsets.take(found.first) + found.form.linear.take(found.first).dot(
+            own._steps._mean
+        )
         heights = _named((offsets - offsets.take(leader)).take(order) * (1 / unit[owner]))
         mean = _named(direction.dot(own._steps._mean) * (1 / unit))
         std = _named(bounds.affine(deviation(direction * (1 / unit), own._steps)))
