@@ -19,10 +19,10 @@ class Radial(Law):
     mode: Floats
     steps: Floats
     weights: Floats
-    factors: Callable[[int, np.random.Generator], Floats]
+    scales: Callable[[int, np.random.Generator], Floats]
     """Draws ``T``."""
     attained: bool = True
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         rays = rng.choice(len(self.weights), n, p=self.weights / self.weights.sum())
-        return self.mode + self.factors(n, rng)[:, None] * self.steps[rays]
+        return self.mode + self.scales(n, rng)[:, None] * self.steps[rays]
