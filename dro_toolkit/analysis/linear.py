@@ -289,6 +289,10 @@ class Vector(Table):
                 parts.append((rows, Vector.of(product)))
         return Vector.scatter(self.size, parts)
 
+    def total(self) -> Vector:
+        """The sum of the entries."""
+        return self.add_up(np.zeros(self.size, dtype=np.int64), 1)
+
     def nonnegative(self) -> Vector:
         """The same entries, which the caller knows to be nonnegative, marked so for CVXPY."""
         rows = np.flatnonzero(~self.signs[0] & ~self.numeric)

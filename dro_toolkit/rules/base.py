@@ -113,6 +113,9 @@ class Rule:
     free: ClassVar[float] = 0
     """Rows up to this size do not count against the limit."""
 
+    partial_share: ClassVar[float] = 1.0
+    """The share of the limit that is worth spending on the smaller rows when not all fit."""
+
     def applies(self, task: Task) -> Rows:
         """The rows that the rule can take."""
         raise NotImplementedError

@@ -133,9 +133,9 @@ def _admitted(rule: Rule, task: Task, failures: list[DROError]) -> Mask:
     sizes: Floats = np.broadcast_to(rule.size(task), task.size).astype(float)
     counted = np.where(sizes > min(rule.free, limit), sizes, 0)
     distinct, position, repeats = np.unique(counted, return_inverse=True, return_counts=True)
-    admitted = (np.cumsum(distinct * repeats) <= limit)[position]
+    running, total = np.cumsum(distinct * repeats), counted.sum()
+    admitted = (running <= (limit if total <= limit else limit * rule.partial_share))[position]
     if not admitted.all():
-        total = counted.sum()
         shown = f"{total:,.0f}" if total < 1e12 else f"over 10^{np.log10(total):.0f}"
         failures.append(
             TooLargeError(

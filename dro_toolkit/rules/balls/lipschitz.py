@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.indexing import owners
 from dro_toolkit.analysis.pieces import multiplies_out, piece_counts, pieces
 from dro_toolkit.analysis.recession import Slopes
+from dro_toolkit.analysis.reductions import dual_norms, largest
 from dro_toolkit.arrays import Mask
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.rules.balls.norms import dual_norms, largest
 from dro_toolkit.rules.balls.samples import sample_average
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart

@@ -9,6 +9,7 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import owners, ranges, starts
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import piece_counts, pieces
+from dro_toolkit.analysis.reductions import dual_norms, largest
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Law
@@ -16,7 +17,6 @@ from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.balls.laws import law_of_moves, law_of_pieces
 from dro_toolkit.rules.balls.lipschitz import TOO_STEEP
 from dro_toolkit.rules.balls.moves import Moves, is_separable, options_per_sample, parts_of
-from dro_toolkit.rules.balls.norms import dual_norms, largest
 from dro_toolkit.rules.balls.samples import at_samples, sample_average
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart

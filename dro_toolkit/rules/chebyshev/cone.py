@@ -11,7 +11,7 @@ from dro_toolkit.analysis.indexing import pairs, ranges
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import Pieces, multiplies_out, piece_counts, pieces
 from dro_toolkit.analysis.scenarios import at_point
-from dro_toolkit.arrays import Floats, Mask
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
@@ -56,7 +56,7 @@ class Cone(Rule):
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)
         own, found = task.set, pieces(task.form)
-        direction, slopes = _aggregate(found)
+        direction, slopes = common_direction(found)
         spread = deviation(direction, own).constant[0]
         if spread == 0:
             return own._member(np.arange(own.size))
@@ -95,11 +95,11 @@ def _has_aggregate(task: Task, among: Mask) -> Mask:
     )
     if rows.size:
         found = pieces(task.form.take(rows))
-        result[rows] = np.bincount(found.owner, np.isnan(_aggregate(found)[1])) == 0
+        result[rows] = np.bincount(found.owner, np.isnan(common_direction(found)[1])) == 0
     return result
 
 
-def _aggregate(found: Pieces) -> tuple[Matrix, Floats]:
+def common_direction(found: Pieces) -> tuple[Matrix, Floats]:
     """A direction for each row, and how many of it each piece differs from the first."""
     linear = found.form.linear
     gaps = linear - linear.take(found.first[found.owner])
@@ -136,10 +136,16 @@ def _many_pieces(found: Pieces, means: Vector, own: Chebyshev) -> Counterpart:
     scalar = np.bincount(pairs(owner[piece], cols)[0], minlength=size) <= 1
     slopes = (values * (own._std[cols] * scalar[owner[piece]])).add_up(piece, linear.size)
     if not scalar.all():
-        direction, multiples = _aggregate(found)
+        direction, multiples = common_direction(found)
         spread = bounds.affine(deviation(direction * ~scalar, own))
         slopes += spread.take(owner) * np.where(scalar[owner], 0, multiples)
+    above = quadratic_above(bounds.affine(means), slopes, owner, size)
+    return above.subject_to(bounds.constraints)
+
+
+def quadratic_above(offsets: Vector, slopes: Vector, owner: Ints, size: int) -> Counterpart:
+    """``sup E max_k (offsets[k] + slopes[k] u)`` over each owner's pieces, ``u`` standardised."""
     y0, y1, y2 = (Vector.of(cp.Variable(size)) for _ in range(3))
-    room, bend = y0.take(owner) - bounds.affine(means), y2.take(owner)
+    room, bend = y0.take(owner) - offsets, y2.take(owner)
     legs = Vector.stack([slopes - y1.take(owner), room - bend]).expr((2, len(owner)))
-    return bounds.attach(y0 + y2).subject_to([cp.SOC((room + bend).expr(), legs, axis=0)])
+    return Counterpart.of(y0 + y2, [cp.SOC((room + bend).expr(), legs, axis=0)])

@@ -33,6 +33,7 @@ class Coupling(Rule):
     sets = (MeanMADFamily,)
     rank = Rank.ENUMERATE
     limit, free, unit = 10_000, 27, "scenarios"
+    partial_share = 0.15
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & ~is_independent(task)

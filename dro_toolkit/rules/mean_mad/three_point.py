@@ -76,6 +76,7 @@ class ThreePoint(Rule):
     sets = (MeanMADFamily,)
     rank = Rank.CLOSED_FORM
     limit, free, unit = 100_000, 27, "scenarios"
+    partial_share = 0.015
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & is_independent(task) & (task.form.summand_counts <= 1)

@@ -1,4 +1,4 @@
-"""Dual norms of ragged lists of entries."""
+"""Maxima and norms of ragged lists of entries that are free of z."""
 
 from __future__ import annotations
 
@@ -23,13 +23,17 @@ def largest(values: Vector, owner: Ints, size: int) -> Vector:
     return at_point(Form.free(_NOWHERE, values).largest(counts), np.empty(0)).add_up(present, size)
 
 
-def dual_norms(values: Vector, owner: Ints, size: int, norm: float) -> Vector:
-    """The norm that is dual to ``norm``, of the entries of each owner (sorted)."""
-    values = values if norm == 2 else values.abs()
-    if norm == 1:
-        return largest(values, owner, size)
-    if norm == np.inf:
-        return values.add_up(owner, size)
+def dual_norms(values: Vector, owner: Ints, size: int, order: float) -> Vector:
+    """The norm that is dual to that of this order, of the entries of each owner (sorted)."""
+    return norms(values, owner, size, {1: np.inf, 2: 2}.get(int(min(order, 3)), 1))
+
+
+def norms(values: Vector, owner: Ints, size: int, order: float) -> Vector:
+    """The norm of order 1, 2 or inf of the entries of each owner (sorted)."""
+    if order == np.inf:
+        return largest(values.abs(), owner, size)
+    if order == 1:
+        return values.abs().add_up(owner, size)
     counts, parts = np.bincount(owner, minlength=size), []
     for width, rows in groups(counts):
         own = values.take(ranges(starts(counts)[rows], counts[rows]))

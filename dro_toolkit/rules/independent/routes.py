@@ -1,0 +1,57 @@
+"""Send the CVaR and the quantile of an independent aggregate to the rules of this package."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.analysis.pieces import piece_counts
+from dro_toolkit.arrays import Floats
+from dro_toolkit.rules.base import Rank, Rows, Task
+from dro_toolkit.rules.chance.cvar import QuantileByCVaR
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.general.cvar import CVaRAsTightExpectation
+from dro_toolkit.rules.independent.convolution import Convolution
+from dro_toolkit.rules.independent.envelopes import Envelopes
+from dro_toolkit.rules.independent.terms import one_aggregate
+from dro_toolkit.sets.mean_mad import MeanMADFamily
+
+
+class CVaROfAggregate(CVaRAsTightExpectation):
+    """The excess over a threshold is a function of the same aggregate. Safe."""
+
+    sets = (MeanMADFamily,)
+    rank = Rank.REDUCE - 29
+    limit, unit = Envelopes.limit, Envelopes.unit
+
+    def applies(self, task: Task) -> Rows:
+        return one_aggregate(task)[0]
+
+    def size(self, task: Task) -> Floats:
+        return _cost(task)
+
+
+class QuantileOfAggregate(QuantileByCVaR):
+    """The CVaR by convolution or by envelopes is below the other bounds on a quantile. Safe."""
+
+    sets = (MeanMADFamily,)
+    rank = Rank.REDUCE - 29
+    limit, unit = Envelopes.limit, Envelopes.unit
+
+    def applies(self, task: Task) -> Rows:
+        return one_aggregate(task)[0]
+
+    def size(self, task: Task) -> Floats:
+        return _cost(task)
+
+    def build(self, task: Task) -> Counterpart:
+        return super().build(replace(task, ceiling=self.rank + 1))
+
+
+def _cost(task: Task) -> Floats:
+    """Coefficients, of which the fixed ones count in the ratio of the two rules' limits."""
+    counts = piece_counts(task.form)
+    variable = np.where(np.isfinite(counts), counts, 1)
+    fixed = Envelopes.limit / Convolution.limit
+    return task.form.dimension * np.where(one_aggregate(task)[1].numeric, fixed, variable)
