@@ -1,5 +1,6 @@
 """Public names: robust."""
 
+from dro_toolkit.algorithms.scenario.law import worst_case_distribution
 from dro_toolkit.atoms.robust import inf_value, robust, sup_value
 from dro_toolkit.sets.supports.box import Box
 from dro_toolkit.sets.supports.budget import Budget
@@ -16,4 +17,5 @@ __all__ = [
     "inf_value",
     "robust",
     "sup_value",
+    "worst_case_distribution",
 ]

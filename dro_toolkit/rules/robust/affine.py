@@ -83,7 +83,7 @@ class AffineOnBudget(AffineRule):
         known = linear.numeric & ~few
         shares = few[rows] * min(budget.gamma, 1.0)
         at = np.flatnonzero(known[rows])
-        shares[at] = _spent(rows[at], sizes.constant[at], budget.gamma)
+        shares[at] = budget_shares(rows[at], sizes.constant[at], budget.gamma)
         value = nominal + (sizes * shares).add_up(rows, linear.size)
         rest = np.flatnonzero(~few & ~known)
         if not rest.size:
@@ -99,7 +99,7 @@ class AffineOnBudget(AffineRule):
     def law(self, task: Task) -> Law:
         budget, (rows, cols, values) = task.set, task.form.linear.entries
         steps = budget._deviation[cols] * np.sign(values.constant)
-        shares = _spent(rows, steps * values.constant, budget.gamma)
+        shares = budget_shares(rows, steps * values.constant, budget.gamma)
         return point_mass(cols, budget._center[cols] + steps * shares)
 
 
@@ -141,7 +141,7 @@ def _ranks(owner: Ints, sizes: Floats) -> Ints:
     return np.argsort(np.lexsort((-sizes, owner))) - np.searchsorted(owner, owner)
 
 
-def _spent(owner: Ints, sizes: Floats, gamma: float) -> Floats:
+def budget_shares(owner: Ints, sizes: Floats, gamma: float) -> Floats:
     """The share of the budget that each entry gets in the worst case."""
     return np.clip(gamma - _ranks(owner, sizes), 0, 1)
 

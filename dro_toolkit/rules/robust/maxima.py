@@ -53,7 +53,8 @@ class OneMaximum(ValueRule):
         each = task.on(found.form)
         part = dispatch.counterpart(exactly(each) if self.exact else each)
         infinite = np.bincount(found.owner[part.endless], minlength=task.size) > 0
-        return replace(part, value=largest_of(part.value, found.counts), infinite=infinite)
+        value = largest_of(part.value, found.counts)
+        return replace(part, value=value, infinite=infinite, shortcut=None)
 
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)

@@ -80,6 +80,10 @@ class VerticesOfNumbers(Vertices):
         fixed = without_offset(task.form).fixed
         return fixed.any() and fixed & super().applies(task)
 
+    def size(self, task: Task) -> Floats:
+        # A caller that will ask many times says so, and gets a lower limit.
+        return super().size(task) * task.options.get("repeats", 1)
+
     def build(self, task: Task) -> Counterpart:
         varying = task.on(without_offset(task.form))
         return computed(_largest, varying, why=unbounded(task.space)) + task.form.offset

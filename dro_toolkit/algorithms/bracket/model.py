@@ -1,0 +1,127 @@
+"""A problem with its safe atoms taken out, so that bounds or numbers can stand in for them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.algorithms.substitution import outermost, substituted
+from dro_toolkit.analysis.leaves import present_value
+from dro_toolkit.arrays import Floats
+from dro_toolkit.atoms.atom import Operator, operators_in
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.rules.counterpart import Counterpart
+
+
+class Model:
+    """A problem read as the minimum of ``cost``, in which each safe atom is a supremum.
+
+    Both sides of a bracket rest on this: a higher supremum never makes the model easier.
+    """
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self.sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
+        self.cost = problem.objective.expr if self.sign > 0 else -problem.objective.expr
+        self.constraints = list(problem.constraints)
+        atoms = outermost(self.cost, *self.constraints)
+        for atom in atoms:
+            _require_exact_inside(atom)
+        self.atoms = [atom for atom in atoms if not atom.plan.counterpart.exact]
+        self._place = {id(atom.plan): k for k, atom in enumerate(self.atoms)}
+        self._guarded = [
+            c for c in self.constraints if any(id(a.plan) in self._place for a in outermost(c))
+        ]
+        self._require_monotone()
+
+    def relaxed(self, bounds: Sequence[Counterpart]) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """The cost and the constraints with a bound from below for each supremum."""
+        stand_ins = []
+        for atom, bound in zip(self.atoms, bounds, strict=True):
+            expr = bound.value.expr(atom.shape)
+            stand_ins.append(cp.pos(expr) if _is_nonneg(atom) and not expr.is_nonneg() else expr)
+        cost, *constraints = self._with(stand_ins, [self.cost, *self.constraints])
+        constraints += [c for bound in bounds for c in bound.constraints]
+        if not (cost.is_convex() and all(c.is_dcp() for c in constraints)):
+            raise UnsupportedError(
+                "bracket cannot bound this model from the other side, because it is not convex "
+                "with scenarios in the place of its safe atoms. Use method='exact' for them."
+            )
+        return cost, constraints
+
+    def cost_with(self, suprema: Sequence[Floats]) -> float:
+        """The cost of the present decision if the suprema have these values."""
+        return float(present_value(self._with(self._constants(suprema), [self.cost])[0]).item())
+
+    def excess_with(self, suprema: Sequence[Floats]) -> Floats:
+        """By how much the present decision then breaks the constraints that hold safe atoms."""
+        constraints = self._with(self._constants(suprema), self._guarded)
+        with np.errstate(all="ignore"):
+            return np.concatenate([np.empty(0), *(np.ravel(c.residual) for c in constraints)])
+
+    def _constants(self, suprema: Sequence[Floats]) -> list[cp.Expression]:
+        return [
+            cp.Constant(np.maximum(values, 0 if _is_nonneg(atom) else -np.inf).reshape(atom.shape))
+            for atom, values in zip(self.atoms, suprema, strict=True)
+        ]
+
+    def _with(self, suprema: Sequence[cp.Expression], roots: Sequence[Any]) -> list[Any]:
+        def replacement(atom: Operator) -> cp.Expression:
+            if id(atom.plan) not in self._place:
+                return atom
+            supremum = suprema[self._place[id(atom.plan)]]
+            return supremum if atom.plan.request.sense > 0 else -supremum
+
+        return [substituted(root, replacement) for root in roots]
+
+    def _require_monotone(self) -> None:
+        """The DCP rules do not ensure it for an atom whose counterpart is affine or constant."""
+        marks = [cp.Variable(atom.shape, nonneg=_is_nonneg(atom)) for atom in self.atoms]
+        cost, *constraints = self._with(marks, [self.cost, *self._guarded])
+        stack = [(cost, 1)]
+        for c in constraints:
+            plain = isinstance(c, cp.constraints.Inequality)
+            nonneg = isinstance(c, cp.constraints.NonNeg)
+            stack += [(c.expr, 1)] if plain else [(arg, -nonneg) for arg in c.args]
+        atom_of = {id(mark): atom for mark, atom in zip(marks, self.atoms, strict=True)}
+        seen = set()
+        while stack:
+            node, sign = stack.pop()
+            if id(node) in atom_of and sign != 1:
+                raise UnsupportedError(
+                    f"{short_name(atom_of[id(node)])} is a safe bound, but the model may gain "
+                    "from a worse value of it, so neither side of a bracket would hold. Minimise "
+                    "or cap a supremum, maximise or floor an infimum, or use method='exact'."
+                )
+            if (id(node), sign) not in seen and not isinstance(node, Operator):
+                seen.add((id(node), sign))
+                stack += [(arg, sign * _slope(node, k)) for k, arg in enumerate(node.args)]
+
+
+def _slope(node: Any, k: int) -> int:
+    if not hasattr(node, "is_incr"):
+        return 0
+    return 1 if node.is_incr(k) else -1 if node.is_decr(k) else 0
+
+
+def _is_nonneg(atom: Operator) -> bool:
+    """Whether the true supremum is known to be nonnegative."""
+    request = atom.plan.request
+    signed = request.expr.is_nonneg() if request.sense > 0 else request.expr.is_nonpos()
+    return signed and request.operator != "probability"
+
+
+def _require_exact_inside(atom: Operator) -> None:
+    for inner in operators_in(atom.plan.request.expr):
+        if not inner.plan.counterpart.exact:
+            raise UnsupportedError(
+                f"{short_name(inner)} is a safe bound inside another operator, where bracket "
+                "cannot reach it. Bound it by a variable in a constraint of its own, and use that."
+            )
+
+
+def short_name(atom: Operator) -> str:
+    text = " ".join(atom.name().split())
+    return text if len(text) <= 80 else f"{atom.plan.request.name}(...)"

@@ -1,0 +1,199 @@
+"""`bracket`: solve a model as written, then close in on its true optimum from the other side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit import arrays
+from dro_toolkit.algorithms.bracket.inner import InnerApproximation
+from dro_toolkit.algorithms.bracket.model import Model, short_name
+from dro_toolkit.algorithms.bracket.result import Bracket, relative_gap
+from dro_toolkit.algorithms.bracket.table import INNER
+from dro_toolkit.algorithms.convex_max.checks import seconds
+from dro_toolkit.algorithms.convex_max.clock import Clock
+from dro_toolkit.algorithms.convex_max.conic import value_of
+from dro_toolkit.algorithms.solving import Decision, Solver, checked_tolerance
+from dro_toolkit.algorithms.substitution import checked_problem
+from dro_toolkit.arrays import Floats
+from dro_toolkit.atoms.atom import Operator
+from dro_toolkit.errors import SolveError, TooLargeError
+
+_WHAT = "the other side of a bracket"
+_ROUNDING = 1e-9
+_FURTHEST = 1e7
+"""An unbounded relaxation is followed up to this multiple of the safe optimum."""
+_CROSSING = 1e-5
+"""The two sides may cross by this share before the solves are taken to have failed."""
+
+
+def bracket(
+    problem: cp.Problem,
+    *,
+    tolerance: float = 1e-4,
+    time_limit: float | None = 60.0,
+    rng: Any = 0,
+    solver: str | None = None,
+    **settings: Any,
+) -> Bracket:
+    """Solve a model that has safe atoms, and enclose its true optimum.
+
+    The model as written gives one side. For the other, each safe atom is replaced by its worst
+    case over a part of its set, which grows by the worst scenarios of each new decision (Roos 2021,
+    sections 2.4.2 and 3.2.4). Where the true worst case of a decision can be computed, the safe
+    side improves too.
+
+    Afterwards the variables hold the best decision that is known to be safe. It can be better
+    than ``problem.value``, which stays the optimum of the model as written.
+
+    Parameters
+    ----------
+    tolerance
+        The relative gap at which to stop.
+    time_limit
+        Seconds after which no new round starts; None for no limit. The first solve always ends.
+    rng
+        A seed or a NumPy generator for the search for scenarios.
+    solver, settings
+        A CVXPY solver and its options. By default HiGHS or Clarabel.
+    """
+    clock, tolerance = Clock(seconds(time_limit)), checked_tolerance(tolerance)
+    rng, solve = arrays.generator(rng), Solver(solver, settings)
+    search = _Search(checked_problem(problem), solve, clock, rng)
+    try:
+        return search.result(search.run(tolerance))
+    finally:
+        search.best.restore()
+
+
+class _Search:
+    """Bounds on the least cost. ``best`` is a safe decision whose cost is at most ``upper``."""
+
+    def __init__(
+        self, problem: cp.Problem, solve: Solver, clock: Clock, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.solve, self.clock = problem, solve, clock
+        self.model = Model(problem)
+        self.inners = [_inner(atom, rng) for atom in self.model.atoms]
+        self.upper = self.model.sign * solve(problem, "the model as written")
+        self.lower = -np.inf if self.inners else self.upper
+        self.reach = 100.0
+        self.best, self.history = Decision(problem), [(self.lower, self.upper)]
+
+    def run(self, tolerance: float) -> str:
+        """Go round until there is a reason to stop, and give that reason."""
+        if self.inners and np.isfinite(self.upper):
+            self._refine(thorough=False)
+            self._offer(None)
+        risen = True
+        while True:
+            if self.lower == self.upper and np.isinf(self.upper):
+                return "infeasible" if self.upper > 0 else "unbounded"
+            if relative_gap(self.lower, self.upper) <= tolerance:
+                return "converged"
+            if self.upper - self.lower <= _ROUNDING and not risen:
+                return "converged"
+            if self.clock.remaining == 0:
+                return "time limit"
+            if not risen:
+                return "stalled"
+            try:
+                risen = self._round(tolerance)
+            except (SolveError, TooLargeError):
+                return "time limit" if self.clock.remaining == 0 else "solver failed"
+            self._record()
+
+    def result(self, status: str) -> Bracket:
+        history = [ends if self.model.sign > 0 else (-ends[1], -ends[0]) for ends in self.history]
+        notes = [
+            f"{short_name(atom)} is {inner.note}."
+            for atom, inner in zip(self.model.atoms, self.inners, strict=True)
+            if inner.note and status == "stalled"
+        ]
+        ends = (self.lower, self.upper) if self.model.sign > 0 else (-self.upper, -self.lower)
+        return Bracket(*ends, status, tuple(history), tuple(dict.fromkeys(notes)))
+
+    def _round(self, tolerance: float) -> bool:
+        """Solve the relaxation and refine it at its optimum. False if it could not be refined."""
+        bounds = [inner.bound() for inner in self.inners]
+        cost, constraints = self.model.relaxed(bounds)
+        try:
+            value = self._least(cost, constraints)
+        except SolveError:  # Some solvers cannot tell an unbounded model from an infeasible one.
+            value = -np.inf
+        endless = value == -np.inf
+        if endless:  # A decision far along the ray shows which scenarios are missing.
+            level = self.upper if np.isfinite(self.upper) else 0.0
+            floor = level - self.reach * (1 + abs(level))
+            value = self._least(cp.maximum(cost, floor), constraints)
+            endless = value < floor + 1e-3 * abs(level - floor)
+        if not endless:
+            self.lower = max(self.lower, value)
+        if value == np.inf or relative_gap(self.lower, self.upper) <= tolerance:
+            return False
+        for variable in self.problem.variables():
+            if value_of(variable) is None:
+                variable.save_value(variable.project(np.zeros(variable.shape)))
+        assumed = [bound.value.value for bound in bounds]
+        risen = self._refine(thorough=False) or self._refine(thorough=True)
+        self._offer(assumed)
+        if endless and not risen:
+            self.reach *= 100
+            return self.reach < _FURTHEST
+        return risen
+
+    def _least(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> float:
+        return self.solve(cp.Problem(cp.Minimize(cost), constraints), _WHAT, self.clock.remaining)
+
+    def _refine(self, thorough: bool) -> bool:
+        return sum(inner.refine(self.clock, thorough) for inner in self.inners) > 0
+
+    def _offer(self, assumed: list[Floats] | None) -> None:
+        """Keep the present decision if it is safe and the best so far.
+
+        It solves a model in which the suprema were ``assumed``; None for the model as written.
+        """
+        suprema = self._guaranteed()
+        if suprema is None:
+            return
+        if assumed is not None:
+            for known, low in zip(suprema, assumed, strict=True):
+                same = np.abs(known - low) <= 1e-11 * np.abs(low)
+                known[same] = low[same]
+            if not (self.model.excess_with(suprema) <= self.model.excess_with(assumed)).all():
+                return
+        if (cost := self.model.cost_with(suprema)) < self.upper:
+            self.upper, self.best = cost, Decision(self.problem)
+
+    def _guaranteed(self) -> list[Floats] | None:
+        """Bounds from above at the present decision; None if they are only the atoms' own."""
+        offered = [inner.guaranteed() for inner in self.inners]
+        if not any(values is not None and np.isfinite(values).any() for values in offered):
+            return None
+        suprema = []
+        for atom, values in zip(self.model.atoms, offered, strict=True):
+            known = np.full(atom.size, np.inf) if values is None else np.array(values, dtype=float)
+            if np.isinf(known).any():
+                try:
+                    known = np.minimum(known, atom.plan.request.sense * np.ravel(atom.value))
+                except SolveError:
+                    return None
+            suprema.append(known)
+        return suprema if all(np.isfinite(known).all() for known in suprema) else None
+
+    def _record(self) -> None:
+        if self.lower > self.upper:
+            if self.lower - self.upper > _CROSSING * (1 + abs(self.upper)):
+                raise SolveError(
+                    "The two sides of the bracket cross, so a solve was not accurate. Rescale the "
+                    "data so that its numbers are closer to 1, or choose another solver."
+                )
+            self.lower = self.upper
+        self.history.append((self.lower, self.upper))
+
+
+def _inner(atom: Operator, rng: np.random.Generator) -> InnerApproximation:
+    task = atom.plan.request.task()
+    return next(kind for kind in INNER if kind.applies(task))(task, rng)

@@ -1,0 +1,46 @@
+"""What `bracket` returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, repr=False)
+class Bracket:
+    """``lower <= true optimum <= upper``, to the accuracy of the solver.
+
+    As in CVXPY, an infeasible minimum is inf and an unbounded one -inf.
+    """
+
+    lower: float
+    upper: float
+    status: str
+    """Why the search ended: ``"converged"``, ``"stalled"`` (nothing more was found), ``"time
+    limit"``, ``"solver failed"``, ``"infeasible"`` or ``"unbounded"``. The ends hold in each case.
+    """
+    history: tuple[tuple[float, float], ...]
+    """``(lower, upper)`` after the solve of the model as written, and after each round."""
+    notes: tuple[str, ...] = ()
+    """For a bracket that stays open, how each safe atom was bounded from the other side."""
+
+    @property
+    def gap(self) -> float:
+        """``upper - lower``, as a share of the larger end in size."""
+        return relative_gap(self.lower, self.upper)
+
+    def __repr__(self) -> str:
+        rounds = len(self.history) - 1
+        summary = (
+            f"The true optimum lies in [{self.lower:.8g}, {self.upper:.8g}]: gap {self.gap:.3%}, "
+            f"{self.status} after {rounds} round{'s' * (rounds != 1)}."
+        )
+        return "\n".join([summary, *self.notes])
+
+
+def relative_gap(lower: float, upper: float) -> float:
+    if lower == upper:
+        return 0.0
+    if math.isinf(upper - lower):
+        return math.inf
+    return (upper - lower) / max(abs(lower), abs(upper))

@@ -1,0 +1,80 @@
+"""The worst value over finitely many scenarios."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.algorithms.bracket.inner import InnerApproximation
+from dro_toolkit.algorithms.convex_max.clock import Clock
+from dro_toolkit.algorithms.scenario.finder import Finder
+from dro_toolkit.algorithms.scenario.worst import is_worst_value
+from dro_toolkit.analysis.indexing import owners, starts
+from dro_toolkit.analysis.scenarios import at
+from dro_toolkit.arrays import Floats
+from dro_toolkit.rules.base import Task
+from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.robust.base import largest_of
+from dro_toolkit.rules.robust.points import numbers
+
+_ROUNDS = 10
+"""About how many rounds there will be."""
+_KNOWN_GAIN, _FOUND_GAIN = 1e-7, 1e-6
+"""A scenario is added if it gains this share of the row's rise over the center of the set."""
+
+
+class Scenarios(InnerApproximation):
+    """The progressive approximation of Roos (2021, sections 2.4.2 and 3.2.4).
+
+    Each row starts with the center of the set, and gains its worst scenarios at each decision.
+    Where those are exact, they also give the row's true value there.
+    """
+
+    note = "bounded by scenarios from a local search, which cannot prove that none is worse"
+
+    def __init__(self, task: Task, rng: np.random.Generator) -> None:
+        super().__init__(task, rng)
+        touches = task.form.touches
+        self._finder = Finder(task.space, rng, repeats=_ROUNDS * task.size)
+        self._coordinates = np.split(touches.indices, touches.indptr[1:-1])
+        self._points = [self._finder.center[None, own] for own in self._coordinates]
+        self._true = np.full(task.size, np.inf)
+
+    @classmethod
+    def applies(cls, task: Task) -> bool:
+        return is_worst_value(task)
+
+    def bound(self) -> Counterpart:
+        counts = np.array([len(points) for points in self._points])
+        rows = owners(counts)
+        cols = np.concatenate([self._coordinates[row] for row in rows])
+        entries = np.concatenate([points.ravel() for points in self._points])
+        layout = (entries, cols, starts(self.task.form.dimension[rows]))
+        points = sp.csr_array(layout, shape=(len(rows), self.task.space.size))
+        return Counterpart.of(largest_of(at(self.task.form, rows, points), counts))
+
+    def refine(self, clock: Clock, thorough: bool) -> bool:
+        if not thorough:
+            self._true[:] = np.inf
+        risen = False
+        for row in np.flatnonzero(np.isinf(self._true)):
+            if clock.remaining > 0:
+                risen |= self._refine_row(int(row), clock, thorough)
+        return risen
+
+    def guaranteed(self) -> Floats:
+        return self._true
+
+    def _refine_row(self, row: int, clock: Clock, thorough: bool) -> bool:
+        own, frozen = self._coordinates[row], self.task.form.take(np.array([row])).frozen()
+        held = numbers(frozen, own, self._points[row])[:, 0]
+        if not np.isfinite(held).all():  # The solver left the decision just outside the domain.
+            return False
+        found = self._finder.find(self.task.form, row, clock, thorough)
+        best = min(found.values[0], np.finfo(float).max)
+        least = (_KNOWN_GAIN if found.exact else _FOUND_GAIN) * (best - held[0]) + 1e-13 * abs(best)
+        gains = found.values > held.max() + least
+        self._points[row] = np.vstack([self._points[row], found.points[gains][:, own]])
+        if found.exact:
+            self._true[row] = found.values[0] if gains.any() else held.max()
+        return bool(gains.any())

@@ -1,0 +1,6 @@
+"""The inner approximations; a safe atom gets the first that applies."""
+
+from dro_toolkit.algorithms.bracket.inner import InnerApproximation, Jensen, Trivial
+from dro_toolkit.algorithms.bracket.scenarios import Scenarios
+
+INNER: tuple[type[InnerApproximation], ...] = (Scenarios, Jensen, Trivial)

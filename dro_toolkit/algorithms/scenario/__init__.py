@@ -1,0 +1,1 @@
+"""Finding the worst scenario of a row at the present decision."""

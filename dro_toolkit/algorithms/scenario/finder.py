@@ -1,0 +1,116 @@
+"""The worst scenarios of the rows of a form: exact where a rule has one, else by local search."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from dro_toolkit.algorithms.convex_max.clock import Clock
+from dro_toolkit.algorithms.convex_max.search import search
+from dro_toolkit.algorithms.scenario.regions import SupportRegion
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.errors import SolveError, TooLargeError, UnboundedError, UnsupportedError
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Task
+from dro_toolkit.rules.robust.base import center_of, tied
+from dro_toolkit.rules.robust.points import numbers
+
+_KEPT = 3
+"""How many local maxima one search returns."""
+
+
+class Found(NamedTuple):
+    """Points of the support, one a row and the worst first, with the row's value at each."""
+
+    points: Floats
+    values: Floats
+    exact: bool = False
+    """Whether the first is known to be the worst of all."""
+    unbounded: bool = False
+    """Whether the row is known to have no finite worst case."""
+
+
+class Finder:
+    """Keeps the compiled supports and the last local maxima from one decision to the next.
+
+    ``repeats`` is about how many searches there will be; it lowers the limit on enumeration.
+    """
+
+    def __init__(self, space: Space, rng: np.random.Generator, repeats: int = 1) -> None:
+        self.space, self.center = space, center_of(space)
+        self._rng, self._options = rng, {"repeats": repeats}
+        self._regions: dict[tuple[bytes, bool], SupportRegion] = {}
+        self._last: dict[tuple[int, bytes], list[Floats]] = {}
+        self._too_hard: set[int] = set()
+
+    def find(self, form: Form, index: int, clock: Clock, thorough: bool) -> Found:
+        """Search row ``index`` at the present values of the variables and parameters."""
+        row, unbounded = form.take(np.array([index])).frozen(), False
+        if index not in self._too_hard:
+            try:
+                return self._ranked(row, self._exact(row)[None, :])._replace(exact=True)
+            except UnboundedError:
+                unbounded = True
+            except (UnsupportedError, TooLargeError, SolveError):
+                self._too_hard.add(index)
+        points = [self.center[None, :]]
+        if row.dimension.any():
+            points += self._searched(row, index, clock, thorough)
+        return self._ranked(row, np.vstack(points))._replace(unbounded=unbounded)
+
+    def _exact(self, row: Form) -> Floats:
+        law = dispatch.law(Task("value", row, options=self._options)).listed()
+        return self._filled(law.coordinates, law.points)[0]
+
+    def _searched(self, row: Form, index: int, clock: Clock, thorough: bool) -> list[Floats]:
+        """The local maxima of the convex part, and the maximum of the concave part, if any."""
+        region = self._region(tied(self.space, row.touches.indices), thorough)
+        region.clock, convex, found = Clock(), row, []
+        if not row.convex.all():
+            summands, owner = row.summands()
+            convex, concave = (
+                (summands * chosen).add_up(owner, 1) + row.affine_part
+                for chosen in (summands.convex, summands.concave)
+            )
+            with suppress(UnsupportedError, UnboundedError, SolveError):
+                found.append(self._exact(concave.frozen())[None, :])
+            found.append(self._filled(region.coordinates, region.scenarios(region.landmarks)))
+        if convex.dimension.any():
+            key = (index, region.coordinates.tobytes())
+            outcome = search(
+                region.expression(convex),
+                region,
+                rng=self._rng,
+                initial=self._last.get(key, ()),
+                starts=["random"],
+                random_starts=40 if thorough else 5,
+                keep=_KEPT,
+                clock=clock,
+            )
+            self._last[key] = [candidate.point for candidate in outcome.candidates]
+            found.append(self._filled(region.coordinates, region.scenarios(self._last[key])))
+        return found
+
+    def _region(self, coordinates: Ints, thorough: bool) -> SupportRegion:
+        far = thorough and bool(np.isinf(self.space.upper - self.space.lower)[coordinates].any())
+        key = (coordinates.tobytes(), far)
+        if key not in self._regions:
+            self._regions[key] = SupportRegion(self.space, coordinates, 1e4 if far else 1e2)
+        return self._regions[key]
+
+    def _filled(self, coordinates: Ints, values: Floats) -> Floats:
+        points = np.tile(self.center, (len(values), 1))
+        points[:, coordinates] = values
+        return np.clip(points, self.space.lower, self.space.upper)
+
+    def _ranked(self, row: Form, points: Floats) -> Found:
+        touched = row.touches.indices
+        values = numbers(row, touched, points[:, touched])[:, 0]
+        # Outside its domain a convex function is inf, and any other is of no use.
+        values[np.isnan(values)] = np.inf if row.convex.all() else -np.inf
+        order = np.argsort(-values, kind="stable")
+        return Found(points[order], values[order])

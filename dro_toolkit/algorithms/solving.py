@@ -1,0 +1,55 @@
+"""Solves of a user's whole model, and the decision that they leave behind."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+
+from dro_toolkit import solvers
+from dro_toolkit.algorithms.convex_max.conic import value_of
+from dro_toolkit.arrays import as_floats
+from dro_toolkit.errors import InvalidArgumentError
+
+
+class Solver:
+    """The user's choice of solver, or the package's own."""
+
+    def __init__(self, name: Any, settings: dict[str, Any]) -> None:
+        if name is not None and str(name).upper() not in cp.installed_solvers():
+            raise InvalidArgumentError(
+                f"solver is {name!r}, but must be None or one of {cp.installed_solvers()}."
+            )
+        if settings and name is None:
+            raise InvalidArgumentError(
+                f"{next(iter(settings))} is not a keyword of this function. If it is a setting of "
+                "a solver, name the solver too."
+            )
+        self.name, self.settings = name and str(name).upper(), settings
+
+    def __call__(self, problem: cp.Problem, what: str, seconds: float = float("inf")) -> float:
+        """The optimum. Only a mixed-integer linear solve, which can take any time, is cut off."""
+        if self.name in (None, cp.HIGHS) and problem.is_mixed_integer() and problem.is_lp():
+            # With HiGHS's default gap the value would bound the optimum on one side only.
+            settings = {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9, "time_limit": seconds}
+            return solvers.solve(problem, what, cp.HIGHS, **{**settings, **self.settings})
+        return solvers.solve(problem, what, self.name, **self.settings)
+
+
+class Decision:
+    """The present values of a problem's variables."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        self._values = [(variable, value_of(variable)) for variable in problem.variables()]
+
+    def restore(self) -> None:
+        for variable, value in self._values:
+            variable.save_value(value)
+
+
+def checked_tolerance(tolerance: Any) -> float:
+    """Read a relative tolerance."""
+    value = as_floats("tolerance", tolerance)
+    if value.shape or not 0 <= value < float("inf"):
+        raise InvalidArgumentError(f"tolerance is {tolerance!r}, but must be one number >= 0.")
+    return float(value)

@@ -1,0 +1,53 @@
+"""Copy a model with other expressions in the place of its operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+
+from dro_toolkit.atoms.atom import Operator
+from dro_toolkit.errors import InvalidArgumentError
+
+
+def substituted(root: Any, replacement: Callable[[Operator], cp.Expression]) -> Any:
+    """A copy of an expression, constraint or objective, with the outermost operators replaced.
+
+    A constraint is always a new object, so that solving with it leaves the old dual value.
+    """
+    done: dict[int, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if id(node) not in done:
+            if isinstance(node, Operator):
+                done[id(node)] = replacement(node)
+            else:
+                args = [visit(arg) for arg in node.args]
+                same = all(new is old for new, old in zip(args, node.args, strict=True))
+                kept = same and not isinstance(node, cp.Constraint)
+                done[id(node)] = node if kept else node.copy(args)
+        return done[id(node)]
+
+    return visit(root)
+
+
+def outermost(*roots: Any) -> list[Operator]:
+    """The distinct operators that lie in no other."""
+    found: dict[int, Operator] = {}
+    for root in roots:
+        substituted(root, lambda atom: found.setdefault(id(atom.plan), atom))
+    return list(found.values())
+
+
+def checked_problem(problem: Any) -> cp.Problem:
+    """Require a CVXPY problem that follows the DCP rules."""
+    if not isinstance(problem, cp.Problem):
+        raise InvalidArgumentError(
+            f"problem is of type {type(problem).__name__}, but must be a cp.Problem."
+        )
+    if not problem.is_dcp():
+        raise InvalidArgumentError(
+            "problem does not follow the DCP rules; problem.solve() shows which part breaks them."
+        )
+    return problem
