@@ -247,7 +247,7 @@ def test_separable_models_grow_linearly():
 @pytest.mark.parametrize("independent", [False, True])
 def test_exact_refuses_what_is_too_large_and_auto_does_not(independent):
     z, q = (
-        dro.Uncertain(dro.MeanMAD(np.full(40, 5.0), 1, 0, 12, independent=independent)),
+        dro.Uncertain(dro.MeanMAD(np.sqrt(np.arange(20, 60)), 1, 0, 12, independent=independent)),
         cp.Variable(40),
     )
     cost = cp.norm1(cp.cumsum(q - z))
