@@ -30,11 +30,16 @@ Batches = dict[int, Floats]
 Step = Callable[[Batches], Floats]
 
 _PRODUCTS = {"multiply", "MulExpression", "kron", "conv", "convolve", "einsum"}
+_BROADCASTING = {"maximum", "minimum", "abs", "exp"}
 _REDUCTIONS = {"max", "min", "norm1", "norm_inf", "log_sum_exp", "Prod"}
 
 
 class Evaluator:
-    """Maps one batch for each of ``uncertains`` to the entries of ``expr``, one draw a row."""
+    """Maps one batch for each of ``uncertains`` to the entries of ``expr``, one draw a row.
+
+    A NaN or an infinite number that takes part in an entry makes that draw's result not finite.
+    So the caller need not read all its data once more to check them.
+    """
 
     def __init__(self, expr: cp.Expression, uncertains: Sequence[Uncertain]) -> None:
         if expr.is_complex():
@@ -144,11 +149,18 @@ def _multiplier(matrix: sp.csc_array) -> Callable[[Floats], Floats]:
         return lambda batch: batch[:, rows.indices] * rows.data
     if 30 * matrix.nnz < matrix.shape[0] * len(used) or not matrix.nnz:
         return lambda batch: (rows @ batch.T).T
+    narrow = matrix[:, used].T.toarray()
+    if len(used) == matrix.shape[1]:
+        return lambda batch: batch @ narrow
     if 4 * len(used) < matrix.shape[1]:
-        narrow = matrix[:, used].T.toarray()
         return lambda batch: batch[:, used] @ narrow
     dense = matrix.T.toarray()
-    return lambda batch: batch @ dense
+
+    def multiply(batch: Floats) -> Floats:
+        product = batch @ dense  # Faster than picking columns, but zero times NaN is NaN.
+        return product if np.isfinite(product.sum()) else batch[:, used] @ narrow
+
+    return multiply
 
 
 def _applied(node: Any, parts: list[Step], known: Batches) -> Floats:
@@ -159,7 +171,12 @@ def _applied(node: Any, parts: list[Step], known: Batches) -> Floats:
     if values is None:
         draws = zip(*(np.broadcast_to(arg, (n, *arg.shape[1:])) for arg in args), strict=True)
         values = np.array([_numeric(node, list(draw)) for draw in draws])
-    return np.asarray(values, dtype=float).reshape(n, node.size)
+    values = np.asarray(values, dtype=float).reshape(n, node.size)
+    for arg in args:
+        if not np.isfinite(arg.sum()) and len(arg) == n:  # A maximum, for one, would hide it.
+            undefined = ~np.isfinite(arg).reshape(n, -1).all(axis=1)
+            values = np.where(np.reshape(undefined, (-1, 1)), np.nan, values)
+    return values
 
 
 def _whole_batch(node: Any, args: list[Floats]) -> Floats | None:
@@ -167,6 +184,8 @@ def _whole_batch(node: Any, args: list[Floats]) -> Floats | None:
     name, first = type(node).__name__, args[0]
     if isinstance(node, Elementwise) or name in ("multiply", "DivExpression"):
         padded = [a.reshape(len(a), *[1] * (node.ndim + 1 - a.ndim), *a.shape[1:]) for a in args]
+        if name in _BROADCASTING:
+            return node.numeric(padded)
         return node.numeric([arg.flatten() for arg in np.broadcast_arrays(*padded)])
     if name == "MulExpression" and all(arg.ndim in (2, 3) for arg in args):
         left = first if first.ndim == 3 else first[:, None, :]

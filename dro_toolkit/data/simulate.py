@@ -14,7 +14,7 @@ from dro_toolkit.data.subject import Subject, read_subject
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.estimation.confidence import read_confidence
 
-BATCH = 250_000
+BATCH = 500_000
 """About how many numbers are in work at a time."""
 
 _OF_SPREAD, _OF_TERMS = 1e-6, 1e-8
@@ -65,6 +65,7 @@ def simulate(
         batches = draws.batch(start, min(start + step, draws.n), rng)
         values = evaluate(batches)
         if not np.isfinite(values).all():
+            draws.verify()
             draw, entry = np.argwhere(~np.isfinite(values))[0]
             row = start + draw if draws.index is None else draws.index[start + draw]
             raise InvalidArgumentError(

@@ -10,7 +10,7 @@ from scipy import stats
 from dro_toolkit.arrays import Floats, Layout, probabilities
 from dro_toolkit.errors import InvalidArgumentError, TooLargeError
 from dro_toolkit.estimation.confidence import column_margins, margin
-from dro_toolkit.estimation.display import Displayed, cells
+from dro_toolkit.estimation.display import Displayed, as_frame, cells
 from dro_toolkit.estimation.table import optional
 
 MAX_KEPT = 25_000_000
@@ -158,9 +158,7 @@ class Simulation(Displayed):
         if not self._layout.shape:
             return pandas.DataFrame(list(found.values()), list(found), ends)
         columns = {(k, end): np.ravel(v[i]) for k, v in found.items() for i, end in enumerate(ends)}
-        axes = self._layout.labels or [range(size) for size in self._layout.shape]
-        index = axes[0] if len(axes) == 1 else pandas.MultiIndex.from_product(axes)
-        return pandas.DataFrame(columns, index)
+        return as_frame(self._layout, columns)
 
     def _statistics(self, eps: float) -> dict[str, tuple[Any, Any, Any]]:
         found, eps = {"mean": (self.mean, *self.mean_interval)}, _level("eps", eps)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dro_toolkit.analysis.uncertain import Uncertain
-from dro_toolkit.arrays import Floats, Layout, count, labels_of
+from dro_toolkit.arrays import Floats, count
 from dro_toolkit.distributions.distribution import Distribution
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.estimation.scipy_laws import is_law, read_law
-from dro_toolkit.estimation.table import Table, optional, read_table
+from dro_toolkit.estimation.table import Table, read_rows
 from dro_toolkit.sets.base import UncertaintySet
 
 DEFAULT_DRAWS = 100_000
@@ -37,7 +37,7 @@ class Draws:
                 if sampler := _sampler(own, z, name):
                     self.samplers[id(z)] = sampler
                 else:
-                    self.tables[id(z)] = _table(own, z, name, missing)
+                    self.tables[id(z)] = read_rows(own, z.set._layout, name, missing)
         self.n, self.index = self._length(n, missing)
 
     def _length(self, n: Any, missing: str) -> tuple[int, Any]:
@@ -70,16 +70,16 @@ class Draws:
             return [by_id[id(z)] for z in self.uncertains]
         return [self._of(z, start, stop, rng) for z in self.uncertains]
 
+    def verify(self) -> None:
+        """Name the first cell of a table that is missing or infinite. A batch does not look."""
+        for table in self.tables.values():
+            table.complete("error", InvalidArgumentError)
+
     def _of(self, z: Uncertain, start: int, stop: int, rng: np.random.Generator) -> Floats:
         if id(z) in self.tables:
-            table = self.tables[id(z)]
-            rows = table.rows[start:stop]
-            # Checked here, while the batch is in the cache. A bad cell is then named.
-            with np.errstate(all="ignore"):
-                if not np.isfinite((rows @ np.ones(z.size)).sum()):
-                    table.complete("error", InvalidArgumentError)
-            return rows
-        table = _table(self.samplers[id(z)](stop - start, rng), z, "the sample of source", "error")
+            return self.tables[id(z)].rows[start:stop]
+        drawn = self.samplers[id(z)](stop - start, rng)
+        table = read_rows(drawn, z.set._layout, "the sample of source")
         if len(table) != stop - start:
             raise InvalidArgumentError(
                 f"source gave {len(table)} draws when asked for {stop - start}; it must return "
@@ -128,23 +128,3 @@ def _sampler(source: Any, z: Uncertain, name: str) -> Sampler | None:
             return lambda n, rng: law.marginals[0].rvs(size=(n, *z.shape), random_state=rng)
         return lambda n, rng: law.layout.wrap_rows(law.draw(n, rng))
     return source if callable(source) else None
-
-
-def _table(rows: Any, z: Uncertain, name: str, missing: str) -> Table:
-    """Rows whose columns are in the order of the entries of ``z``. Cells may still be NaN."""
-    layout: Layout = z.set._layout
-    if isinstance(rows, Mapping):
-        rows = optional("pandas", "data", "A table with named columns").DataFrame(rows)
-    if layout.labels and len(layout.shape) == 1 and len(labels_of(rows) or ()) == 2:
-        if len(absent := layout.labels[0].difference(rows.columns, sort=False)):
-            raise InvalidArgumentError(
-                f"{name} lacks the column {absent.tolist()[0]!r}; use the labels of the set."
-            )
-        rows = rows if rows.columns.equals(layout.labels[0]) else rows[layout.labels[0]]
-    table = read_table(rows, name, missing=missing, least=1, error=InvalidArgumentError, lazy=True)
-    if table.layout.shape not in (z.shape, (z.size,)) and not table.layout.size == z.size == 1:
-        raise InvalidArgumentError(
-            f"{name} has rows of shape {table.layout.shape}, but {z.name()} has shape {z.shape}; "
-            "give one draw a row."
-        )
-    return table

@@ -99,7 +99,8 @@ def _excess(constraint: Any) -> tuple[cp.Expression, cp.Expression]:
     kinds, first = cp.constraints, constraint.args[0]
     if isinstance(first, Operator) and first.plan.request.name in ("chance", "robust"):
         request = first.plan.request
-        return _excess(getattr(request, "constraint", None) or request.expr <= 0)
+        equation = isinstance(constraint, kinds.Equality)
+        return _excess(request.expr == 0 if equation else request.expr <= 0)
     if isinstance(constraint, kinds.SOC):
         height, legs = map(_opened, constraint.args)
         norms = cp.norm(legs, 2, axis=constraint.axis if legs.ndim == 2 else None)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Layout
+from dro_toolkit.estimation.table import optional
 
 MAX_ROWS = 20
 """A longer table shows its first and last rows."""
@@ -35,6 +36,14 @@ def cells(layout: Layout, columns: Mapping[str, Floats]) -> list[list[str]]:
     if layout.size > MAX_ROWS:
         rows.insert(MAX_ROWS // 2, ["..."] * (1 + len(columns)))
     return [["", *columns], *rows]
+
+
+def as_frame(layout: Layout, columns: Mapping[Any, Floats]) -> Any:
+    """A DataFrame with a row for each entry of ``layout``."""
+    pandas = optional("pandas", "data", "summary")
+    axes = layout.labels or [range(size) for size in layout.shape or (1,)]
+    index = axes[0] if len(axes) == 1 else pandas.MultiIndex.from_product(axes)
+    return pandas.DataFrame(columns, index)
 
 
 def as_text(title: str, rows: list[list[str]]) -> str:

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Layout, labels_of
-from dro_toolkit.errors import DROError, InvalidSetError
+from dro_toolkit.errors import DROError, InvalidArgumentError, InvalidSetError
 
 _KINDS = {"M": "dates", "m": "durations", "c": "complex numbers", "U": "text", "S": "text"}
 
@@ -160,13 +160,40 @@ def read_table(
     return table
 
 
+def read_rows(rows: Any, layout: Layout, name: str, missing: str = "error") -> Table:
+    """Further observations of an array with this layout, lazily: their cells may still be NaN.
+
+    Where both have labels the columns are picked by label, and others are ignored.
+    """
+    if isinstance(rows, Mapping):
+        rows = _framed(rows, name, InvalidArgumentError)
+    if layout.labels and len(layout.shape) == 1 and len(labels_of(rows) or ()) == 2:
+        if len(absent := layout.labels[0].difference(rows.columns, sort=False)):
+            raise InvalidArgumentError(
+                f"{name} lacks the column {absent.tolist()[0]!r}; use the labels of the set."
+            )
+        rows = rows if rows.columns.equals(layout.labels[0]) else rows[layout.labels[0]]
+    table = read_table(rows, name, missing=missing, least=1, error=InvalidArgumentError, lazy=True)
+    shape = table.layout.shape
+    if shape not in (layout.shape, (layout.size,)) and not table.layout.size == layout.size == 1:
+        raise InvalidArgumentError(
+            f"{name} has rows of shape {shape}, but needs rows of shape {layout.shape}; give one "
+            "observation a row."
+        )
+    return table
+
+
+def _framed(columns: Any, name: str, error: type[DROError]) -> Any:
+    try:
+        return optional("pandas", "data", "A table with named columns").DataFrame(columns)
+    except ValueError as failure:
+        raise error(f"{name} must have columns of equal length: {failure}.") from None
+
+
 def _numbers(data: Any, name: str, error: type[DROError]) -> Table:
     """The cells as floats, with NaN for those that are missing."""
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            data = optional("pandas", "data", "A table with named columns").DataFrame(data)
-        except ValueError as failure:
-            raise error(f"{name} must have columns of equal length: {failure}.") from None
+        data = _framed(data, name, error)
     axes = labels_of(data)
     if axes is not None:
         return _from_pandas(data, name, error)

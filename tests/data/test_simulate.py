@@ -123,6 +123,7 @@ def test_kinds_of_constraint():
     assert dro.simulate(cp.diag(z) + np.eye(2) >> 0, rows).violation_rate == 0.25
     assert dro.simulate(cp.SOC(cp.Constant(2.5), z), rows).violation_rate == 0.25
     assert dro.simulate(dro.chance(z <= 1, 0.1, joint=True), rows).violation_rate == 0.75
+    assert dro.simulate(dro.robust(cp.sum(z) == cp.Variable(value=2)), rows).violation_rate == 0.5
     assert dro.simulate(dro.robust(z[0] >= -1), rows).violation_rate == 0.25
 
 
@@ -175,7 +176,7 @@ def test_memory_is_bounded(monkeypatch):
     result = dro.simulate(z <= 0.9, stats.uniform(), 100_000, rng=0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 10e6
+    assert peak < 15e6
     np.testing.assert_allclose(result.violation_rates, 0.1, atol=0.005)
     assert "violation rate" in repr(result)
     with pytest.raises(dro.TooLargeError, match="kept values"):
@@ -186,7 +187,9 @@ def test_bad_input():
     z, w = dro.Uncertain(dro.MeanMAD(pd.Series({"a": 1, "b": 2}), 1)), newsvendor()[0]
     rows = pd.DataFrame({"a": [1, -1], "b": [1, np.nan]})
     for call, message in [
-        (lambda: dro.simulate(z[0], rows), "column 'b' of source, row 1 is missing"),
+        (lambda: dro.simulate(z[1], rows), "column 'b' of source, row 1 is missing"),
+        (lambda: dro.simulate(cp.ceil(cp.sum(z)), rows), "column 'b' of source, row 1 is missing"),
+        (lambda: dro.simulate(cp.pos(w), [1, -np.inf]), "source, row 1 is infinite"),
         (lambda: dro.simulate(z, rows[["a"]]), "lacks the column 'b'"),
         (lambda: dro.simulate(z, np.ones((2, 5))), r"rows of shape \(5,\)"),
         (lambda: dro.simulate(z, rows.iloc[0]), r"rows of shape \(\)"),
@@ -203,3 +206,4 @@ def test_bad_input():
         with pytest.raises(dro.DROError, match=message):
             call()
     assert dro.simulate(z, rows, missing="drop").n == 1
+    assert dro.simulate(z[0], rows).n == 2
