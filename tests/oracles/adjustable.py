@@ -44,7 +44,7 @@ def largest(model, points):
 
 def least_largest(model, points, constraints=()):
     """The optimum over the variables of the largest value at the points."""
-    worst = cp.max(cp.hstack([model(cp.Constant(point)) for point in points]))
+    worst = cp.max(cp.hstack([model(point) for point in points]))
     return cp.Problem(cp.Minimize(worst), list(constraints)).solve(solver=cp.CLARABEL)
 
 

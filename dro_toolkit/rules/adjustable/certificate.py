@@ -33,6 +33,7 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.adjustable import cones, perspective
 from dro_toolkit.rules.adjustable.copies import Sheets
 from dro_toolkit.rules.adjustable.programme import Programme
+from dro_toolkit.rules.adjustable.rewrites import SumOfSquares
 from dro_toolkit.rules.adjustable.slacks import Slacks
 
 
@@ -107,12 +108,16 @@ class Certificate:
         weights = self._weights(Vector.of(~self.parts.every(is_homogeneous)), part)
         heights = self._rows(self.parts, Items(part, Vector.of(ones), weights, ones))
 
-        # Collect the copies by row, and let every facet take a multiplier of its own.
+        # Collect the copies by row. A facet gets a multiplier unless a height can rise instead.
         width = self.slacks.facets.shape[0]
         row, facet = self.rows.listed(every)
         item, own = self.sheets.listed(part)
         place = np.searchsorted(row * width + facet, self.owner[item] * width + own)
-        proper = np.flatnonzero(facet > 0)
+        firm = np.ones(self.parts.size, dtype=bool)
+        for factors, _ in self.parts.terms:
+            firm &= factors.numeric
+        rising = np.bincount(place, firm[item] & heights.decided, minlength=len(row)) > 0
+        proper = np.flatnonzero((facet > 0) & ~rising)
         multipliers = programme.variable(len(proper))
         programme.nonneg(multipliers)
         heights = heights.add_up(place, len(row)) + multipliers.add_up(proper, len(row))
@@ -134,7 +139,10 @@ class Certificate:
         at, total = self.sheets.copies(sheet, items), int(self.sheets.counts[sheet].sum())
         if not items.size:
             return Vector.zeros(total)
-        copies = self.programme.variable(len(at))
+        # The facets share an item, so the solver's variables are the copies times their number.
+        # Without that, Clarabel often stalls on exponential cones and ends inaccurate.
+        counts = self.sheets.counts[sheet[items]]
+        copies = self.programme.variable(len(at)) * (1 / np.minimum(counts, 32)[owners(counts)])
         gap = self.sheets.function(sheet[items], copies) - target.take(items)
         self.programme.zero(gap.entries[2])
         return copies.add_up(at, total)
@@ -214,7 +222,7 @@ class Certificate:
             return cones.lifted_norm(self, args[0], sheet)
         if self.policy is Policy.QUADRATIC and isinstance(function, Norm):
             return cones.quadratic_norm(self, args[0], sheet)
-        if isinstance(function, cones.SumOfSquares):
+        if isinstance(function, SumOfSquares):
             return cones.quadratic_squares(self, args[0], sheet, items.scale)
         entry = owners(self.sheets.counts[sheet])
         return shape.copies(self.programme, term, entry, args, items.weights)
@@ -256,7 +264,7 @@ def _arguments(form: Form, policy: Policy) -> Floats:
         each = np.zeros(term.size)
         for arg, width in zip(term.args, term.function.widths, strict=True):
             each += width + _arguments(arg, policy).reshape(term.size, width).sum(axis=1)
-        if isinstance(term.function, Norm | cones.SumOfSquares):
+        if isinstance(term.function, Norm | SumOfSquares):
             width = term.function.widths[0]
             each += {Policy.CONE: width, Policy.QUADRATIC: width * (width + 1) / 2}.get(policy, 0)
         rows, entries, _ = weights.entries

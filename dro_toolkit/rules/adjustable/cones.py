@@ -8,58 +8,17 @@ rows of a flat matrix, and return the heights.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.functions import Function, Norm, Square, Traits
-from dro_toolkit.analysis.indexing import groups, ranges, starts
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.rules.adjustable.programme import Programme
 
 if TYPE_CHECKING:
     from dro_toolkit.rules.adjustable.certificate import Certificate
-
-
-class SumOfSquares(Function):
-    """The sum of the squares of ``width`` entries."""
-
-    def __init__(self, width: int) -> None:
-        self.widths = (width,)
-
-    @property
-    def key(self) -> Hashable:
-        return type(self), self.widths
-
-    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
-        return cp.square(Norm(self.widths[0])(args))
-
-    def traits(self, signs: Sequence[int]) -> Traits:
-        return Square().traits(signs)
-
-
-def with_squares_joined(form: Form) -> Form:
-    """The form with the squares of each row, where their weights are numbers, as one term."""
-    parts = [form.affine_part]
-    for weights, term in form.terms:
-        own = Form(form.space, Vector.zeros(form.size), form.linear * 0, ((weights, term),))
-        if isinstance(term.function, Square):
-            rows, entries, values = weights.entries
-            joined = weights.numeric[rows]
-            legs = term.args[0].take(entries[joined]) * np.sqrt(values.constant[joined])
-            counts = np.bincount(rows[joined], minlength=form.size)
-            own = own * ~weights.numeric
-            for width, at in groups(counts):
-                if width:
-                    chosen = legs.take(ranges(starts(counts)[at], counts[at]))
-                    sums = Form.call(SumOfSquares(width), [chosen], term.sources[0])
-                    parts.append(sums.add_up(at, form.size))
-        parts.append(own)
-    return Form.sum(parts)
 
 
 def lifted_norm(certificate: Certificate, y: Vector, sheet: Ints) -> Vector:

@@ -27,9 +27,11 @@ class Root(NamedTuple):
     outer: Function
     inner: Form
 
-    def restored(self, bound: Vector) -> Vector:
-        """The bound on the rows, less their offset, from an affine one on ``inner``."""
-        return Vector.of(self.outer([bound.expr()])).times(self.weights)
+    def restored(self, bound: Vector, units: Floats) -> Vector:
+        """The rows less their offset, bounded through ``units * bound`` on ``inner``."""
+        power = exponent(self.outer)
+        inside, outside = (units, 1.0) if power is None else (1.0, units**power)
+        return Vector.of(self.outer([(bound * inside).expr()])).times(self.weights) * outside
 
 
 def roots(form: Form, squares_only: bool = False) -> Iterator[Root]:

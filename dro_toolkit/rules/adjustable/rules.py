@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dro_toolkit.analysis.form import Form, Term
-from dro_toolkit.analysis.functions import Norm
+from dro_toolkit.analysis.functions import LogSumExp, Max, Norm
+from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.adjustable import finiteness
 from dro_toolkit.rules.adjustable.certificate import Certificate, Policy, is_gentle, is_homogeneous
-from dro_toolkit.rules.adjustable.cones import SumOfSquares, with_squares_joined
 from dro_toolkit.rules.adjustable.elimination import eliminated
+from dro_toolkit.rules.adjustable.rewrites import SumOfSquares, pivoted, with_squares_joined
 from dro_toolkit.rules.adjustable.roots import Root, roots
-from dro_toolkit.rules.adjustable.slacks import slacks_of
+from dro_toolkit.rules.adjustable.slacks import Slacks, slacks_of
+from dro_toolkit.rules.adjustable.units import standardised
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
 
@@ -72,11 +76,10 @@ class Adjustable(Rule):
 
     def size(self, task: Task) -> Floats:
         result = np.zeros(task.size)
-        try:
-            for rows, certificate, _ in self._certificates(task):
-                result[rows] = certificate.sizes
-        except (UnsupportedError, TooLargeError):
-            pass
+        if not task.form.is_affine.all():
+            with suppress(UnsupportedError, TooLargeError):
+                for rows, form, _ in self._groups(task.form):
+                    result[rows] = Certificate(form, _slacks(task, self.policy), self.policy).sizes
         return result
 
     def build(self, task: Task) -> Counterpart:
@@ -85,13 +88,18 @@ class Adjustable(Rule):
         return finiteness.checked(self._counterpart, task, self.policy)
 
     def _counterpart(self, task: Task) -> Counterpart:
-        parts = []
-        for rows, certificate, root in self._certificates(task):
-            value, programme, note = certificate.bound(), certificate.programme, ""
-            if root is not None:
-                value = root.restored(value) + task.form.offset.take(rows)
+        slacks, parts = _slacks(task, self.policy), []
+        for rows, form, root in self._groups(task.form):
+            form, units = standardised(form)
+            certificate, note = Certificate(form, slacks, self.policy), ""
+            if root is None:
+                value = certificate.bound() * units
+            else:
+                value = root.restored(certificate.bound(), units) + task.form.offset.take(rows)
                 note = "Applied to a root or logarithm of the expression (Theorem 3.4)."
-            parts.append((rows, Counterpart.of(value, programme.constraints, note=note)))
+            parts.append(
+                (rows, Counterpart.of(value, certificate.programme.constraints, note=note))
+            )
         whole = Counterpart.gather(task.size, parts)
         if count := task.options.get("eliminate"):
             return replace(
@@ -99,27 +107,18 @@ class Adjustable(Rule):
             )
         return whole
 
-    def _certificates(self, task: Task) -> Iterator[tuple[Ints, Certificate, Root | None]]:
-        """Groups of rows, each with its certificate, which may be for a root of the rows."""
-        form, static = task.form, self.policy is Policy.STATIC
-        slacks = slacks_of(task.space, np.unique(form.touches.indices).astype(np.int64), static)
-        if count := task.options.get("eliminate"):
-            if static:
-                raise UnsupportedError(
-                    "The rule 'static' has no adjustable multipliers to eliminate. Leave "
-                    "eliminate out, or use method='ldr'."
-                )
-            slacks = eliminated(slacks, count)
+    def _groups(self, form: Form) -> Iterator[tuple[Ints, Form, Root | None]]:
+        """Groups of rows, each with the form to bound, which may be a root of the rows."""
         pending = np.arange(form.size)
-        for root in roots(form, squares_only=static or self.policy is Policy.LINEAR):
-            yield root.rows, Certificate(self.prepared(root.inner), slacks, self.policy), root
+        for root in roots(form, squares_only=self.policy in (Policy.STATIC, Policy.LINEAR)):
+            yield root.rows, self.prepared(root.inner), root
             pending = np.setdiff1d(pending, root.rows)
         if pending.size:
-            yield pending, Certificate(self.prepared(form.take(pending)), slacks, self.policy), None
+            yield pending, self.prepared(form.take(pending)), None
 
     def prepared(self, form: Form) -> Form:
         """The same rows, written as the rule needs them."""
-        return form
+        return pivoted(form, Max if self.policy is not Policy.LINEAR else (Max, LogSumExp))
 
 
 class Quadratic(Adjustable):
@@ -148,7 +147,7 @@ class Quadratic(Adjustable):
                 f"The rule 'quadratic' takes norms of at most {WIDEST} entries, but this one has "
                 f"{width}. Use method='lifted-cone'."
             )
-        return joined
+        return super().prepared(joined)
 
 
 class LiftedCone(Adjustable):
@@ -229,6 +228,25 @@ class Static(Adjustable):
 
     def gains(self, task: Task) -> Mask:
         return _has_finite_slopes(task.form)
+
+
+_KNOWN: WeakKeyDictionary[Space, dict[Hashable, Slacks]] = WeakKeyDictionary()
+
+
+def _slacks(task: Task, policy: Policy) -> Slacks:
+    """The support of the rows. Each rule asks for it to find its size, so it is kept."""
+    count, static = task.options.get("eliminate", 0), policy is Policy.STATIC
+    if static and count:
+        raise UnsupportedError(
+            "The rule 'static' has no adjustable multipliers to eliminate. Leave eliminate out, "
+            "or use method='ldr'."
+        )
+    coordinates = np.unique(task.form.touches.indices).astype(np.int64)
+    known, key = _KNOWN.setdefault(task.space, {}), (coordinates.tobytes(), static, count)
+    if key not in known:
+        slacks = slacks_of(task.space, coordinates, static)
+        known[key] = eliminated(slacks, count) if count else slacks
+    return known[key]
 
 
 def _has_finite_slopes(form: Form) -> Mask:

@@ -1,0 +1,70 @@
+"""Other spellings of a row, which give a rule a smaller or a tighter counterpart."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Function, Max, Norm, Square, Traits
+from dro_toolkit.analysis.indexing import groups, ranges, starts
+from dro_toolkit.analysis.linear import Vector
+
+
+class SumOfSquares(Function):
+    """The sum of the squares of ``width`` entries."""
+
+    def __init__(self, width: int) -> None:
+        self.widths = (width,)
+
+    @property
+    def key(self) -> Hashable:
+        return type(self), self.widths
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        return cp.square(Norm(self.widths[0])(args))
+
+    def traits(self, signs: Sequence[int]) -> Traits:
+        return Square().traits(signs)
+
+
+def with_squares_joined(form: Form) -> Form:
+    """The form with the squares of each row, where their weights are numbers, as one term."""
+    parts = [form.affine_part]
+    for weights, term in form.terms:
+        own = Form(form.space, Vector.zeros(form.size), form.linear * 0, ((weights, term),))
+        if isinstance(term.function, Square):
+            rows, entries, values = weights.entries
+            joined = weights.numeric[rows]
+            legs = term.args[0].take(entries[joined]) * np.sqrt(values.constant[joined])
+            counts = np.bincount(rows[joined], minlength=form.size)
+            own = own * ~weights.numeric
+            for width, at in groups(counts):
+                if width:
+                    chosen = legs.take(ranges(starts(counts)[at], counts[at]))
+                    sums = Form.call(SumOfSquares(width), [chosen], term.sources[0])
+                    parts.append(sums.add_up(at, form.size))
+        parts.append(own)
+    return Form.sum(parts)
+
+
+def pivoted(form: Form, kinds: type | tuple[type, ...]) -> Form:
+    """Write ``f(y)`` as ``y[-1] + f(y - y[-1])`` for a maximum or a log-sum-exp of affine rows.
+
+    The bound stays the same, and the last argument needs no copies.
+    """
+    parts = [form.affine_part]
+    for weights, term in form.terms:
+        (width, *_), pieces = term.function.widths, term.args[0]
+        plain = pieces.is_affine & pieces.offset.affine & pieces.linear.affine
+        if isinstance(term.function, kinds) and plain.all() and weights.numeric.all():
+            last = pieces.take(np.arange(width - 1, pieces.size, width))
+            function = Max(width) if isinstance(term.function, Max) else term.function
+            term = Term(
+                function, (pieces - last.take(np.arange(pieces.size) // width),), term.sources
+            )
+            parts.append(last.apply(weights.value))
+        parts.append(Form(form.space, Vector.zeros(form.size), form.linear * 0, ((weights, term),)))
+    return Form.sum(parts)
