@@ -1,0 +1,233 @@
+"""Random sets, each with a brute-force search over some of its laws.
+
+Everything is in standard units ``u``; the set itself is built for ``centre + scale * u``. A search
+looks at finitely many points only, so its result is never above the true supremum.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+import dro_toolkit as dro
+from tests.oracles.core import measure, mesh
+
+FAR = 2000.0
+
+
+@dataclass
+class Search:
+    """Mixtures of the rows of ``laws`` (by default, of single points) under linear conditions."""
+
+    points: np.ndarray
+    moments: object = None
+    """From points to (functions with given means, these means, bounded functions, the bounds)."""
+    laws: object = None
+    separate: bool = False
+    """Only the rows of ``laws`` themselves are in the set, not their mixtures."""
+    conditions: tuple = ()
+    """What ``moments`` would give, but for the rows of ``laws``."""
+    slack: float = 0
+    """How far a probability may be off because the laws are discretised."""
+
+    def largest(self, values, eps=None):
+        laws = sp.eye_array(len(values), format="csr") if self.laws is None else self.laws
+        if self.separate:
+            return max(measure(values, law, eps) for law in laws)
+        equal, targets, below, caps = self.conditions or self.moments(self.points)
+        if not self.conditions:
+            equal, below = [laws @ f for f in equal], [laws @ f for f in below]
+        count, size = laws.shape
+        equal = sp.csr_array(np.vstack([np.ones(count), *equal]))
+        below, targets = sp.csr_array(np.vstack([np.zeros(count), *below])), [1, *targets]
+        cost, caps = -(laws @ values), [0, *caps]
+        if eps is not None:  # Further variables: the part of each point's weight in the tail.
+            equal, targets = sp.block_diag([equal, np.ones((1, size))]), [*targets, eps]
+            below = sp.block_array([[below, None], [-sp.csr_array(laws).T, sp.eye_array(size)]])
+            cost, caps = np.append(np.zeros(count), -values / eps), [*caps, *np.zeros(size)]
+        tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+        result = linprog(cost, below, caps, equal, targets, options=tight)
+        return -result.fun if result.status == 0 else None
+
+    def holds(self, points, weights):
+        """Whether a discrete law meets the conditions; None if that cannot be told."""
+        if self.moments is None or self.laws is not None:
+            return None
+        equal, targets, below, caps = self.moments(points)
+        errors = [abs(weights @ f - t) for f, t in zip(equal, targets, strict=True)]
+        errors += [weights @ f - cap for f, cap in zip(below, caps, strict=True)]
+        return max(errors, default=0) < 2e-3
+
+
+def _ranges(rng, n, infinite):
+    ends = rng.choice([0.5, 1, 2, rng.uniform(0.3, 3)], (2, n))
+    ends[rng.random((2, n)) < infinite] = np.inf
+    return -ends[0], ends[1]
+
+
+def _axis(low, high, steps):
+    near = np.sinh(np.linspace(-2.5, 2.5, steps))
+    return np.unique(np.clip([*near, 0, -1e-6, -FAR, -30, 30, FAR], low, high))
+
+
+def mean_mad(rng, n, place, independent=False):
+    lower, upper = _ranges(rng, n, rng.choice([0, 0, 0.4]))
+    bounded = np.isfinite(upper - lower)
+    most = 2 / np.maximum(1 / upper - 1 / lower, 0.5)
+    mad = most * rng.choice([0, 0.05, 0.5, rng.uniform(0.1, 0.9), 1], n, p=[0.08, 0.1, 0.2, 0.52, 0.1])
+    mad = np.where(bounded, mad, 0.8 * mad)
+    kind = rng.choice(["plain", "plain", "at_most", "beta"])
+    beta = mad / 2 / upper + rng.uniform(0.1, 0.9, n) * (1 + mad / 2 / lower - mad / 2 / upper)
+    beta = np.where(mad > 0, beta, 1)
+
+    def moments(u, i=slice(None)):
+        spread = [*np.abs(u.T)], [*np.atleast_1d(mad[i])]
+        if kind == "at_most":
+            return [*u.T], [0] * u.shape[1], *spread
+        signs = ([*(u.T >= -1e-9) * 1.0], [*np.atleast_1d(beta[i])]) if kind == "beta" else ([], [])
+        return [*u.T, *spread[0], *signs[0]], [0] * u.shape[1] + spread[1] + signs[1], [], []
+
+    data = place.at(0), place.size(mad), place.at(lower), place.at(upper)
+    if kind == "beta":
+        own = dro.MeanMADBeta(*data[:2], place.shaped(beta), *data[2:], independent=independent)
+    else:
+        own = dro.MeanMAD(*data, independent=independent, at_most=kind == "at_most")
+    steps = {1: 301, 2: 13, 3: 3}[n]
+    axes = [_axis(a, b, steps) if d else np.zeros(1) for a, b, d in zip(lower, upper, mad, strict=True)]
+    if not independent or n == 1:
+        return own, Search(mesh(axes), moments)
+
+    laws = []
+    for k in range(6):  # The most and the least spread marginals, then other extreme ones.
+        law = np.ones(1)
+        for i, axis in enumerate(axes):
+            equal, targets, below, caps = moments(axis[:, None], i)
+            cost = [-(axis**2), axis**2][k] if k < 2 else rng.normal(size=len(axis))
+            found = linprog(cost, below or None, caps or None, [1 + 0 * axis, *equal], [1, *targets])
+            law = np.kron(law, found.x)
+        laws.append(law)
+    return own, Search(mesh(axes), laws=np.array(laws), separate=True)
+
+
+def independent(rng, n, place):
+    return mean_mad(rng, n, place, independent=True)
+
+
+def chebyshev(rng, n, place):
+    lower, upper = _ranges(rng, n, rng.choice([1, 1, 0.5, 0]))
+    std = np.minimum(np.sqrt(-lower * upper), 1.5) * rng.choice([0, 0.3, 0.6], n, p=[0.08, 0.42, 0.5])
+    rho = rng.choice([0, 0.3, -0.3, None]) if n > 1 else 0
+    at_most, cov = bool(rng.random() < 0.2), np.outer(std, std) * np.where(np.eye(n), 1, rho or 0)
+
+    def moments(u):
+        if at_most:  # A smaller set: the covariance shrinks by one factor.
+            return [*u.T, *second(u)], [0] * (n + len(second(u))), [*u.T**2], [*std**2]
+        cross = [] if rho is None or n == 1 else [u[:, 0] * u[:, 1]]
+        return [*u.T, *u.T**2, *cross], [0] * n + [*std**2] + [cov[0, -1]] * len(cross), [], []
+
+    def second(u):
+        if rho is None or n == 1 or not std.all():
+            return []
+        w = u / std
+        return [w[:, 0] ** 2 - w[:, 1] ** 2, w[:, 0] * w[:, 1] - rho * w[:, 0] ** 2]
+
+    given = {"std": place.size(std)} if rho is None else {"cov": cov * np.outer(place.scale, place.scale)}
+    own = dro.Chebyshev(place.at(0), **given, lower=place.at(lower), upper=place.at(upper), at_most=at_most)
+    near = np.sinh(np.linspace(-3.5, 3.5, 801 if n == 1 else 29))
+    axes = [np.unique(np.clip(s * near, a, b)) for s, a, b in zip(std, lower, upper, strict=True)]
+    search = Search(mesh(axes), moments)
+    if at_most:
+        search.holds = lambda points, weights: None
+    return own, search
+
+
+def wasserstein(rng, n, place):
+    lower, upper = _ranges(rng, n, rng.choice([1, 0.5, 0]))
+    samples = np.clip(rng.normal(size=(int(rng.integers(1, 4)), n)), lower, upper)
+    radius, norm = rng.choice([0, 0.05, 0.5, 3]), rng.choice([1, 2, np.inf])
+    place.scale[:] = place.scale[0]
+    own = dro.Wasserstein(
+        np.array([place.at(s) for s in samples]),
+        radius * place.scale[0],
+        norm=norm,
+        lower=place.at(lower),
+        upper=place.at(upper),
+    )
+    points = mesh([np.union1d(_axis(a, b, 5), c) for a, b, c in zip(lower, upper, samples.T, strict=True)])
+    source = np.kron(np.eye(len(samples)), np.ones(len(points)))
+    cost = np.linalg.norm(samples[:, None] - points, norm, axis=2).ravel()
+    conditions = [*source], [1 / len(samples)] * len(samples), [cost], [radius]
+    laws = sp.vstack([sp.eye_array(len(points))] * len(samples)).tocsr()
+    return own, Search(points, laws=laws, conditions=conditions)
+
+
+def divergence(rng, n, place):
+    samples, radius = rng.normal(size=(3, n)), rng.choice([0, 0.05, 0.3, 2])
+    kind, q = rng.choice(["kl", "chi2", "tv"]), mesh([np.arange(31)] * 2) / 30
+    q = np.column_stack([q, 1 - q.sum(1)])[q.sum(1) <= 1 + 1e-9].clip(0)
+    distance = {
+        "kl": (q * np.log(3 * q + 1e-300)).sum(1),
+        "chi2": ((3 * q - 1) ** 2).mean(1),
+        "tv": np.abs(q - 1 / 3).sum(1) / 2,
+    }[kind]
+    own = dro.Divergence(np.array([place.at(s) for s in samples]), radius * 1.0, kind=kind)
+    return own, Search(samples, laws=q[distance <= radius + 1e-12], conditions=([], [], [], []))
+
+
+def support(rng, n, place):
+    kind, corners = rng.choice(["box", "budget", "ellipsoid", "polyhedron"]), mesh([[-1.0, 0, 1]] * n)
+    points = np.vstack([corners, rng.uniform(-1, 1, (300, n))])
+    if kind == "box":
+        width = rng.choice([0, 1, 2.0], n, p=[0.1, 0.5, 0.4])
+        own, points = dro.Box(place.at(-width), place.at(width)), points * width
+    elif kind == "budget":
+        gamma = int(rng.integers(n + 1))
+        own = dro.Budget(place.at(0), place.size(np.ones(n)), gamma)
+        points = points[np.abs(points).sum(1) <= gamma]
+    elif kind == "polyhedron":  # The cube, cut by a plane through some of its corners.
+        A, b = np.vstack([np.eye(n), -np.eye(n), np.ones(n)]), np.append(np.ones(2 * n), n - 2 if n > 1 else 0)
+        own = dro.Polyhedron(A / place.scale, b + A / place.scale @ place.centre)
+        points = points[points.sum(1) <= b[-1]]
+    else:
+        matrix, sphere = rng.normal(size=(n, n)), rng.normal(size=(600, n))
+        sphere /= np.linalg.norm(sphere, axis=1, keepdims=True)
+        own = dro.Ellipsoid(np.ravel(place.at(0)), place.scale[:, None] * matrix)
+        points = np.vstack([sphere, sphere * rng.random((600, 1))]) @ matrix.T
+    return own, Search(points, conditions=([], [], [], []))
+
+
+def unimodal(rng, n, place):
+    """Mixtures of uniform laws that start at the mode, each as 60 of its conditional means."""
+    mode, ends = rng.choice([0, 0, 0.4, -0.8]), np.sinh(np.linspace(-3.5, 3.5, 61))
+    shape = dro.Unimodal if rng.random() < 0.5 else dro.Monotone
+    own = shape(place.at(0), std=place.size(np.ones(1)), mode=place.at(mode))
+    points = (mode + np.outer(ends, (np.arange(60) + 0.5) / 60)).reshape(-1, 1)
+    laws = sp.kron(sp.eye_array(len(ends)), np.full((1, 60), 1 / 60), "csr")
+    conditions = [ends / 2, ends**2 / 3], [-mode, 1 + mode**2], [], []
+    return own, Search(points, laws=laws, conditions=conditions, slack=0.03)
+
+
+def moments(rng, n, place):
+    lower, upper = _ranges(rng, 1, rng.choice([1, 0.5, 0]))
+    nodes = np.linspace(max(lower[0], -2), min(upper[0], 2), 9)[1:-1]
+    weights, powers = rng.dirichlet(np.ones(7)), np.arange(1, rng.integers(1, 5) + 1)
+    place.centre[:] = np.clip(place.centre, -place.scale, place.scale)
+    raw = weights @ (place.centre + place.scale * nodes[:, None]) ** powers
+    own = dro.Moments(raw, float(np.ravel(place.at(lower))[0]), float(np.ravel(place.at(upper))[0]))
+    axis = np.union1d(np.clip(np.sinh(np.linspace(-3, 3, 401)), lower, upper), nodes)
+    targets = [*(weights @ nodes[:, None] ** powers)]
+    return own, Search(axis[:, None], lambda u: ([*(u**powers).T], targets, [], []))
+
+
+FAMILIES = {
+    mean_mad: 3,
+    independent: 3,
+    chebyshev: 2,
+    wasserstein: 2,
+    divergence: 3,
+    support: 3,
+    unimodal: 1,
+    moments: 1,
+}
+"""Each family with its largest dimension."""
