@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
 
 from dro_toolkit.errors import SolveError
+from dro_toolkit.scaling import equilibrate
 
 Attempt = tuple[str, dict[str, Any]]
 
@@ -20,6 +26,8 @@ _CONIC: list[Attempt] = [
     (cp.ECOS, {}),
     (cp.SCS, {"eps": 1e-8, "max_iters": 20_000, "time_limit_secs": 30}),
 ]
+_TIGHT_HIGHS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+_TIGHT_CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
 
 
 def solve(problem: cp.Problem, what: str, solver: str | None = None, **settings: Any) -> float:
@@ -47,6 +55,42 @@ def solve(problem: cp.Problem, what: str, solver: str | None = None, **settings:
         f"The solve for {what} gave no accurate answer ({'; '.join(dict.fromkeys(outcomes))}). "
         "Rescale the data so that its numbers are closer to 1, and try again."
     )
+
+
+def solve_rescaled(problem: cp.Problem, what: str) -> float:
+    """`solve` for a continuous problem in unknown units. It gives no dual values."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        data, chain, inverse = problem.get_problem_data(
+            cp.CLARABEL, solver_opts={"use_quad_obj": False}
+        )
+    dims = data["dims"]
+    sizes = [*dims.soc, *(n * (n + 1) // 2 for n in dims.psd), *[3] * (dims.exp + len(dims.p3d))]
+    sizes = [1] * (dims.zero + dims.nonneg) + sizes + [len(alpha) + 1 for alpha in dims.pnd]
+    if not sizes or not np.isfinite(data["b"]).all():
+        return solve(problem, what)
+    cone = np.repeat(np.arange(len(sizes)), sizes)
+    rows, columns, costs = equilibrate(data["c"], data["A"], data["b"], cone)
+    c, b = costs * columns * data["c"], rows * data["b"]
+    A = (sp.diags_array(rows) @ data["A"] @ sp.diags_array(columns)).tocsr()
+
+    def solutions() -> Iterator[Any]:
+        if len(sizes) == dims.zero + dims.nonneg:
+            k = dims.zero
+            found = linprog(c, A[k:], b[k:], A[:k], b[:k], (None, None), options=_TIGHT_HIGHS)
+            yield found.x if found.status == 0 else None
+        for settings in (_TIGHT_CLARABEL, *(s for name, s in _CONIC if name == cp.CLARABEL)):
+            scaled = {**data, "c": c, "A": A.tocsc(), "b": b}
+            found = chain.solver.solve_via_data(scaled, False, False, dict(settings))
+            yield np.array(found.x) if str(found.status) == "Solved" else None
+
+    best = next((x for x in solutions() if x is not None), None)
+    if best is None:
+        return solve(problem, what)
+    x, blank = columns * best, {"solve_time": 0, "iterations": 0, "z": None}
+    solution = SimpleNamespace(status="Solved", x=x, obj_val=data["c"] @ x, **blank)
+    problem.unpack_results(solution, chain, inverse)
+    return float(problem.value)
 
 
 def _attempts(problem: cp.Problem, what: str) -> list[Attempt]:

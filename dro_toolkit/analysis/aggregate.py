@@ -25,7 +25,7 @@ class Aggregate:
             found.append((part.linear, owner))
             return part.offset, part.linear
 
-        _walk(form, np.arange(form.size), record)
+        walk(form, np.arange(form.size), record)
         linear = Matrix.stack([matrix for matrix, _ in found])
         owner = np.concatenate([owner for _, owner in found])
         filled = np.flatnonzero(linear.counts)[::-1]
@@ -45,7 +45,7 @@ class Aggregate:
             offset = part.offset + values.take(owner) * (own / lead[owner])
             return offset, Matrix.zeros(linear.size, linear.width)
 
-        free = _walk(self.form.take(rows), np.arange(len(rows)), substitute)
+        free = walk(self.form.take(rows), np.arange(len(rows)), substitute)
         return at_point(free, np.zeros(free.space.size))
 
 
@@ -58,10 +58,10 @@ def at_variables(form: Form, points: Vector) -> Vector:
         offset = part.offset + products.add_up(rows, part.size)
         return offset, Matrix.zeros(part.size, form.space.size)
 
-    return at_point(_walk(form, np.arange(form.size), substitute), np.zeros(form.space.size))
+    return at_point(walk(form, np.arange(form.size), substitute), np.zeros(form.space.size))
 
 
-def _walk(form: Form, owner: Ints, visit: Visit) -> Form:
+def walk(form: Form, owner: Ints, visit: Visit) -> Form:
     """Replace the affine parts at every depth, after giving each row its own term entries."""
     offset, linear = visit(form, owner)
     terms = []
@@ -69,7 +69,7 @@ def _walk(form: Form, owner: Ints, visit: Visit) -> Form:
         rows, entries, values = weights.entries
         own = term.take(entries)
         args = tuple(
-            _walk(arg, np.repeat(owner[rows], width), visit)
+            walk(arg, np.repeat(owner[rows], width), visit)
             for arg, width in zip(own.args, own.function.widths, strict=True)
         )
         diagonal = Matrix.of((form.size, own.size), rows, np.arange(own.size), values)

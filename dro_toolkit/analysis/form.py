@@ -158,7 +158,7 @@ class Form:
 
     def largest(self, counts: Ints) -> Form:
         """The maximum of each run of rows; ``counts`` gives the positive lengths of the runs."""
-        first, parts = starts(counts), []
+        first, parts = starts(counts), [Form.free(self.space, Vector.zeros(len(counts)))]
         for width, runs in groups(counts):
             pieces = self.take(ranges(first[runs], counts[runs]))
             largest = pieces if width == 1 else Form.call(Max(width), [pieces])

@@ -59,7 +59,10 @@ class Slopes:
         """Require ``values <= 0``. Returns the entries that are numbers and break it."""
         open_rows = np.flatnonzero(~values.numeric & ~values.signs[1])
         if open_rows.size:
-            self.constraints.append(values.take(open_rows).expr() <= 0)
+            # In units of its largest coefficient, so that a solver's tolerance cannot hide a row.
+            rows = values.take(open_rows)
+            largest = np.maximum.reduceat(np.abs(rows.vals) * (rows.keys != 0), rows.indptr[:-1])
+            self.constraints.append((rows * (1 / largest)).expr() <= 0)
         return values.numeric & (values.constant > 0)
 
     def _compose(self, term: Term, entries: Ints, args: list[Vector]) -> tuple[Vector, Mask]:

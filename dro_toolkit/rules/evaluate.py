@@ -44,7 +44,7 @@ def _minimise(part: Counterpart, freeze: Freezer) -> Floats | None:
         constraints = [c for c in constraints if c.variables()]
         if constraints or value.variables():
             problem = cp.Problem(cp.Minimize(cp.sum(value)), constraints)
-            optimum = solvers.solve(problem, "a worst-case value")
+            optimum = solvers.solve_rescaled(problem, "a worst-case value")
             if optimum == np.inf:
                 return None
             if optimum == -np.inf:

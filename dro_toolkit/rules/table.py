@@ -6,6 +6,7 @@ from dro_toolkit.rules import (
     chance,
     chebyshev,
     conditional,
+    estimated,
     general,
     independent,
     mean_mad,
@@ -27,6 +28,7 @@ _FAMILIES = (
     robust,
     adjustable,
     balls,
+    estimated,
 )
 
 RULES: tuple[Rule, ...] = tuple(

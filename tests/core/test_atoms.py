@@ -81,7 +81,7 @@ def test_a_copy_of_a_problem_stands_alone(model, clone):
 
 
 def test_a_solve_does_not_solve_again_for_the_objective(model, monkeypatch):
-    monkeypatch.setattr(solvers, "solve", lambda *_: pytest.fail("an inner solve"))
+    monkeypatch.setattr(solvers, "solve_rescaled", lambda *_: pytest.fail("an inner solve"))
     x = cp.Variable(2)
     assert np.isfinite(cp.Problem(cp.Minimize(model(x) + cp.norm1(x))).solve(cp.CLARABEL))
 

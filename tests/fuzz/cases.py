@@ -38,11 +38,18 @@ class Place:
 class Case:
     def __init__(self, seed):
         rng = np.random.default_rng(seed)
-        self.seed, self.family = seed, list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7])]
+        self.seed, self.family = (
+            seed,
+            list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7])],
+        )
         n = int(rng.integers(1, FAMILIES[self.family] + 1))
         shape = [(n,), (n,), (n, 1), (1, n), () if n == 1 else (n,)][rng.integers(5)]
         self.plain = rng.random() < 0.5
-        scale = np.ones(n) if self.plain else 10.0 ** rng.integers(-6, 7, rng.choice([1, n])) * np.ones(n)
+        scale = (
+            np.ones(n)
+            if self.plain
+            else 10.0 ** rng.integers(-6, 7, rng.choice([1, n])) * np.ones(n)
+        )
         self.unit = 1.0 if self.plain else 10.0 ** rng.integers(-6, 7)
         self.place = Place(shape, scale * rng.choice([0, 1, -7, 100], n), scale)
         own, self.search = self.family(rng, n, self.place)
@@ -70,7 +77,9 @@ class Case:
         function, expr = getattr(dro, self.operator), self.unit * expr
         if "probability" in self.operator:
             return function(expr >= self.unit * self.level)
-        return function(expr, *[self.eps] * (self.operator[4:] in ("cvar", "quantile")), **self.options)
+        return function(
+            expr, *[self.eps] * (self.operator[4:] in ("cvar", "quantile")), **self.options
+        )
 
 
 def check(seed):
@@ -87,7 +96,9 @@ def check(seed):
     if case.plain and case.variables and np.isfinite(values).all():
         _check_solve(case, atom, values)
     losses = node.values.reshape(len(node.values), -1)
-    outcomes = [_check_entry(case, atom, i, values[i], losses[:, i], exact) for i in range(len(values))]
+    outcomes = [
+        _check_entry(case, atom, i, values[i], losses[:, i], exact) for i in range(len(values))
+    ]
     return max(outcomes)
 
 
@@ -100,7 +111,9 @@ def _check_solve(case, atom, values):
     except (dro.UnsupportedError, cp.SolverError):
         optimum = None
     if optimum is not None and problem.status == cp.OPTIMAL:
-        assert abs(optimum - values.sum()) <= 2e-4 * (1 + abs(optimum)), f"solved {optimum}, value {values.sum()}"
+        assert abs(optimum - values.sum()) <= 2e-4 * (1 + abs(optimum)), (
+            f"solved {optimum}, value {values.sum()}"
+        )
     for variable, value in zip(case.variables, held, strict=True):
         variable.value = value
 
@@ -116,7 +129,9 @@ def _check_entry(case, atom, index, value, losses, exact):
         found, tolerance = search.largest(sign * clear * 1.0), 1e-5 + slack
     elif kind == "quantile":
         found = search.largest((losses > value + tolerance) * 1.0)
-        assert found is None or found <= case.eps + 1e-5 + slack, f"unsafe: tail {found} > {case.eps}"
+        assert found is None or found <= case.eps + 1e-5 + slack, (
+            f"unsafe: tail {found} > {case.eps}"
+        )
         if exact and found is not None and search.points.shape[1] == 1 and np.isfinite(value):
             reached = search.largest((losses >= value - 0.1 * (1 + abs(value)) - tolerance) * 1.0)
             assert reached >= case.eps - 0.04, f"not exact: tail {reached} < {case.eps}"

@@ -75,7 +75,9 @@ def mean_mad(rng, n, place, independent=False):
     lower, upper = _ranges(rng, n, rng.choice([0, 0, 0.4]))
     bounded = np.isfinite(upper - lower)
     most = 2 / np.maximum(1 / upper - 1 / lower, 0.5)
-    mad = most * rng.choice([0, 0.05, 0.5, rng.uniform(0.1, 0.9), 1], n, p=[0.08, 0.1, 0.2, 0.52, 0.1])
+    mad = most * rng.choice(
+        [0, 0.05, 0.5, rng.uniform(0.1, 0.9), 1], n, p=[0.08, 0.1, 0.2, 0.52, 0.1]
+    )
     mad = np.where(bounded, mad, 0.8 * mad)
     kind = rng.choice(["plain", "plain", "at_most", "beta"])
     beta = mad / 2 / upper + rng.uniform(0.1, 0.9, n) * (1 + mad / 2 / lower - mad / 2 / upper)
@@ -94,7 +96,9 @@ def mean_mad(rng, n, place, independent=False):
     else:
         own = dro.MeanMAD(*data, independent=independent, at_most=kind == "at_most")
     steps = {1: 301, 2: 13, 3: 3}[n]
-    axes = [_axis(a, b, steps) if d else np.zeros(1) for a, b, d in zip(lower, upper, mad, strict=True)]
+    axes = [
+        _axis(a, b, steps) if d else np.zeros(1) for a, b, d in zip(lower, upper, mad, strict=True)
+    ]
     if not independent or n == 1:
         return own, Search(mesh(axes), moments)
 
@@ -104,7 +108,9 @@ def mean_mad(rng, n, place, independent=False):
         for i, axis in enumerate(axes):
             equal, targets, below, caps = moments(axis[:, None], i)
             cost = [-(axis**2), axis**2][k] if k < 2 else rng.normal(size=len(axis))
-            found = linprog(cost, below or None, caps or None, [1 + 0 * axis, *equal], [1, *targets])
+            found = linprog(
+                cost, below or None, caps or None, [1 + 0 * axis, *equal], [1, *targets]
+            )
             law = np.kron(law, found.x)
         laws.append(law)
     return own, Search(mesh(axes), laws=np.array(laws), separate=True)
@@ -116,7 +122,9 @@ def independent(rng, n, place):
 
 def chebyshev(rng, n, place):
     lower, upper = _ranges(rng, n, rng.choice([1, 1, 0.5, 0]))
-    std = np.minimum(np.sqrt(-lower * upper), 1.5) * rng.choice([0, 0.3, 0.6], n, p=[0.08, 0.42, 0.5])
+    std = np.minimum(np.sqrt(-lower * upper), 1.5) * rng.choice(
+        [0, 0.3, 0.6], n, p=[0.08, 0.42, 0.5]
+    )
     rho = rng.choice([0, 0.3, -0.3, None]) if n > 1 else 0
     at_most, cov = bool(rng.random() < 0.2), np.outer(std, std) * np.where(np.eye(n), 1, rho or 0)
 
@@ -132,8 +140,14 @@ def chebyshev(rng, n, place):
         w = u / std
         return [w[:, 0] ** 2 - w[:, 1] ** 2, w[:, 0] * w[:, 1] - rho * w[:, 0] ** 2]
 
-    given = {"std": place.size(std)} if rho is None else {"cov": cov * np.outer(place.scale, place.scale)}
-    own = dro.Chebyshev(place.at(0), **given, lower=place.at(lower), upper=place.at(upper), at_most=at_most)
+    given = (
+        {"std": place.size(std)}
+        if rho is None
+        else {"cov": cov * np.outer(place.scale, place.scale)}
+    )
+    own = dro.Chebyshev(
+        place.at(0), **given, lower=place.at(lower), upper=place.at(upper), at_most=at_most
+    )
     near = np.sinh(np.linspace(-3.5, 3.5, 801 if n == 1 else 29))
     axes = [np.unique(np.clip(s * near, a, b)) for s, a, b in zip(std, lower, upper, strict=True)]
     search = Search(mesh(axes), moments)
@@ -154,7 +168,9 @@ def wasserstein(rng, n, place):
         lower=place.at(lower),
         upper=place.at(upper),
     )
-    points = mesh([np.union1d(_axis(a, b, 5), c) for a, b, c in zip(lower, upper, samples.T, strict=True)])
+    points = mesh(
+        [np.union1d(_axis(a, b, 5), c) for a, b, c in zip(lower, upper, samples.T, strict=True)]
+    )
     source = np.kron(np.eye(len(samples)), np.ones(len(points)))
     cost = np.linalg.norm(samples[:, None] - points, norm, axis=2).ravel()
     conditions = [*source], [1 / len(samples)] * len(samples), [cost], [radius]
@@ -176,7 +192,10 @@ def divergence(rng, n, place):
 
 
 def support(rng, n, place):
-    kind, corners = rng.choice(["box", "budget", "ellipsoid", "polyhedron"]), mesh([[-1.0, 0, 1]] * n)
+    kind, corners = (
+        rng.choice(["box", "budget", "ellipsoid", "polyhedron"]),
+        mesh([[-1.0, 0, 1]] * n),
+    )
     points = np.vstack([corners, rng.uniform(-1, 1, (300, n))])
     if kind == "box":
         width = rng.choice([0, 1, 2.0], n, p=[0.1, 0.5, 0.4])
@@ -186,7 +205,10 @@ def support(rng, n, place):
         own = dro.Budget(place.at(0), place.size(np.ones(n)), gamma)
         points = points[np.abs(points).sum(1) <= gamma]
     elif kind == "polyhedron":  # The cube, cut by a plane through some of its corners.
-        A, b = np.vstack([np.eye(n), -np.eye(n), np.ones(n)]), np.append(np.ones(2 * n), n - 2 if n > 1 else 0)
+        A, b = (
+            np.vstack([np.eye(n), -np.eye(n), np.ones(n)]),
+            np.append(np.ones(2 * n), n - 2 if n > 1 else 0),
+        )
         own = dro.Polyhedron(A / place.scale, b + A / place.scale @ place.centre)
         points = points[points.sum(1) <= b[-1]]
     else:

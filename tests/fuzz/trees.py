@@ -58,7 +58,9 @@ class Trees:
         kind = self.pick("matrix", "decided", "index", "aggregate", "cumsum")
         if kind in ("matrix", "decided"):
             A = self.numbers(size, n)
-            flat = u.map(lambda e: (self.leaf(A) if kind == "decided" else A) @ e, lambda v: v @ A.T)
+            flat = u.map(
+                lambda e: (self.leaf(A) if kind == "decided" else A) @ e, lambda v: v @ A.T
+            )
         elif kind == "aggregate":
             a, slopes = self.numbers(n), self.numbers(size)
             flat = u.map(lambda e: (e @ self.leaf(a)) * slopes, lambda v: np.outer(v @ a, slopes))
@@ -66,7 +68,9 @@ class Trees:
             base = u.map(cp.cumsum, lambda v: v.cumsum(1)) if kind == "cumsum" else u
             index = self.rng.integers(n, size=size)
             flat = base.map(lambda e: e[index], lambda v: v[:, index]).scaled(self.numbers(size))
-        shaped = flat.map(lambda e: cp.reshape(e, shape, order="C"), lambda v: v.reshape(-1, *shape))
+        shaped = flat.map(
+            lambda e: cp.reshape(e, shape, order="C"), lambda v: v.reshape(-1, *shape)
+        )
         return add(shaped, self.constant(self.pick(shape, shape[1:], ())))
 
     def convex(self, shape, depth):
@@ -78,7 +82,9 @@ class Trees:
         if kind == "maximum":
             return combine(cp.maximum, np.maximum, deeper(), deeper(self.pick(shape, ())))
         if kind == "min":
-            return combine(cp.minimum, np.minimum, self.affine(shape), self.constant(())).scaled(-1.0)
+            return combine(cp.minimum, np.minimum, self.affine(shape), self.constant(())).scaled(
+                -1.0
+            )
         if kind == "abs":
             return self.affine(shape).map(cp.abs, np.abs)
         if kind == "pos":
@@ -107,7 +113,9 @@ class Trees:
         options += [(cp.log_sum_exp, logsumexp, True)] * self.smooth
         symbolic, numeric, increasing = self.pick(*options)
         inner = self.convex((width, *shape), depth - 1 if increasing else 0)
-        return inner.map(lambda e: symbolic(e, axis=0 if shape else None), lambda v: numeric(v, axis=1))
+        return inner.map(
+            lambda e: symbolic(e, axis=0 if shape else None), lambda v: numeric(v, axis=1)
+        )
 
     def curved(self, shape, depth):
         kind = self.pick("square", "huber", "logistic", "semi")
@@ -123,4 +131,6 @@ class Trees:
     def loss(self):
         shape, depth = self.pick((), (), (), (1,), (2,), (1, 2)), int(self.rng.integers(3))
         convex = self.convex(shape, depth)
-        return add(convex, self.convex(shape, 1).scaled(-1.0)) if self.rng.random() < 0.12 else convex
+        return (
+            add(convex, self.convex(shape, 1).scaled(-1.0)) if self.rng.random() < 0.12 else convex
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.analysis.aggregate import _walk
+from dro_toolkit.analysis.aggregate import walk
 from dro_toolkit.analysis.conic import boxed
 from dro_toolkit.analysis.curvature import argument_signs, leaves_domain
 from dro_toolkit.analysis.form import Form, Term
@@ -76,7 +76,7 @@ def _pinned(form: Form) -> Form:
         offset = part.offset + (slopes * (ends[place] * hit)).add_up(row, part.size)
         return offset, Matrix.of((part.size, form.space.size), row, col, slopes * ~hit)
 
-    return without_constant_entries(_walk(form, np.arange(form.size), pin))
+    return without_constant_entries(walk(form, np.arange(form.size), pin))
 
 
 def _trends(form: Form) -> Trends:
