@@ -32,7 +32,7 @@ def chance(
 
     The result is exact or safe, and `explain` says which. It reads ``margin <= 0``, where the
     margin (``.expr``) bounds the worst-case quantile of the violation, so ``.dual_value`` is the
-    price of tightening the inequalities by one unit.
+    price of tightening the inequalities by one unit (of the scaled rows, under a scaled CVaR).
 
     Parameters
     ----------
@@ -46,9 +46,10 @@ def chance(
         True if all rows must hold at once, False if each on its own. Needed for several rows.
     method
         ``"auto"`` takes an exact rule where there is one, else the tightest tractable safe one.
-        ``"exact"`` raises rather than approximate. ``"cvar"``, ``"bernstein"``, ``"ball-box"``,
-        ``"exp-polynomial"`` and ``"budget"`` force a rule for single rows; ``"product"``,
-        ``"risk-sharing"``, ``"cvar"`` and ``"bonferroni"`` one for a joint constraint.
+        ``"exact"`` raises rather than approximate. ``"cvar"``, ``"exp-polynomial"``,
+        ``"bernstein"``, ``"bernstein-soc"``, ``"ball-box"`` and ``"budget"`` force a rule for
+        single rows; ``"product"``, ``"risk-sharing"``, ``"cvar"``, ``"scaled-cvar"`` and
+        ``"bonferroni"`` one for a joint constraint.
     weights
         With ``joint=True``: Bonferroni's rule, with ``eps`` divided in proportion to these
         positive numbers, one for each row or for each inequality of a list.

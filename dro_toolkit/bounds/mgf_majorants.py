@@ -25,14 +25,14 @@ class Spline(NamedTuple):
 
 
 def sub_gaussian_variance(values: Floats, weights: Floats) -> Floats:
-    """The least ``s`` with ``L(t) <= s t^2 / 2``: Postek et al. (2018), equation 45, on one side."""
+    """The least ``s`` with ``L(t) <= s t^2 / 2``: one side of Postek et al. (2018), (45)."""
     values, weights, position = _distinct(values, weights)
 
     def ratio(log_t: Floats) -> Floats:
         return 2 * _log_mgf(values, weights, np.exp(log_t)) * np.exp(-2 * log_t)
 
     # Past the upper end the ratio is below 2 / t, and so below its value halfway.
-    low, high = np.log(_earliest(values)), np.log(np.clip(-4 * np.log(weights[:, -1]), 4, 600))
+    low, high = np.log(_earliest(values) / 100), np.log(np.clip(-4 * np.log(weights[:, -1]), 4, 600))
     return np.maximum(_supremum(ratio, low, high, 64), (weights * values**2).sum(axis=1))[position]
 
 

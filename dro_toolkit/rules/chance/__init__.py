@@ -10,7 +10,6 @@ from dro_toolkit.rules.chance.bernstein import AutomaticBernstein, Bernstein, Se
 from dro_toolkit.rules.chance.bonferroni import Bonferroni
 from dro_toolkit.rules.chance.cvar import (
     JointByCVaR,
-    QuantileAsComonotoneCVaR,
     QuantileByCVaR,
     QuantileByEnumeratedCVaR,
     QuantileOverSeveralSets,
@@ -23,7 +22,6 @@ from dro_toolkit.rules.chance.shared_risk import AutomaticProduct, Product, Risk
 RULES: tuple[Rule, ...] = (
     CertainMembers(),
     NestedMembers(),
-    QuantileAsComonotoneCVaR(),
     Product(),
     AutomaticProduct(),
     RiskSharing(),

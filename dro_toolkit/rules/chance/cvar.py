@@ -9,13 +9,10 @@ import numpy as np
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
-from dro_toolkit.distributions.base import Law
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chance.members import members
+from dro_toolkit.rules.chance.members import CertainMembers, members
 from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.general.splitting import Components
-from dro_toolkit.rules.mean_mad.grid import is_independent
 from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
@@ -35,7 +32,9 @@ class QuantileByCVaR(Rule):
     exact = False
 
     def applies(self, task: Task) -> Rows:
-        return True
+        # Inside the CVaR, a certain row that is tight would force the others to hold surely.
+        parted = task.options.get("joint", False) and CertainMembers().applies(task)
+        return (task.form.dimension > 0) & ~np.asarray(parted)
 
     def build(self, task: Task) -> Counterpart:
         part = dispatch.counterpart(task.on(_uncertain_part(task.form), operator="cvar"))
@@ -64,34 +63,6 @@ class QuantileByEnumeratedCVaR(QuantileByCVaR):
         return ThreePointCVaR().size(task.on(_uncertain_part(task.form)))
 
 
-class QuantileAsComonotoneCVaR(QuantileByCVaR):
-    """An affine row under unknown dependence, for which the CVaR is the quantile. Exact.
-
-    The worst-case CVaR adds up over the coordinates. Each of them can sit at its own CVaR with
-    probability just above eps, if the rest of its mass has room to balance that (Roos et al. 2022,
-    Theorem 13), and all can do so on one event. So the quantile reaches the sum.
-    """
-
-    reference = "Roos et al. (2022), Theorem 13, on comonotone coordinates"
-    sets = (MeanMADFamily,)
-    rank = Rank.REDUCE - 50
-    exact = True
-
-    def applies(self, task: Task) -> Rows:
-        row, cols, values = task.form.linear.entries
-        nonneg, nonpos = values.signs
-        up, down = largest_tails(task.set)
-        most = np.minimum(np.where(nonpos, 1, up[cols]), np.where(nonneg, 1, down[cols]))
-        reached = task.set.at_most | (np.bincount(row, task.eps[row] >= most, task.size) == 0)
-        return task.form.is_affine & ~is_independent(task) & reached
-
-    def build(self, task: Task) -> Counterpart:
-        return replace(super().build(task), note="")
-
-    def law(self, task: Task) -> Law:
-        return Components().law(task)
-
-
 class QuantileOverSeveralSets(QuantileByCVaR):
     """A forced bound on the CVaR holds for each `Uncertain`, and CVaR is subadditive. Safe."""
 
@@ -116,7 +87,7 @@ class JointByCVaR(QuantileByCVaR):
 
     def applies(self, task: Task) -> Rows:
         joint = task.options.get("joint", False) and task.size == 1
-        return joint and members(task.form)[1].size > 0 and task.form.convex
+        return joint and members(task.form)[1].size > 0 and task.form.convex & super().applies(task)
 
     def size(self, task: Task) -> Floats:
         independent = np.array([getattr(s, "independent", False) for s in task.space.sets])
@@ -129,14 +100,6 @@ class JointByCVaR(QuantileByCVaR):
         inner, _ = members(task.form)
         form = (inner * comparable_units(inner)).largest(np.array([inner.size]))
         return super().build(task.on(form, method="exact"))
-
-
-def largest_tails(own: MeanMADFamily) -> tuple[Floats, Floats]:
-    """How much probability each coordinate can have above its mean, and how much below."""
-    if own._beta is not None:
-        return own._beta, 1 - own._beta
-    weights = own._three_point.weights
-    return 1 - weights[:, 0] - 1e-12, 1 - weights[:, 2] - 1e-12
 
 
 def comparable_units(rows: Form) -> Floats:

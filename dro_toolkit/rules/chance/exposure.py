@@ -121,7 +121,7 @@ class SumBound(Rule):
         margins = self._margins(bare.take(distinct))
         mean = task.form.offset + task.form.linear.dot(task.set._mean)
         value = margins.value.take(position) * factor + mean
-        return replace(margins, value=value, infinite=None, note=self.note)
+        return replace(margins, value=value, infinite=None, shortcut=None, note=self.note)
 
     def _margins(self, task: Task) -> Counterpart:
         """How far above its mean each row is guarded."""

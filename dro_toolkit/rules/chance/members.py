@@ -44,7 +44,8 @@ def largest(part: Counterpart, owner: Ints, task: Task) -> Counterpart:
     """For each row of the task, the largest of the rows of ``part`` that it owns."""
     values = Form.free(task.space, part.value).take(np.argsort(owner, kind="stable"))
     value = at_point(values.largest(np.bincount(owner)), np.zeros(task.space.size))
-    return replace(part, value=value, infinite=np.bincount(owner, part.endless) > 0)
+    infinite = np.bincount(owner, part.endless) > 0
+    return replace(part, value=value, infinite=infinite, shortcut=None)
 
 
 class CertainMembers(Rule):

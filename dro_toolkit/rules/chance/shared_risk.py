@@ -12,7 +12,6 @@ from dro_toolkit.analysis.indexing import pairs
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chance.cvar import largest_tails
 from dro_toolkit.rules.chance.members import all_members, largest, members
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.sets.mean_mad import MeanMADFamily
@@ -39,7 +38,7 @@ class Sides:
         at, self.eps = self.coordinate, task.eps[self.row]
         self.half_mad = own._mad[at] / 2
         self.reach = np.where(down, (own._mean - own._lower)[at], (own._upper - own._mean)[at])
-        self.sharp = self.eps < np.where(down, *(tail[at] for tail in largest_tails(own)[::-1]))
+        self.sharp = self.eps < np.where(down, *(tail[at] for tail in _largest_tails(own)[::-1]))
         self.least = self.half_mad / self.reach
         """The least risk that a side is charged while it shares."""
         self.size = task.size
@@ -163,3 +162,11 @@ class AutomaticProduct(Product):
 
     def sharing(self, sides: Sides) -> Mask:
         return sides.selected()
+
+
+def _largest_tails(own: MeanMADFamily) -> tuple[Floats, Floats]:
+    """How much probability each coordinate can have above its mean, and how much below."""
+    if own._beta is not None:
+        return own._beta, 1 - own._beta
+    weights = own._three_point.weights
+    return 1 - weights[:, 0] - 1e-12, 1 - weights[:, 2] - 1e-12
