@@ -32,7 +32,10 @@ def sub_gaussian_variance(values: Floats, weights: Floats) -> Floats:
         return 2 * _log_mgf(values, weights, np.exp(log_t)) * np.exp(-2 * log_t)
 
     # Past the upper end the ratio is below 2 / t, and so below its value halfway.
-    low, high = np.log(_earliest(values) / 100), np.log(np.clip(-4 * np.log(weights[:, -1]), 4, 600))
+    low, high = (
+        np.log(_earliest(values) / 100),
+        np.log(np.clip(-4 * np.log(weights[:, -1]), 4, 600)),
+    )
     return np.maximum(_supremum(ratio, low, high, 64), (weights * values**2).sum(axis=1))[position]
 
 

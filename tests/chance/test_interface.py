@@ -107,6 +107,7 @@ def test_a_rule_that_does_not_apply_says_what_it_needs(z):
         (z[0] @ x <= 1, None, "bernstein", "independent=True"),
         (z[0] <= x, True, "product", "independent=True"),
         (own @ x <= 1, None, "exp-polynomial", "hold no variables"),
+        (cp.min(cp.multiply(own, x)) <= 1, None, "auto", "convex"),
         (own @ x <= 1, None, "exact", "No exact rule"),
         (MEAN @ own <= x[:2], True, "exact", "No exact rule"),
     ]:

@@ -63,6 +63,21 @@ def test_theorem_14_with_equal_shares(eps):
         assert not dro.explain(constraint).exact
 
 
+@pytest.mark.parametrize("independent", [True, False])
+@pytest.mark.parametrize("scale", [1e-3, 1e6])
+def test_an_exact_joint_constraint_has_its_value_and_law(independent, scale):
+    own = dro.MeanMAD(scale * np.arange(2), scale * np.array([0.1, 0.3]), independent=independent)
+    x = cp.Variable(2)
+    constraint = dro.chance(dro.Uncertain(own) <= scale * x, 0.6, joint=True)
+    cp.Problem(cp.Minimize(cp.sum(x)), [constraint]).solve(cp.CLARABEL)
+    assert constraint.expr.value / scale == pytest.approx(0, abs=1e-5)
+    risks = np.array([0.05, 0.15]) / (x.value - np.arange(2))
+    assert risks.sum() - independent * risks.prod() == pytest.approx(0.6, abs=1e-5)
+    law = dro.worst_case_distribution(constraint)
+    reached = (law.points / scale >= x.value - 1e-4).any(axis=1)
+    assert law.weights @ reached == pytest.approx(0.6, abs=1e-3)
+
+
 def test_auto_never_guards_beyond_the_support_as_theorem_14_can():
     z = dro.Uncertain(dro.MeanMAD(np.zeros(2), 0.15, -1, 1, independent=True))
     forced = cheapest(z, np.ones(2), 0.1, method="product")[0]

@@ -9,11 +9,13 @@ import numpy as np
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
+from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.chance.members import CertainMembers, members
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
+from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 
@@ -37,7 +39,16 @@ class QuantileByCVaR(Rule):
         return (task.form.dimension > 0) & ~np.asarray(parted)
 
     def build(self, task: Task) -> Counterpart:
-        part = dispatch.counterpart(task.on(_uncertain_part(task.form), operator="cvar"))
+        try:
+            part = dispatch.counterpart(task.on(_uncertain_part(task.form), operator="cvar"))
+        except UnsupportedError as error:
+            if task.form.convex.all():
+                raise
+            raise UnsupportedError(
+                "The violation is not convex in the uncertain data, and no rule bounds its "
+                "quantile over this set. Write the constraint as convex <= concave in the "
+                "uncertain data, or put a convex upper bound in the place of each concave term."
+            ) from error
         if part.exact and part.steps:
             sources = "; ".join(dict.fromkeys(step.reference for step in part.steps))
             notes = [f"The worst-case CVaR is exact: {sources}.", *(s.note for s in part.steps)]
@@ -73,7 +84,7 @@ class QuantileOverSeveralSets(QuantileByCVaR):
 
 
 class JointByCVaR(QuantileByCVaR):
-    """The CVaR of the largest row in comparable units, where it is exact and small. Safe.
+    """The CVaR of the largest row in comparable units, where that is tight and small. Safe.
 
     Dividing each row by the size of its uncertain part leaves the event as it is, and makes the
     result independent of the units that the rows were written in.
@@ -81,7 +92,7 @@ class JointByCVaR(QuantileByCVaR):
 
     name = "scaled-cvar"
     reference = "Zymler et al. (2013); Roos (2021), equations 5.17 to 5.19"
-    needs = "a joint chance constraint whose rows are convex in z"
+    needs = "a joint chance constraint whose rows are convex in z, with an exact CVaR"
     rank = Rank.REDUCE - 10
     limit, unit = 100_000, "coefficients in the scenarios"
 
@@ -99,6 +110,9 @@ class JointByCVaR(QuantileByCVaR):
     def build(self, task: Task) -> Counterpart:
         inner, _ = members(task.form)
         form = (inner * comparable_units(inner)).largest(np.array([inner.size]))
+        if all(isinstance(own, Chebyshev) for own in task.space.sets):
+            # The safe rule for a bounded support still beats Bonferroni's.
+            return super().build(task.on(form, ceiling=min(task.ceiling, Rank.LOOSE - 10)))
         return super().build(task.on(form, method="exact"))
 
 

@@ -10,9 +10,11 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Ints, Mask
+from dro_toolkit.distributions.base import Law
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.tails.laws import quantile_law
 
 
 def members(form: Form) -> tuple[Form, Ints]:
@@ -66,9 +68,16 @@ class CertainMembers(Rule):
         inner, owner = members(task.form)
         certain, others = np.flatnonzero(inner.dimension == 0), np.flatnonzero(inner.dimension)
         rows, counts = np.unique(owner[others], return_counts=True)
-        parts = Form.stack([inner.take(certain), inner.take(others).largest(counts)])
+        values = at_point(inner.take(certain), np.zeros(task.space.size))
+        parts = [(np.arange(len(certain)), Counterpart.of(values))]
+        if rows.size:
+            rest = task.on(inner.take(others).largest(counts), rows)
+            parts.append((len(certain) + np.arange(len(rows)), dispatch.counterpart(rest)))
         owner = np.concatenate([owner[certain], rows])
-        return largest(dispatch.counterpart(task.on(parts, owner)), owner, task)
+        return largest(Counterpart.gather(len(owner), parts), owner, task)
+
+    def law(self, task: Task) -> Law:
+        return quantile_law(task)
 
 
 class NestedMembers(Rule):
@@ -102,3 +111,6 @@ class NestedMembers(Rule):
     def build(self, task: Task) -> Counterpart:
         inner, owner = members(task.form)
         return largest(dispatch.counterpart(task.on(inner, owner)), owner, task)
+
+    def law(self, task: Task) -> Law:
+        return quantile_law(task)

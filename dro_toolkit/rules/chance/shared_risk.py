@@ -11,13 +11,13 @@ import numpy as np
 from dro_toolkit.analysis.indexing import pairs
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.bounds.quadrature import log_quadrature
+from dro_toolkit.distributions.base import Law
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.chance.members import all_members, largest, members
 from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.rules.tails.laws import quantile_law
 from dro_toolkit.sets.mean_mad import MeanMADFamily
-
-SMALL_RISK = 1e-3
-"""Below this eps a solver cannot resolve ``log(1 - p)``, and a quadratic stands in for it."""
 
 
 class Sides:
@@ -99,24 +99,18 @@ class RiskSharing(Rule):
     def build(self, task: Task) -> Counterpart:
         sides = Sides(task)
         sharing = self.sharing(sides)
-        at, constraints = np.flatnonzero(sharing), []
-        guard = Vector.of(np.where(sharing, 0, sides.reach))
-        if at.size:
-            # In units of the equal share, which keeps the variables near one.
-            equal = 1 / np.bincount(sides.row[at])[sides.row[at]]
-            share = cp.Variable(len(at), nonneg=True)
-            distance = Vector.of(cp.inv_pos(share)) * ((sides.half_mad / sides.eps)[at] / equal)
-            guard += distance.add_up(at, guard.size)
-            risks = Vector.of(share) * equal
-            constraints = self.within_eps(risks, sides.row[at], sides.coordinate[at], task.eps)
-        rows = Counterpart.of(sides.centre + guard.take(sides.side) * sides.slope, constraints)
+        guard, limits = Vector.of(np.where(sharing, 0, sides.reach)), Counterpart.of(0.0)
+        if sharing.any():
+            shares = _Shares(sides, np.flatnonzero(sharing), task.eps, self.independent)
+            guard += shares.distance.add_up(shares.at, guard.size)
+            limits = shares.limits()
+        rows = replace(limits, value=sides.centre + guard.take(sides.side) * sides.slope)
         held = int((sides.able & ~sharing).sum())
         note = f"{held} sides are guarded to the end of their range, leaving eps to the others."
         return replace(largest(rows, sides.owner, task), note=note if held else "")
 
-    def within_eps(self, risks: Vector, row: Ints, at: Ints, eps: Floats) -> list[cp.Constraint]:
-        """Limit the ``risks``, given as shares of eps, that the coordinates ``at`` run."""
-        return [risks.add_up(row, len(eps)).expr() <= 1]
+    def law(self, task: Task) -> Law:
+        return quantile_law(task)
 
 
 class Product(RiskSharing):
@@ -138,21 +132,6 @@ class Product(RiskSharing):
     def applies(self, task: Task) -> Rows:
         return task.set.independent and super().applies(task) & (task.form.dimension > 1)
 
-    def within_eps(self, risks: Vector, row: Ints, at: Ints, eps: Floats) -> list[cp.Constraint]:
-        row, _, both_sides = pairs(row, at)
-        risks, level = risks.add_up(both_sides, len(row)), eps[row]
-        small, large = np.flatnonzero(level < SMALL_RISK), np.flatnonzero(level >= SMALL_RISK)
-        hazards = []
-        if large.size:
-            logs = Vector.of(cp.log(1 - (risks * level).take(large).expr()))
-            hazards.append((row[large], logs * (-1 / level[large])))
-        if small.size:
-            # This is above -log(1 - p) on [0, eps], and equal to it at both ends.
-            bend = np.maximum(-np.log1p(-level[small]) / level[small] - 1, 0)
-            squares = Vector.of(cp.square(risks.take(small).expr()))
-            hazards.append((row[small], risks.take(small) + squares * bend))
-        return [Vector.scatter(len(eps), hazards).expr() <= -np.log1p(-eps) / eps]
-
 
 class AutomaticProduct(Product):
     """The same with `Sides.selected`, so that it is never stricter than Bonferroni's rule."""
@@ -162,6 +141,67 @@ class AutomaticProduct(Product):
 
     def sharing(self, sides: Sides) -> Mask:
         return sides.selected()
+
+
+class _Shares:
+    """The risk of each sharing side, as a multiple of the equal share, and the limit on them all.
+
+    A coordinate with the risk ``p`` costs ``p`` under unknown dependence, and ``-log(1 - p)`` if
+    it is independent. That is ``p + sum of weight * node * p^2 / (1 - node * p)`` by quadrature,
+    which takes second-order cones only and stays accurate for a small eps.
+    """
+
+    def __init__(self, sides: Sides, at: Ints, eps: Floats, independent: bool) -> None:
+        self.sides, self.at, self.size = sides, at, len(eps)
+        self.row, _, self.coordinate = pairs(sides.row[at], sides.coordinate[at])
+        equal = eps / np.maximum(np.bincount(sides.row[at], minlength=len(eps)), 1)
+        self.unit, self.equal = sides.half_mad[at] / equal[sides.row[at]], equal[self.row]
+        self.most = (-np.log1p(-eps) if independent else eps) / equal
+        nodes, weights = log_quadrature(eps.max()) if independent else (np.empty(0), np.empty(0))
+        self.owner = np.repeat(np.arange(len(self.row)), len(nodes))
+        self.nodes = np.outer(self.equal, nodes).ravel()
+        self.prices = np.outer(self.equal, nodes * weights).ravel()
+        self.variable = cp.Variable(len(at) + len(self.owner))
+        self.distance = Vector.of(cp.inv_pos(self.variable[: len(at)])) * self.unit
+
+    def limits(self) -> Counterpart:
+        """The constraints, and the best shares for a decision."""
+        own, count = Vector.of(self.variable), len(self.at)
+        risks = own.take(np.arange(count)).add_up(self.coordinate, len(self.row))
+        cost, constraints = risks.add_up(self.row, self.size), []
+        if self.owner.size:
+            quotient, risk = own.take(np.arange(count, own.size)), risks.take(self.owner)
+            rest = Vector.of(np.ones(risk.size)) - risk * self.nodes
+            legs = Vector.stack([risk * 2.0, quotient - rest]).expr((2, risk.size))
+            constraints.append(cp.SOC((quotient + rest).expr(), legs, axis=0))
+            cost += (quotient * self.prices).add_up(self.row[self.owner], self.size)
+        constraints.append(cost.expr() <= self.most)
+        pin = (self.variable, self.sides.centre, self.best)
+        return Counterpart.of(0.0, constraints, pins=(pin,))
+
+    def best(self, centre: Floats) -> Floats:
+        """The value of the variable at the least level that every row can stay below."""
+        sides, member = self.sides, np.flatnonzero(np.isin(self.sides.side, self.at))
+        side, row = np.searchsorted(self.at, sides.side[member]), sides.owner[member]
+        widths, top = sides.slope[member] * self.unit[side], np.full(self.size, -np.inf)
+        np.maximum.at(top, row, centre[member])
+
+        def needed(level: Floats) -> tuple[Floats, Mask]:
+            shares = np.zeros(len(self.at))
+            np.maximum.at(shares, side, widths / (top[row] - centre[member] + level[row]))
+            risks = np.bincount(self.coordinate, shares)
+            rest = np.maximum(1 - self.nodes * risks[self.owner], 1e-30)
+            quotients = risks[self.owner] ** 2 / rest
+            cost = np.bincount(self.row, risks, self.size)
+            cost += np.bincount(self.row[self.owner], self.prices * quotients, self.size)
+            return np.concatenate([shares, quotients]), cost <= self.most
+
+        low, high = np.zeros(self.size), 2 * np.bincount(row, widths, self.size)
+        for _ in range(80):
+            middle = (low + high) / 2
+            enough = needed(middle)[1]
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return needed(high)[0]
 
 
 def _largest_tails(own: MeanMADFamily) -> tuple[Floats, Floats]:
