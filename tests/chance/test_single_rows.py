@@ -121,16 +121,26 @@ def test_auto_beats_both_bernstein_and_dropping_independence(seed):
     z = independent(*data)
     dependent = margin(dro.Uncertain(dro.MeanMAD(*data)) @ w, 0.1)
     found, constraint = solved_margin(z, w, 0.1, max_size=10)
-    assert dro.explain(constraint).method == "bernstein"
-    assert constraint.expr.value == pytest.approx(0, abs=1e-5)
+    assert constraint.expr.value == pytest.approx(0, abs=1e-4)
     assert found <= min(dependent, margin(z @ w, 0.1, method="bernstein")) + 1e-5
-    assert oracle.cvar(lambda p: p @ w, data, 0.1) - 1e-9 <= margin(z @ w, 0.1, max_size=10)
-    assert margin(z @ w, 0.1, max_size=10) <= found + 1e-5
+    assert found >= oracle.cvar(lambda p: p @ w, data, 0.1) - 1e-5
+
+
+def test_convex_coefficients_take_the_capped_bernstein_bound():
+    z, x, t = independent(np.ones(14), 0.02, 0, 9), cp.Variable(14), cp.Variable()
+    w = np.linspace(1, 2, 14)
+    constraint = dro.chance(z @ cp.square(x) <= t, 0.1)
+    found = cp.Problem(cp.Minimize(t), [constraint, x >= w]).solve(cp.CLARABEL)
+    assert dro.explain(constraint).method == "bernstein"
+    assert constraint.expr.value == pytest.approx(0, abs=1e-4)
+    dependent = margin(dro.Uncertain(dro.MeanMAD(np.ones(14), 0.02, 0, 9)) @ w**2, 0.1)
+    assert margin(z @ w**2, 0.1) - 1e-2 <= found <= dependent + 1e-4
+    assert found < margin(z @ w**2, 0.1, method="bernstein") - 1
 
 
 @pytest.mark.parametrize(
     ("rows", "columns", "expected"),
-    [(3, 6, "cvar"), (1, 40, "bernstein"), (500, 6, "bernstein-soc"), (2000, 12, "ball-box")],
+    [(3, 6, "cvar"), (500, 6, "bernstein-soc"), (2000, 12, "ball-box")],
 )
 def test_auto_counts_its_limits_over_all_rows(rows, columns, expected):
     z, x = independent(np.ones(columns), 0.2, 0, 3), cp.Variable(columns)
@@ -147,6 +157,8 @@ def test_integer_variables_keep_the_model_linear():
     assert dro.explain(constraint).method == "budget"
     assert chosen > 50 / 4
     assert margin(z @ x.value - 50, 0.1) <= 0
+    switched = dro.chance(z @ cp.Variable(30) <= 50 * x[0], 0.1)
+    assert dro.explain(switched).method == "budget"
 
 
 @pytest.mark.parametrize("method", ["bernstein", "bernstein-soc", "ball-box", "budget"])

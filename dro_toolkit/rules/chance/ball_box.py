@@ -14,6 +14,7 @@ from dro_toolkit.bounds.log_mgf import best_scale
 from dro_toolkit.bounds.mgf_majorants import sub_gaussian_variance
 from dro_toolkit.rules.base import Rank, Rows, Task
 from dro_toolkit.rules.chance.exposure import Exposure, SumBound
+from dro_toolkit.rules.computed import symbols
 from dro_toolkit.rules.counterpart import Counterpart
 
 
@@ -96,10 +97,9 @@ class AutomaticBudget(Budget):
 
 
 def has_integers(task: Task) -> bool:
-    """Whether the affine part of some row holds an integer variable."""
-    leaves = [*task.form.offset.used_leaves(), *task.form.linear.used_leaves()]
-    kinds = (v.attributes for leaf in leaves for v in leaf.variables())
-    return any(kind["boolean"] or kind["integer"] for kind in kinds)
+    """Whether some row holds an integer variable, or did before its offset was split off."""
+    kinds = (leaf.attributes for leaf in symbols(task.form) if isinstance(leaf, cp.Variable))
+    return task.options.get("integers", False) or any(k["boolean"] or k["integer"] for k in kinds)
 
 
 def _radius(terms: Exposure) -> Floats:

@@ -41,7 +41,7 @@ class Bonferroni(Rule):
         inner, owner = members(task.form)
         risky = np.maximum(np.bincount(owner, inner.dimension > 0), 1)
         rows = task.on(inner, eps=(task.eps / risky)[owner])
-        return largest(dispatch.counterpart(rows), owner, task)
+        return largest(dispatch.counterpart(rows), owner)
 
 
 def weighted_bonferroni(rows: Task, weights: Floats) -> Counterpart:
@@ -51,5 +51,5 @@ def weighted_bonferroni(rows: Task, weights: Floats) -> Counterpart:
     method = "auto" if rows.method == Bonferroni.name else rows.method
     part = dispatch.plan(replace(rows, eps=rows.eps * shares, method=method))
     step = Step(Bonferroni.name, bool(risky.sum() <= 1), Bonferroni.reference)
-    whole = largest(part, np.zeros(rows.size, dtype=np.int64), rows)
+    whole = largest(part, np.zeros(rows.size, dtype=np.int64))
     return replace(whole, steps=(step, *part.steps))

@@ -12,6 +12,7 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.chance.ball_box import has_integers
 from dro_toolkit.rules.chance.members import CertainMembers, members
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
@@ -39,8 +40,10 @@ class QuantileByCVaR(Rule):
         return (task.form.dimension > 0) & ~np.asarray(parted)
 
     def build(self, task: Task) -> Counterpart:
+        options = {**task.options, "integers": has_integers(task)}
+        inner = task.on(_uncertain_part(task.form), operator="cvar", options=options)
         try:
-            part = dispatch.counterpart(task.on(_uncertain_part(task.form), operator="cvar"))
+            part = dispatch.counterpart(inner)
         except UnsupportedError as error:
             if task.form.convex.all():
                 raise

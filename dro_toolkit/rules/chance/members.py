@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dro_toolkit.analysis import reductions
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.scenarios import at_point
@@ -42,10 +43,10 @@ def all_members(holds: Mask, owner: Ints, size: int) -> Mask:
     return (np.bincount(owner, minlength=size) > 0) & (np.bincount(owner, ~holds, size) == 0)
 
 
-def largest(part: Counterpart, owner: Ints, task: Task) -> Counterpart:
-    """For each row of the task, the largest of the rows of ``part`` that it owns."""
-    values = Form.free(task.space, part.value).take(np.argsort(owner, kind="stable"))
-    value = at_point(values.largest(np.bincount(owner)), np.zeros(task.space.size))
+def largest(part: Counterpart, owner: Ints) -> Counterpart:
+    """For each owner, the largest of its rows in ``part``."""
+    order = np.argsort(owner, kind="stable")
+    value = reductions.largest(part.value.take(order), owner[order], int(owner.max()) + 1)
     infinite = np.bincount(owner, part.endless) > 0
     return replace(part, value=value, infinite=infinite, shortcut=None)
 
@@ -74,7 +75,7 @@ class CertainMembers(Rule):
             rest = task.on(inner.take(others).largest(counts), rows)
             parts.append((len(certain) + np.arange(len(rows)), dispatch.counterpart(rest)))
         owner = np.concatenate([owner[certain], rows])
-        return largest(Counterpart.gather(len(owner), parts), owner, task)
+        return largest(Counterpart.gather(len(owner), parts), owner)
 
     def law(self, task: Task) -> Law:
         return quantile_law(task)
@@ -110,7 +111,7 @@ class NestedMembers(Rule):
 
     def build(self, task: Task) -> Counterpart:
         inner, owner = members(task.form)
-        return largest(dispatch.counterpart(task.on(inner, owner)), owner, task)
+        return largest(dispatch.counterpart(task.on(inner, owner)), owner)
 
     def law(self, task: Task) -> Law:
         return quantile_law(task)

@@ -107,7 +107,7 @@ class RiskSharing(Rule):
         rows = replace(limits, value=sides.centre + guard.take(sides.side) * sides.slope)
         held = int((sides.able & ~sharing).sum())
         note = f"{held} sides are guarded to the end of their range, leaving eps to the others."
-        return replace(largest(rows, sides.owner, task), note=note if held else "")
+        return replace(largest(rows, sides.owner), note=note if held else "")
 
     def law(self, task: Task) -> Law:
         return quantile_law(task)
