@@ -14,7 +14,7 @@ from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats
 from dro_toolkit.rules.base import Task
 from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.robust.base import largest_of
+from dro_toolkit.rules.robust.base import finite_support, largest_of
 from dro_toolkit.rules.robust.points import numbers
 
 _ROUNDS = 10
@@ -42,7 +42,9 @@ class Scenarios(InnerApproximation):
 
     @classmethod
     def applies(cls, task: Task) -> bool:
-        return is_worst_value(task)
+        # A point between observations bounds a convex row only.
+        between = task.form.touching(finite_support(task.space)) & ~task.form.convex
+        return is_worst_value(task) and not between.any()
 
     def bound(self) -> Counterpart:
         counts = np.array([len(points) for points in self._points])

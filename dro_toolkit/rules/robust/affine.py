@@ -90,11 +90,14 @@ class AffineOnBudget(AffineRule):
             return Counterpart.of(value)
         at = np.flatnonzero((~few & ~known)[rows])
         sizes, owner = sizes.take(at), np.searchsorted(rest, rows[at])
-        level = cp.Variable(len(rest), nonneg=True)
-        excess = Vector.of(cp.pos((sizes - Vector.of(level).take(owner)).expr()))
-        largest = excess.add_up(owner, len(rest)) + Vector.of(level) * budget.gamma
-        pin = (level, sizes, partial(_best_levels, owner, budget.gamma))
-        return Counterpart.of(value + largest.add_up(rest, linear.size), pins=(pin,))
+        level, excess = cp.Variable(len(rest), nonneg=True), cp.Variable(len(at), nonneg=True)
+        largest = Vector.of(excess).add_up(owner, len(rest)) + Vector.of(level) * budget.gamma
+        covered = (sizes - Vector.of(level).take(owner) - Vector.of(excess)).expr() <= 0
+        pins = (
+            (level, sizes, partial(_best_levels, owner, budget.gamma)),
+            (excess, sizes, partial(_best_excesses, owner, budget.gamma)),
+        )
+        return Counterpart.of(value + largest.add_up(rest, linear.size), [covered], pins=pins)
 
     def law(self, task: Task) -> Law:
         budget, (rows, cols, values) = task.set, task.form.linear.entries
@@ -148,3 +151,8 @@ def budget_shares(owner: Ints, sizes: Floats, gamma: float) -> Floats:
 
 def _best_levels(owner: Ints, gamma: float, sizes: Floats) -> Floats:
     return sizes[_ranks(owner, sizes) == int(gamma)]
+
+
+def _best_excesses(owner: Ints, gamma: float, sizes: Floats) -> Floats:
+    # The margin keeps rounding from breaking the constraint when the numbers are large.
+    return np.maximum(sizes * (1 + 1e-14) - _best_levels(owner, gamma, sizes)[owner], 0)

@@ -12,11 +12,12 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import boxed, support
-from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnboundedError
 from dro_toolkit.rules.base import Rule, Task
 from dro_toolkit.rules.counterpart import UpperBounds
+from dro_toolkit.sets.balls import Ball
 from dro_toolkit.sets.supports.budget import Budget
 
 
@@ -44,6 +45,12 @@ def tied(space: Space, coordinates: Ints) -> Ints:
     budget = np.array([isinstance(s, Budget) for s in space.sets])[space.block]
     labels = np.where(budget, np.arange(space.size), labels)
     return np.flatnonzero(np.isin(labels, labels[coordinates]))
+
+
+def finite_support(space: Space) -> Mask:
+    """Which coordinates live on finitely many points, of which `support` is only the hull."""
+    flags = [isinstance(s, Ball) and s._on_samples for s in space.sets]
+    return np.array(flags, dtype=bool)[space.block]
 
 
 def center_of(space: Space) -> Floats:

@@ -22,6 +22,7 @@ from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
 from dro_toolkit.rules.robust.base import (
     ValueRule,
     affine_slopes,
+    finite_support,
     point_mass,
     tied,
     unbounded,
@@ -51,6 +52,9 @@ class Concave(ValueRule):
         return (
             form.concave & ~form.is_affine & (_numeric_inside(form) | form.fixed | task.value_only)
         )
+
+    def is_exact(self, task: Task) -> Rows:
+        return ~task.form.touching(finite_support(task.space))
 
     def build(self, task: Task) -> Counterpart:
         form = task.form
