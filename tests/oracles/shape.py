@@ -56,5 +56,7 @@ def ray_moments(law, generator):
     """The mean and the covariance of such a law."""
     rays = law._law
     shift = rays.weights @ rays.steps
-    second = (rays.steps.T * rays.weights) @ rays.steps * generator.moment(2) / generator.mean() ** 2
+    second = (
+        (rays.steps.T * rays.weights) @ rays.steps * generator.moment(2) / generator.mean() ** 2
+    )
     return rays.mode + shift, second - np.outer(shift, shift)

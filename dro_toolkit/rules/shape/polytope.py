@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,10 +35,12 @@ class FixedPieces(Rule):
     """Base class: a maximum of affine pieces that holds numbers only, solved row by row."""
 
     sets = (Shaped,)
+    fewest_pieces = 2
 
     def applies(self, task: Task) -> Rows:
         task = lines.without_offset(task)
-        rows = lines.has_pieces(task.form) & task.form.numeric
+        single = task.form.is_affine & (self.fewest_pieces == 1)
+        rows = (lines.has_pieces(task.form) | single) & task.form.numeric
         for i in np.flatnonzero(rows):
             row = task.take(np.array([i]))
             rows[i] = self.admits(row, frame_of(row)[0])
@@ -81,21 +84,22 @@ class Gauge(FixedPieces):
     name = "gauge"
     reference = f"{PAPER}, Theorem 4 and Corollaries 1 to 4"
     needs = "a fixed polytope with the mode inside, or the excess of its gauge"
-    operators = ("expectation", "probability", "quantile")
+    operators: ClassVar[tuple[str, ...]] = ("expectation", "probability", "quantile")
     rank = Rank.COMPACT
-    limit, free, unit = 3_000_000, 100_000, "entries in the solver's linear system"
+    limit, free, unit = 500_000, 100_000, "entries in the solver's linear system"
 
     def size(self, task: Task) -> Floats:
         counts = piece_counts(task.form)
         order = task.form.dimension if task.set._cov is None else counts
         order = np.minimum(order, task.form.dimension) + 1.0
-        solves = 10 if task.operator == "quantile" else 1
+        solves = 5 if task.operator == "quantile" else 1
         return solves * counts * np.maximum((order * (order + 1) / 2) ** 2, 5000)
 
     def admits(self, task: Task, frame: Frame) -> bool:
         if task.operator == "expectation":
             others = np.sort(frame.offsets)[:-1]
-            return bool(np.ptp(others) <= 1e-10 * (np.abs(others).max() + frame.stds.max()))
+            size = np.abs(frame.offsets).max() + frame.stds.max()
+            return others.size > 0 and bool(np.ptp(others) <= 1e-10 * size)
         return task.operator == "quantile" or bool((frame.offsets < 0).all())
 
     def solve(self, task: Task, frame: Frame) -> Worst:

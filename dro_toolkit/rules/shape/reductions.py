@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
+from dro_toolkit import solvers
 from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.pieces import piece_counts, pieces
+from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.shape.cells import conditional_moments
@@ -15,17 +20,18 @@ from dro_toolkit.distributions.radial import Radial
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.chebyshev.moments import deviation
 from dro_toolkit.rules.chebyshev.quadratic import Quadratic
 from dro_toolkit.rules.computed import computed
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.evaluate import evaluate
 from dro_toolkit.rules.general.splitting import Split, linked
 from dro_toolkit.rules.shape import lines
-from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.rules.shape.scalar import PAPER, OneAggregate
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.shape import Shaped
 
-CELLS = 4
+_PIECES_IN_CELLS = 64
 
 
 class SecondMoments(Rule):
@@ -108,8 +114,11 @@ class Cells(Rule):
 
     def build(self, task: Task) -> Counterpart:
         steps, mode, parts = task.set._steps, task.set._mode, []
-        cells = conditional_moments(task.set._generator, CELLS)
-        for mass, mean, variance in zip(*cells, strict=True):
+        # Each cell repeats the whole counterpart, and with many pieces the shape gains little.
+        counts = piece_counts(task.form)
+        cells = int(np.clip(_PIECES_IN_CELLS // counts[np.isfinite(counts)].max(initial=1), 1, 4))
+        moments = conditional_moments(task.set._generator, cells)
+        for mass, mean, variance in zip(*moments, strict=True):
             centre, second = mode + mean * steps._mean, mean**2 + variance
             if steps._cov is None:
                 std = np.sqrt(second * steps._std**2 + variance * steps._mean**2)
@@ -119,8 +128,46 @@ class Cells(Rule):
                 given = Chebyshev(centre, cov)
             part = dispatch.counterpart(replace(_over(task, given), method="exact"))
             parts.append((np.arange(task.size), part * mass))
-        note = f"Uses the shape only through {CELLS} cells of the distance from the mode."
+        note = f"Uses the shape only through {cells} cells of the distance from the mode."
+        note = note if cells > 1 else "Does not use the shape."
         return replace(Counterpart.gather(task.size, parts), note=note)
+
+
+class HalfSpace(Rule):
+    """Lying in a polytope is at most as likely as lying in a half-space that holds it. Safe.
+
+    The half-space is the one that is the most standard deviations from the mean. It would give the
+    exact bound without the shape (Marshall and Olkin 1960), so this is never above that.
+    """
+
+    name = "half-space"
+    reference = f"Marshall and Olkin (1960); {PAPER}, Theorem 1"
+    needs = "a fixed polytope that does not hold the mean"
+    operators = ("probability",)
+    sets = (Shaped,)
+    rank = Rank.COMPACT + 20
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        rows = lines.has_pieces(-task.form) & task.form.numeric
+        return rows.any() and rows & (at_point(task.form, task.space.mean).constant < 0)
+
+    def build(self, task: Task) -> Counterpart:
+        sides = [self._farthest(row) for row in lines.single_rows(task)]
+        return OneAggregate().build(task.on(Form.stack(sides)))
+
+    def _farthest(self, task: Task) -> Form:
+        facets, own = -pieces(-task.form).form, task.set._shapeless
+        gaps = -at_point(facets, task.space.mean).constant
+        lengths = deviation(facets.linear, own).constant
+        scales = 1 / np.where(lengths > 0, lengths, np.where(gaps, np.abs(gaps), 1))
+        shares = cp.Variable(facets.size, nonneg=True)
+        mixed = (facets * scales).times(Vector.of(shares)).add_up(np.zeros(facets.size, int), 1)
+        distance = gaps * scales / (gaps * scales).max() @ shares
+        problem = cp.Problem(cp.Minimize(deviation(mixed.linear, own).expr()[0]), [distance == 1])
+        solvers.solve(problem, "the nearest point of a polytope")
+        shares.value = np.maximum(shares.value, 0)
+        return mixed.frozen()
 
 
 class AtPresentValues(Rule):
