@@ -110,6 +110,32 @@ def contracted(values: Floats, weights: Floats, step: float, negligible: float) 
     return Points((first + used + moment[used] / mass[used]) * step, mass[used])
 
 
+class RoundedSum:
+    """The sum ``R`` of the terms rounded to a grid, with the law of each term given events in it."""
+
+    def __init__(self, values: Floats, weights: Floats, step: float) -> None:
+        self.weights, rounded = weights, np.rint(values / step).astype(np.int64)
+        self.shifts = rounded - rounded.min(axis=1, keepdims=True)
+        self.partial = [np.ones(1)]
+        for shift, share in zip(self.shifts, weights, strict=True):
+            self.partial.append(_convolved(self.partial[-1], shift, share))
+        mass = self.partial[-1]
+        self.law = Points((rounded.min(axis=1).sum() + np.arange(len(mass))) * step, mass)
+
+    def joint(self, tests: Floats) -> Floats:
+        """``E[test(R); term i takes its value k]`` at ``[test, i, k]``; a test is a row over `law`.
+
+        One pass backwards gives all the convolutions that leave out one term.
+        """
+        result = np.empty((len(tests), *self.weights.shape))
+        for i in reversed(range(len(self.weights))):
+            before = self.partial[i]
+            moved = [tests[:, shift : shift + len(before)] for shift in self.shifts[i]]
+            result[:, i] = np.column_stack([test @ before for test in moved]) * self.weights[i]
+            tests = sum(share * test for share, test in zip(self.weights[i], moved, strict=True))
+        return result
+
+
 def coarsened(law: Points, accuracy: float) -> Points:
     """A law above ``law`` on a few hundred points, spaced more widely in the tails."""
     mean = law.weights @ law.values
