@@ -14,7 +14,12 @@ from dro_toolkit.analysis.read import leaves_in, read
 from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.uncertain import Uncertain
-from dro_toolkit.errors import InvalidArgumentError, TooLargeError, UnsupportedError
+from dro_toolkit.arrays import Floats
+from dro_toolkit.errors import DROError, InvalidArgumentError, TooLargeError, UnsupportedError
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.base import Task
+from dro_toolkit.rules.conditional.messages import COLLAPSED
+from dro_toolkit.rules.evaluate import evaluate
 from dro_toolkit.sets.conditional import Conditional
 from dro_toolkit.sets.formulas import excesses
 from dro_toolkit.sets.joint import joined
@@ -50,6 +55,26 @@ def conditioned(
         return offset + linear.dot(np.where(certain, space.lower, 0)), rest
 
     return without_constant_entries(form.rebuilt(space, fixed))
+
+
+def collapse_notes(task: Task, values: Floats) -> list[str]:
+    """The remark that a conditional bound is the worst point of the event, at the present decision.
+
+    ``values`` are the suprema of the rows of ``task``.
+    """
+    conditional = any(isinstance(own, Conditional) for own in task.space.sets)
+    if not conditional or task.operator not in ("expectation", "cvar", "quantile"):
+        return []
+    form = task.form.frozen()
+    try:
+        part = dispatch.counterpart(Task("value", form, method="exact", value_only=True))
+        most = evaluate(part)
+    except DROError:
+        return []
+    if most is None:
+        return []
+    rows = np.isfinite(most) & (form.dimension > 0)
+    return [COLLAPSED] if np.isclose(values[rows], most[rows], rtol=1e-7, atol=1e-9).any() else []
 
 
 def _half_spaces(name: str, excess: cp.Expression, uncertains: Sequence[Uncertain]) -> Form:

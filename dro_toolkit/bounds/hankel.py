@@ -47,12 +47,7 @@ def examine(moments: Floats, errors: Floats, lower: float, upper: float) -> Verd
     """
     for order in range(1, len(moments)):
         for ends in _localisers(order, lower, upper):
-            factor = polynomial.polyfromroots(ends)
-            size = (order - len(ends)) // 2 + 1
-            shifted = np.correlate(moments[: order + 1], factor)
-            hankel = shifted[np.add.outer(np.arange(size), np.arange(size))]
-            kernel = np.append(-np.linalg.solve(hankel[:-1, :-1], hankel[:-1, -1]), 1.0)
-            witness = np.convolve(factor, np.convolve(kernel, kernel))
+            kernel, witness = _witness(moments[: order + 1], ends)
             gap = witness @ moments[: order + 1]
             slack = np.abs(witness) @ (8 * errors + 1e-11 * np.abs(moments))[: order + 1]
             if abs(gap) <= slack + 1e-14:
@@ -61,6 +56,30 @@ def examine(moments: Floats, errors: Floats, lower: float, upper: float) -> Verd
             if (-gap if upper in ends else gap) < 0:
                 return Verdict(order, moments[order] - gap)
     return Verdict()
+
+
+def quadrature(moments: Floats, lower: float, upper: float) -> tuple[Floats, Floats]:
+    """The points and weights of a law with moments that have several: Gauss's rule."""
+    if len(moments) % 2:
+        # The rule needs an odd last moment; take one well inside its range.
+        longer, limits = np.append(moments, 0.0), {}
+        for ends in _localisers(len(moments), lower, upper):
+            limits[ends[0]] = -_witness(longer, ends)[1] @ longer
+        step = moments[-1] ** (len(moments) / (len(moments) - 1))
+        low = limits.get(lower, min(limits.get(upper, step) - 2 * step, -step))
+        high = limits.get(upper, max(limits.get(lower, -step) + 2 * step, step))
+        moments = np.append(moments, (low + high) / 2)
+    points = polynomial.polyroots(_witness(np.append(moments, 0.0), [])[0]).real
+    powers = points ** np.arange(len(points))[:, None]
+    return points, np.linalg.solve(powers, moments[: len(points)])
+
+
+def _witness(moments: Floats, ends: list[float]) -> tuple[Floats, Floats]:
+    """A monic ``k``, and ``prod(x - ends) * k^2``, whose mean shows the room of the last moment."""
+    factor, size = polynomial.polyfromroots(ends), (len(moments) - 1 - len(ends)) // 2 + 1
+    hankel = np.correlate(moments, factor)[np.add.outer(np.arange(size), np.arange(size))]
+    kernel = np.append(-np.linalg.solve(hankel[:-1, :-1], hankel[:-1, -1]), 1.0)
+    return kernel, np.convolve(factor, np.convolve(kernel, kernel))
 
 
 def _localisers(order: int, lower: float, upper: float) -> list[list[float]]:

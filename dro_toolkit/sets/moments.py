@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Layout, as_floats, count, flag
-from dro_toolkit.bounds.hankel import examine, recentred
+from dro_toolkit.arrays import Floats, Ints, Layout, as_floats, count, flag
+from dro_toolkit.bounds.hankel import examine, quadrature, recentred
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.distributions.uniforms import Uniforms
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
@@ -198,6 +200,14 @@ class Moments(UncertaintySet):
             _lower=ends[:1].copy(),
             _upper=ends[1:].copy(),
         )
+
+    def _member(self, coordinates: Ints) -> Law:
+        lower, upper = ((end[0] - self._centre) / self._scale for end in (self._lower, self._upper))
+        points, weights = self._only or quadrature(self._mixing, lower, upper)
+        points = np.clip(self._centre + self._scale * points, self._lower, self._upper)
+        if self.unimodal:
+            return Uniforms(coordinates, np.full(len(points), self._centre), points, weights)
+        return Discrete(coordinates, points[:, None], weights)
 
     def _relaxed(self) -> tuple[UncertaintySet, str] | None:
         if self.symmetric or self.unimodal:

@@ -9,6 +9,7 @@ from dro_toolkit.rules.conditional.closed_forms import (
 from dro_toolkit.rules.conditional.polyhedral import ConicDual
 from dro_toolkit.rules.conditional.reductions import Unaffected, WorstPoint
 from dro_toolkit.rules.conditional.scalar import SumOfSquares
+from dro_toolkit.rules.conditional.trapezoid import Trapezoid
 
 RULES: tuple[Rule, ...] = (
     Unaffected(),
@@ -17,5 +18,6 @@ RULES: tuple[Rule, ...] = (
     ConditionalBall(),
     SumOfSquares(),
     ConicDual(),
+    Trapezoid(),
     WorstPoint(),
 )

@@ -20,6 +20,7 @@ from dro_toolkit.sets.conditional import Conditional
 from dro_toolkit.sets.joint import blocks
 from dro_toolkit.sets.mean_mad import MeanMAD
 from dro_toolkit.sets.moments import Moments
+from dro_toolkit.sets.shape import Unimodal
 
 _LINES: WeakKeyDictionary[UncertaintySet, dict[int, Line | None]] = WeakKeyDictionary()
 
@@ -69,7 +70,6 @@ class Line:
         """Polynomials near ``x``, one a row, that have expectation zero under all laws."""
         order = len(self.moments) - 1
         rows = np.column_stack([-self.moments[1:], np.eye(order)])
-        rows /= np.maximum(np.abs(self.moments[1:, None]), 1)
         if self.absolute:
             return np.vstack([rows, [-1, np.sign(x)]])
         return rows[1::2, : order // 2 * 2 + 1] if self.symmetric else rows
@@ -132,14 +132,31 @@ def _line(own: UncertaintySet, j: int) -> Line | None:
     return replace(line, event=(start, end))
 
 
+def _of_moments(own: Moments) -> Line:
+    """In units that make the highest even moment 1, which keeps the cones well scaled."""
+    even = (len(own._mixing) - 1) // 2 * 2
+    zoom = own._mixing[even] ** (1 / even) if even > 2 else 1.0
+    centre, scale = own._centre, own._scale * zoom
+    return Line(
+        centre,
+        scale,
+        (own._lower[0] - centre) / scale,
+        (own._upper[0] - centre) / scale,
+        own._mixing / zoom ** np.arange(len(own._mixing)),
+        symmetric=own.symmetric,
+        unimodal=own.unimodal,
+        only=None if own._only is None else (own._only[0] / zoom, own._only[1]),
+    )
+
+
 def _marginal(own: UncertaintySet, j: int) -> Line | None:
     lower, upper = own._lower[j], own._upper[j]
     more: dict[str, Any]
+    if isinstance(own, Unimodal) and own.size == 1 and own.alpha == 1:
+        moments = [own._mean[0], own._std[0] ** 2]
+        own = Moments(moments, unimodal=True, mode=own._mode[0], central=True)
     if isinstance(own, Moments):
-        centre, scale = own._centre, own._scale
-        more = {"symmetric": own.symmetric, "unimodal": own.unimodal, "only": own._only}
-        ends = (lower - centre) / scale, (upper - centre) / scale
-        return Line(centre, scale, *ends, own._mixing, **more)
+        return _of_moments(own)
     if isinstance(own, MeanMAD):
         centre, spread = own._mean[j], own._mad[j]
         most = float(largest_mad(own._mean, own._lower, own._upper)[j])

@@ -26,7 +26,9 @@ _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_toleranc
 def worst_law(line: Line, payoff: Piecewise, coordinate: int) -> Law:
     """The law given the event that attains ``sup E[payoff | event]``, or else one that is close."""
     if line.only is not None:
-        return _given_event(line, line.only[0], suprema.only_weights(line), coordinate, True)
+        return _given_event(
+            line, payoff, line.only[0], suprema.only_weights(line), coordinate, True
+        )
     payoff = suprema.standardised(line, payoff)[2]
     target, found = suprema.expectation(line, payoff), cells(line, payoff)
     knots = np.unique([end for cell in found for end in cell[:2] if np.isfinite(end)])
@@ -38,7 +40,7 @@ def worst_law(line: Line, payoff: Piecewise, coordinate: int) -> Law:
         reach = max(reach, 2 * np.abs(knots[np.abs(knots) < 1e3]).max(initial=0))
         value, points, weights = _refined(line, payoff, knots, gap, reach)
         if value >= target - (3e-7 if attained else 1e-2) * (1 + abs(target)):
-            return _given_event(line, points, weights, coordinate, attained)
+            return _given_event(line, payoff, points, weights, coordinate, attained)
     raise SolveError(
         "No law was found near the worst case, which needs mass very far from the mean. Give the "
         "set a bounded support."
@@ -54,7 +56,9 @@ def _collapsed(line: Line, payoff: Piecewise, x: float, target: float, coordinat
     reached = ratios[0] >= target - 1e-9 * (1 + abs(target)) and abs(x) < 1e9
     wider = replace(line, event=(line.event[0] - 1e-5, line.event[1] + 1e-5))
     chosen = options[[0 if reached else np.argmax(ratios)]]
-    return _given_event(line, chosen, np.ones(1), coordinate, reached and is_avoidable(wider))
+    return _given_event(
+        line, payoff, chosen, np.ones(1), coordinate, reached and is_avoidable(wider)
+    )
 
 
 def _refined(
@@ -112,15 +116,27 @@ def _merged(points: Floats, weights: Floats, knots: Floats) -> tuple[Floats, Flo
     return np.where(np.bincount(group) == 1, points[new], means), total
 
 
+def _clear_of_jumps(line: Line, payoff: Piecewise, points: Floats) -> Floats:
+    """Move points at a jump a few roundings to the side on which the payoff keeps its value."""
+    points = points.copy()
+    for k, x in enumerate(payoff.knots):
+        left, right = (polynomial.polyval(x, cell) for cell in payoff.cells[k : k + 2])
+        if line.only is None and abs(right - left) > 1e-6 and max(left, right) >= payoff.values[k]:
+            step = 64 * np.spacing(1 + abs(x) + abs(line.centre) / line.scale)
+            points[close(points, x)] = x + np.sign(right - left) * step
+    return points
+
+
 def _given_event(
-    line: Line, points: Floats, weights: Floats, coordinate: int, attained: bool
+    line: Line, payoff: Piecewise, points: Floats, weights: Floats, coordinate: int, attained: bool
 ) -> Law:
     if line.symmetric:
         points, weights = np.append(points, -points), np.tile(weights, 2)
     own = np.array([coordinate])
     if not line.unimodal:
         weights = weights * line.inside.sampled(points)
-        values = line.centre + line.scale * np.clip(points[weights > 0], *line.reach)
+        kept = _clear_of_jumps(line, payoff, points[weights > 0])
+        values = line.centre + line.scale * np.clip(kept, *line.reach)
         shares = weights[weights > 0] / weights.sum()
         return Discrete(own, values[:, None], shares, attained)
     ends = np.clip(np.sort([points, 0 * points], axis=0), *line.event)

@@ -63,7 +63,7 @@ def patches(form: Form, line: Line) -> list[Patch]:
 def _patches(form: Form, line: Line) -> tuple[list[Patch], bool]:
     """The patches, and whether they do not overlap."""
     if form.numeric.all():
-        return _cells(piecewise(form, line)), True
+        return patches_of(piecewise(form, line)), True
     slope = form.linear.dot(np.ones(form.space.size))
     affine = Vector.stack([form.offset + slope * line.centre, slope * line.scale])
     total, apart = [Patch(-np.inf, np.inf, affine)], True
@@ -107,7 +107,7 @@ def too_many(count: int) -> TooLargeError:
 
 def _term_patches(term: Term, line: Line) -> tuple[list[Patch], bool]:
     if term.every(lambda arg: arg.numeric).all() and not term.function.parameters:
-        return _cells(_applied(term, line)), True
+        return patches_of(_applied(term, line)), True
     if isinstance(term.function, Max):
         return [patch for row in _rows(term) for patch in patches(row, line)], False
     if isinstance(term.function, Square):
@@ -131,7 +131,8 @@ def _not_convex() -> UnsupportedError:
     )
 
 
-def _cells(function: Piecewise) -> list[Patch]:
+def patches_of(function: Piecewise) -> list[Patch]:
+    """The patches of a continuous function with known coefficients."""
     edges = np.concatenate([[-np.inf], function.knots, [np.inf]])
     return [Patch(edges[k], edges[k + 1], Vector.of(c)) for k, c in enumerate(function.cells)]
 

@@ -13,7 +13,7 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.piecewise import Piecewise
-from dro_toolkit.distributions.base import Law
+from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.computed import computed
@@ -57,7 +57,7 @@ class SumOfSquares(Rule):
         direct = _is_shifted(task.form) | task.form.is_affine | task.value_only
         if task.operator == "expectation":
             return rows & (direct | ~unimodal)
-        return rows & direct & (unimodal | (task.operator == "quantile") | task.form.is_affine)
+        return rows & direct
 
     def build(self, task: Task) -> Counterpart:
         if task.operator == "probability":
@@ -85,11 +85,18 @@ class SumOfSquares(Rule):
         elif task.operator == "quantile":
             _, unit, _ = suprema.standardised(line, payoff)
             level = suprema.quantile(line, payoff, task.eps[0]) - 1e-6 * unit
-            law = worst_law(line, (payoff - Piecewise.of(level)).nonnegative(), coordinate_of(task))
+            law = _law(task, line, (payoff - Piecewise.of(level)).nonnegative())
             return replace(law, attained=False)  # type: ignore[type-var]
         elif task.operator == "cvar":
             return None
-        return worst_law(line, payoff, coordinate_of(task))
+        return _law(task, line, payoff)
+
+
+def _law(task: Task, line: Line, payoff: Piecewise) -> Law:
+    """The worst law, with no point rounded out of the event."""
+    j = coordinate_of(task)
+    law, ends = worst_law(line, payoff, j), (task.space.lower[j], task.space.upper[j])
+    return replace(law, points=np.clip(law.points, *ends)) if isinstance(law, Discrete) else law
 
 
 def from_numbers(task: Task) -> Counterpart:

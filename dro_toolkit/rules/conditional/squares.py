@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -17,59 +21,26 @@ from dro_toolkit.rules.conditional.cells import (
 )
 from dro_toolkit.rules.conditional.line import Line
 from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE
-from dro_toolkit.rules.conditional.payoffs import MAX_PATCHES, Patch, summed, too_many
+from dro_toolkit.rules.conditional.payoffs import MAX_PATCHES, Patch, padded, summed, too_many
 from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
 from dro_toolkit.rules.polynomials import nonnegative
 
-
-def squares(line: Line, payoff: list[Patch]) -> Counterpart:
-    """The counterpart of ``sup E[payoff | event]``, for a line that is not unimodal."""
-    line = line.for_degree(max(patch.coefficients.size for patch in payoff) - 1)
-    unit = _unit(payoff)
-    bounds, bound = UpperBounds(), cp.Variable()
-    prices, constraints = multipliers(line)
-    avoidable = is_avoidable(line)
-    for cell in cells(line, Piecewise.of(0)):
-        if avoidable and not cell.weight.any():
-            continue
-        for lower, upper, gain in _gains(line, cell, payoff):
-            gain, top = _trimmed(gain * (1 / unit)), 1 if avoidable else cell.features.shape[1]
-            if gain.size > 1:
-                for end in (np.sign(x) for x in (lower, upper) if np.isinf(x)):
-                    lead = gain.take(np.array([gain.size - 1])) * end ** (gain.size - 1)
-                    if gain.size > top or is_avoidable(line, end):
-                        if lead.numeric.all() and lead.constant[0] > 0:
-                            return Counterpart.of(np.inf, why=INFINITE)
-                        if gain.size <= top:
-                            constraints += _bounded_above(gain, cell.probe, end)
-            level = bounds.affine(gain.take(np.array([0])))
-            gain = Vector.stack([level, gain.take(np.arange(1, gain.size))])
-            size = max(top, gain.size)
-            slack = (
-                bound * widened(cell.weight, size) - gain.add_up(np.arange(gain.size), size).expr()
-            )
-            slack = slack if avoidable else slack + combination(prices, cell, size)
-            constraints += nonnegative(slack, lower, upper)
-    note = COLLAPSED if avoidable else ""
-    value = Vector.of(bound) * unit
-    return Counterpart.of(
-        value, constraints + bounds.constraints, pins=tuple(bounds.pins), note=note
-    )
+Means = Callable[[Line, Cell, list[Patch]], list[Patch]]
+"""Gives patches whose maximum is at least ``E_x[payoff | event]`` on a cell."""
 
 
-def _gains(line: Line, cell: Cell, payoff: list[Patch]) -> list[Patch]:
-    """Patches whose maximum is ``E_x[payoff; event]`` on a cell."""
-    signs = (1.0, -1.0) if line.symmetric else (1.0,)
-    point = cell.lower == cell.upper
-    total = [Patch(-np.inf, np.inf, Vector.zeros(1))]
+def exact_means(line: Line, cell: Cell, payoff: list[Patch]) -> list[Patch]:
+    """The `Means` of a point or of a symmetric pair."""
+    signs = [
+        s for s in ((1.0, -1.0) if line.symmetric else (1.0,)) if line.inside.at(s * cell.probe)
+    ]
+    total, point = [Patch(-np.inf, np.inf, Vector.zeros(1))], cell.lower == cell.upper
     for sign in signs:
-        if line.inside.at(sign * cell.probe):
-            turned = []
-            for lower, upper, c in payoff:
-                factors = sign ** np.arange(c.size) / len(signs)
-                ends = sign * lower, sign * upper
-                turned.append(Patch(min(ends), max(ends), c * factors))
-            total = summed(total, turned) if not point else _summed_at(cell.probe, total, turned)
+        turned = []
+        for lower, upper, c in payoff:
+            ends = sign * lower, sign * upper
+            turned.append(Patch(min(ends), max(ends), c * (sign ** np.arange(c.size) / len(signs))))
+        total = summed(total, _values_at(cell.probe, turned) if point else turned)
     found = [Patch(max(a, cell.lower), min(b, cell.upper), c) for a, b, c in total]
     found = [patch for patch in found if point or patch.lower < patch.upper]
     if len(found) > MAX_PATCHES:
@@ -77,27 +48,61 @@ def _gains(line: Line, cell: Cell, payoff: list[Patch]) -> list[Patch]:
     return found
 
 
-def _summed_at(x: float, first: list[Patch], second: list[Patch]) -> list[Patch]:
-    """The sums of the values at ``x``, as constants."""
-    values = [
+def squares(line: Line, payoff: list[Patch], means: Means = exact_means) -> Counterpart:
+    """The counterpart of ``sup E[payoff | event]``."""
+    line = line.for_degree(max(patch.coefficients.size for patch in payoff) - 1)
+    unit = max(np.abs(c.vals[c.rows > 0]).max(initial=0) for _, _, c in payoff) or 1.0
+    bounds, bound = UpperBounds(), cp.Variable()
+    payoff = [Patch(a, b, _with_affine_level(c * (1 / unit), bounds)) for a, b, c in payoff]
+    prices, constraints = multipliers(line)
+    avoidable = is_avoidable(line)
+    for cell in cells(line, Piecewise.of(0)):
+        checked = cell.features.shape[1]
+        if not cell.weight.any():
+            if not avoidable:
+                constraints += nonnegative(combination(prices, cell, checked), *cell[:2])
+            continue
+        weight, checked = (np.ones(1), 1) if avoidable else (cell.weight, checked)
+        batches: dict[tuple[float, float, int], list[Vector]] = defaultdict(list)
+        for lower, upper, mean in means(line, cell, payoff):
+            mean = mean.take(np.arange(np.flatnonzero(mean.counts).max(initial=0) + 1))
+            size = mean.size + len(weight) - 1
+            for end in (np.sign(x) for x in (lower, upper) if np.isinf(x) and mean.size > 1):
+                if size > checked or is_avoidable(line, end):
+                    lead = mean.take(np.array([mean.size - 1])) * end ** (mean.size - 1)
+                    if lead.numeric.all() and lead.constant[0] > 0:
+                        return Counterpart.of(np.inf, why=INFINITE)
+                    if size <= checked and not (mean.size == 2 and lead.numeric.all()):
+                        constraints += _bounded_above(mean, cell.probe, end)
+            size = max(size, checked)
+            shifted = [
+                mean.add_up(np.arange(mean.size) + k, size) * w for k, w in enumerate(weight)
+            ]
+            batches[lower, upper, size].append(Vector.sum(shifted))
+        for (lower, upper, size), gains in batches.items():
+            cover = bound * widened(weight, size)
+            cover = cover if avoidable else cover + combination(prices, cell, size)
+            slack = Vector.stack([Vector.of(cover)] * len(gains)) - Vector.stack(gains)
+            constraints += nonnegative(slack.expr((len(gains), size)), lower, upper)
+    part = bounds.attach(Vector.of(bound) * unit).subject_to(constraints)
+    return replace(part, note=COLLAPSED * (avoidable and not line.unimodal))
+
+
+def _with_affine_level(coefficients: Vector, bounds: UpperBounds) -> Vector:
+    level = bounds.affine(coefficients.take(np.array([0])))
+    return padded(level, coefficients.size) + coefficients * (np.arange(coefficients.size) > 0)
+
+
+def _values_at(x: float, patches: list[Patch]) -> list[Patch]:
+    """The values of the patches that cover ``x``, as constants."""
+    return [
         Patch(-np.inf, np.inf, (c * x ** np.arange(c.size)).add_up(np.zeros(c.size, np.int64), 1))
-        for lower, upper, c in second
+        for lower, upper, c in patches
         if lower <= x <= upper or close(np.array([lower, upper]), x).any()
     ]
-    return summed(first, values)
 
 
 def _bounded_above(gain: Vector, start: float, end: float) -> list[cp.Constraint]:
     """Where far mass is free the payoff must not rise. The dual implies it only in the limit."""
     rest = Vector.stack([Vector.of(cp.Variable()), -gain.take(np.arange(1, gain.size))])
     return nonnegative(rest.expr(), *sorted([start, end * np.inf]))
-
-
-def _trimmed(coefficients: Vector) -> Vector:
-    return coefficients.take(np.arange(np.flatnonzero(coefficients.counts).max(initial=0) + 1))
-
-
-def _unit(payoff: list[Patch]) -> float:
-    """The size of the coefficients that multiply the uncertain data."""
-    sizes = [np.abs(c.vals[c.rows > 0]).max(initial=0) for _, _, c in payoff]
-    return float(max(sizes)) or 1.0

@@ -8,6 +8,7 @@ from numpy.polynomial import polynomial
 from scipy.optimize import brentq, minimize_scalar
 
 from dro_toolkit import solvers
+from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.piecewise import Piecewise, added, close, roots
 from dro_toolkit.errors import SolveError
@@ -20,6 +21,9 @@ from dro_toolkit.rules.conditional.cells import (
     widened,
 )
 from dro_toolkit.rules.conditional.line import Line
+from dro_toolkit.rules.conditional.payoffs import Patch, patches_of, summed
+from dro_toolkit.rules.conditional.squares import squares
+from dro_toolkit.rules.evaluate import evaluate
 from dro_toolkit.rules.polynomials import nonnegative
 from dro_toolkit.sets.conditional import impossible
 
@@ -54,8 +58,12 @@ def probability(line: Line, row: Piecewise, strict: bool) -> float:
 
 
 def cvar(line: Line, loss: Piecewise, eps: float) -> float:
-    """The largest CVaR, by a search for the threshold of Rockafellar and Uryasev (2000)."""
+    """The largest CVaR (Rockafellar and Uryasev 2000); for a unimodal law, by a search."""
     level, unit, loss = standardised(line, loss)
+    most = ceiling(line, loss)
+    if not line.unimodal and line.only is None:
+        value = _cvar_dual(line, loss, eps)
+        return level + unit * (most if value > most - _REACHED / eps else value)
 
     def bound(threshold: float) -> float:
         excess = (loss - Piecewise.of(threshold)).maximum(Piecewise.of(0))
@@ -64,7 +72,15 @@ def cvar(line: Line, loss: Piecewise, eps: float) -> float:
     if np.isinf(bound(0.0)):
         return np.inf
     found = minimize_scalar(bound, bracket=(0.0, 1.0), options={"xtol": 1e-7, "maxiter": 60})
-    return level + unit * min(found.fun, ceiling(line, loss))
+    return level + unit * min(found.fun, most)
+
+
+def _cvar_dual(line: Line, loss: Piecewise, eps: float) -> float:
+    threshold, zero = Vector.of(cp.Variable()), Patch(-np.inf, np.inf, Vector.zeros(1))
+    excess = summed(patches_of(loss), [Patch(-np.inf, np.inf, -threshold)])
+    part = squares(line, [*excess, zero]) * (1 / eps) + threshold
+    values = None if part.endless.any() else evaluate(part)
+    return np.inf if values is None else float(values[0])
 
 
 def quantile(line: Line, loss: Piecewise, eps: float) -> float:
@@ -153,13 +169,21 @@ def _runs_away(line: Line, cell: Cell) -> bool:
     )
 
 
-def _dual(line: Line, found: list[Cell]) -> float:
+def _dual(line: Line, found: list[Cell], zoom: float = 1.0) -> float:
+    """A solve that ends inaccurate is tried again in other units."""
     (prices, constraints), bound = multipliers(line), cp.Variable()
     for cell in found:
         size = max(cell.features.shape[1], len(cell.gain), len(cell.weight))
         slack = combination(prices, cell, size) + bound * widened(cell.weight, size)
-        constraints += nonnegative(slack - widened(cell.gain, size), cell.lower, cell.upper)
-    return solvers.solve(cp.Problem(cp.Minimize(bound), constraints), "a moment bound")
+        slack = cp.multiply(slack - widened(cell.gain, size), zoom ** np.arange(size))
+        constraints += nonnegative(slack, cell.lower / zoom, cell.upper / zoom)
+    problem = cp.Problem(cp.Minimize(bound), constraints)
+    if zoom != 1:
+        return solvers.solve(problem, "a moment bound")
+    try:
+        return solvers.solve(problem, "a moment bound", cp.CLARABEL)
+    except SolveError:
+        return _dual(line, found, 0.7)
 
 
 def averages(line: Line, function: Piecewise, points: Floats) -> Floats:
