@@ -52,6 +52,7 @@ def _within(shape: Polyhedron, point: Floats) -> Floats:
         return point
     depth, centre = shape.depth(Polyhedron(shape.rows[:0], shape.limits[:0]))
     if depth <= 1e-6:
-        return point
+        edge = np.flatnonzero(excess > -1e-6)
+        return point - np.linalg.lstsq(shape.rows[edge].toarray(), excess[edge])[0]
     share = (max(excess.max(), 0) + 1e-10) / depth
     return point + min(share, 1.0) * (centre - point)

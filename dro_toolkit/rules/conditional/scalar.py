@@ -14,7 +14,7 @@ from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.computed import computed
 from dro_toolkit.rules.conditional import suprema
@@ -62,19 +62,18 @@ class SumOfSquares(Rule):
     def build(self, task: Task) -> Counterpart:
         if task.operator == "probability":
             return from_numbers(task)
-        form, parts = task.form, []
-        kinds = np.select([_is_shifted(form), task.value_only, form.is_affine], [0, 1, 2], 3)
-        for kind, rows in groups(kinds):
-            own = task.take(rows)
-            if kind == 0:
-                moved = own.form.offset * ~own.form.offset.numeric
-                parts.append((rows, from_numbers(own.on(own.form - moved)) + moved))
-            elif kind == 1:
-                parts.append((rows, from_numbers(own)))
-            elif kind == 2:
-                parts.append((rows, _affine(own)))
-            else:
-                parts += [(rows[[i]], _decided(own.take(np.array([i])))) for i in range(own.size)]
+        parts = []
+        for kind, rows in groups(
+            np.select([_is_shifted(task.form), task.form.is_affine], [0, 1], 2)
+        ):
+            for chosen in rows[:, None] if kind == 2 else [rows]:
+                own = task.take(chosen)
+                try:
+                    parts.append((chosen, (_shifted, _affine, _decided)[kind](own)))
+                except (UnsupportedError, TooLargeError):
+                    if not task.value_only:
+                        raise
+                    parts.append((chosen, from_numbers(own)))
         return Counterpart.gather(task.size, parts)
 
     def law(self, task: Task) -> Law | None:
@@ -146,6 +145,11 @@ def _worst(task: Task, row: int, line: Line, payoff: Piecewise) -> float:
     return search(line, payoff, float(task.eps[row]))
 
 
+def _shifted(task: Task) -> Counterpart:
+    moved = task.form.offset * ~task.form.offset.numeric
+    return from_numbers(task.on(task.form - moved)) + moved
+
+
 def _affine(task: Task) -> Counterpart:
     """The worst case of ``a z`` is ``a`` times that of ``z``, or ``-a`` times that of ``-z``."""
     linear = task.form.linear
@@ -175,6 +179,8 @@ def _affine(task: Task) -> Counterpart:
 
 def _decided(task: Task) -> Counterpart:
     line = line_at(task)
+    if line.unimodal or task.operator != "expectation":
+        raise UnsupportedError(f"The exact {task.operator} is not conic in these variables.")
     if line.only is None:
         return squares(line, patches(task.form, line))
     weights = suprema.only_weights(line) * line.inside.sampled(line.only[0])
