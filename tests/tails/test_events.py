@@ -1,5 +1,7 @@
 """Intervals, sums, boxes and polytopes."""
 
+from functools import reduce
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -106,6 +108,8 @@ def test_a_box_under_independence():
 def test_an_independent_sum_is_safe():
     own = dro.MeanMAD(np.zeros(4), 0.3, -1, 1, independent=True)
     atom = dro.sup_probability(cp.sum(dro.Uncertain(own)) >= 3)
+    markov = dro.sup_probability(cp.sum(dro.Uncertain(own)) >= 3, method="markov")
+    assert atom.value == pytest.approx(markov.value)
     points = mesh(*[[-1, 0, 1]] * 4)
     weights = np.where(points == 0, 0.7, 0.15).prod(axis=1)
     assert weights[points.sum(axis=1) >= 3].sum() <= atom.value + 1e-9 < 0.05
@@ -180,7 +184,33 @@ def test_a_bounded_vector_and_a_curved_event_are_safe():
     assert (
         largest(own, points, points.sum(axis=1) >= 3) <= atom.value <= 1.1 / (1.1 + 2.9**2) + 1e-7
     )
-    y = dro.Uncertain(dro.MeanMAD(4, 1.5, 0, 10))
-    curved = dro.sup_probability(cp.square(y) >= 49)
-    assert 0.25 <= curved.value + 1e-7 < 0.5
     assert not dro.explain(atom).exact
+    ball = dro.sup_probability(cp.sum_squares(dro.Uncertain(dro.Chebyshev([0, 0], COV))) >= 9)
+    assert ball.value == pytest.approx(np.trace(COV) / 9)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("bound", [dro.sup_probability, dro.inf_probability])
+def test_curved_spellings_of_plain_events(bound, strict):
+    z, levels = dro.Uncertain(dro.MeanMADBeta(0, 1.5, 0.4, -4, 6)), np.array([-5, -4, 0, 3, 6, 7])
+    for curved, plain in (
+        (cp.exp(z) >= np.exp(levels), z >= levels),
+        (cp.log(8 - z) >= np.log(8 - levels), z <= levels),
+        (2 * cp.square(z - 1) <= 2 * levels * np.abs(levels), cp.abs(z - 1) <= levels),
+    ):
+        atom = bound(curved, strict=strict)
+        assert atom.value == pytest.approx(bound(plain, strict=strict).value)
+        assert dro.explain(atom).exact
+
+
+@pytest.mark.parametrize("count", [5, 40])
+def test_an_independent_sum_lies_between_a_member_and_chernoff(count):
+    own = dro.MeanMAD(np.full(count, 2), 0.3, 1, 3, independent=True)
+    total, steps = cp.sum(dro.Uncertain(own)), np.arange(-count, count + 1)
+    weights = reduce(np.convolve, [[0.15, 0.7, 0.15]] * count)
+    rates = np.geomspace(1e-3, 30, 2000)[:, None]
+    chernoff = np.exp((count * np.log(0.7 + 0.3 * np.cosh(rates)) - rates * steps).min(axis=0))
+    bound = dro.sup_probability(total >= 2 * count + steps).value
+    assert (np.cumsum(weights[::-1])[::-1] <= bound * (1 + 1e-9)).all()
+    assert (bound <= chernoff * 1.02).all()
+    assert dro.sup_probability(-total <= -3 * count, strict=True).value == 0

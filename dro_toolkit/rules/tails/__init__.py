@@ -12,7 +12,8 @@ from dro_toolkit.rules.tails.quantile import (
     SumQuantile,
 )
 from dro_toolkit.rules.tails.scalar import Event, EventOfSum, Payoff, PayoffOfSum, QuantileSearch
-from dro_toolkit.rules.tails.threshold import Cantelli, SumTail, Tail
+from dro_toolkit.rules.tails.smooth import MonotoneEvent, SquareEvent
+from dro_toolkit.rules.tails.threshold import Cantelli, IndependentTail, SumTail, Tail
 from dro_toolkit.rules.tails.weighted import WeightedPayoff
 
 RULES: tuple[Rule, ...] = (
@@ -32,6 +33,9 @@ RULES: tuple[Rule, ...] = (
     InsidePolytope(),
     OutsidePolytope(),
     SharpMarkov(),
+    SquareEvent(),
+    MonotoneEvent(),
+    IndependentTail(),
     PayoffOfSum(),
     Markov(),
     EventOfSum(),

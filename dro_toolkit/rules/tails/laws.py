@@ -33,9 +33,12 @@ def worst_laws(cells: Cells, sets: Marginal, eps: Floats | None = None) -> list[
     heights = np.abs(best.cells.value - best.values[best.cells.owner])
     slack = np.bincount(best.cells.owner, best.mass * heights) + 1e-6 * np.abs(best.values)
     laws: dict[int, Discrete] = {}
-    for gap, reach, last in ((1e-3, 1e2, False), (_INSIDE, 1e5 if squared else 1e7, True)):
+    # The solver's own points are only as accurate as the solve, so they come in second.
+    attempts = [(None, 1e-3, 1e2), (best, 1e-3, 1e2), (best, _INSIDE, 1e5)]
+    for hint, gap, reach in attempts if squared else [attempts[0], (None, _INSIDE, 1e7)]:
+        last = gap == _INSIDE
         try:
-            found = solve(_candidates(cells, best, sets, gap, reach), sets, eps)
+            found = solve(_candidates(cells, hint, sets, gap, reach), sets, eps)
         except SolveError:
             if last:
                 raise
@@ -69,16 +72,19 @@ def quantile_law(task: Task) -> Law:
     return replace(law, attained=False)
 
 
-def _candidates(cells: Cells, best: Solution, sets: Marginal, gap: float, reach: float) -> Cells:
+def _candidates(
+    cells: Cells, best: Solution | None, sets: Marginal, gap: float, reach: float
+) -> Cells:
     """The points among the cells, and a few points of each interval."""
     is_point = cells.near == cells.far
     points, intervals = cells.take(is_point), cells.take(~is_point)
     low, high = _closed(intervals, points, sets, gap, reach)
     found = [points, intervals.at(low), intervals.at(high)]
-    if isinstance(sets, VarianceMarginal):
+    if best is not None:
         used = (best.cells.near != best.cells.far) & (best.mass > 1e-12)
         held = best.cells.take(used)
         found.append(held.at(np.clip(best.centre[used], *_closed(held, points, sets, gap, reach))))
+    if isinstance(sets, VarianceMarginal):
         # The distances of a two-point law from its mean multiply to the variance.
         ends = points.joined(*found[1:3])
         for row, at in groups(intervals.owner):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
@@ -14,14 +15,15 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import Pieces
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.hinges import NOISE
-from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.computed import computed
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.evaluate import evaluate
 from dro_toolkit.rules.tails.faces import deepest_point, faces, is_intersection, is_union
-from dro_toolkit.rules.tails.projection import SETS, is_uncoupled
+from dro_toolkit.rules.tails.numeric import solved
+from dro_toolkit.rules.tails.projection import SETS, is_piecewise_linear, is_uncoupled
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
 
@@ -77,9 +79,21 @@ class SharpMarkov(Markov):
 def _bound(task: Task) -> Floats:
     values = evaluate(_expectation(task))
     values = np.ones(task.size) if values is None else np.clip(values, 0, 1)
+    values = np.minimum(values, _by_mean(task))
     if task.options.get("strict"):
         for row in np.flatnonzero(is_intersection(task.form) & (values > 0)):
             values[row] *= _has_interior(faces(task.form.take(np.array([row])), False).form)
+    return values
+
+
+def _by_mean(task: Task) -> Floats:
+    """``P(g >= t) <= E g / t`` for a curved ``g >= 0``, whose own expectation may be sharper."""
+    form, values = task.form, np.ones(task.size)
+    curved, level = form - form.offset, -form.offset.constant
+    rows = np.flatnonzero(curved.traits.nonneg & (level > 0) & ~is_piecewise_linear(form))
+    if rows.size:
+        with suppress(UnsupportedError, TooLargeError):
+            values[rows] = solved(task.on(curved.take(rows), operator="expectation")) / level[rows]
     return values
 
 

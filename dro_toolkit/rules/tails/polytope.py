@@ -109,7 +109,7 @@ class InsidePolytope(_Polytope):
             if np.isinf(solvers.solve(problem, "the distance to an event")):
                 return _nowhere(0.0)
             nearest = point.value * unit
-        value = 1 / (1 + nearest @ nearest)
+        value = 1 / (1 + float(nearest @ nearest))
         moved = nearest + _INSIDE * (inner - nearest)
         return _Part(value, moved[None, :], np.array([value]))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.hinges import NOISE, Hinges
 from dro_toolkit.bounds.marginals import Marginal
-from dro_toolkit.bounds.sums import sum_tail
+from dro_toolkit.bounds.sums import independent_tail, sum_tail
 from dro_toolkit.distributions.base import Discrete, Law, Product, comonotone
 from dro_toolkit.rules.base import Rank, Rows, Task
 from dro_toolkit.rules.tails.cells import event_cells
@@ -28,6 +29,7 @@ from dro_toolkit.rules.tails.projection import (
 )
 from dro_toolkit.rules.tails.scalar import Event
 from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 _CHUNK = 60_000
 """The levels of a curve that are done together, so that the work stays in the cache."""
@@ -117,18 +119,14 @@ class SumTail(NumericRule):
         return exact
 
     def values(self, task: Task) -> Floats:
-        linear, (level, strict) = task.form.linear, _level(task)
-        first, factor = linear.representatives()
-        values = np.empty(task.size)
-        for _, rows in groups(2 * first + (factor < 0)):
-            scaled = level[rows] * np.abs(factor[rows[0]] / factor[rows])
-            values[rows] = sum_tail(_terms(task.set, linear.take(rows[:1])), scaled, strict)
-        return values
+        return _by_direction(sum_tail, task)
 
-    def law(self, task: Task) -> Law:
+    def law(self, task: Task) -> Law | None:
         """Every term reaches its own worst quantile at the same time."""
         linear, bound = task.form.linear, self.values(task)[0]
         terms, (level, strict) = _terms(task.set, linear), _level(task)
+        if np.isinf(terms.spread).any():
+            return None
         sure = terms.mean.sum() if terms.at_most else terms.lower.sum()
         if bound == 0 or sure > level[0] or (sure == level[0] and not strict):
             return Product([])
@@ -142,6 +140,28 @@ class SumTail(NumericRule):
         return Discrete(
             joint.coordinates, joint.points, joint.weights, joint.attained and not strict
         )
+
+
+class IndependentTail(NumericRule):
+    """The tail of a sum of independent bounded terms, from `bounds.sums`. Safe.
+
+    It is the best bound that a convex function of the sum gives, so it is below Chernoff's.
+    """
+
+    name = "independent-tail"
+    reference = "Postek et al. (2018), equation 8; Nemirovski and Shapiro (2006)"
+    needs = "an affine event in independent coordinates with bounded ranges"
+    operators = ("probability",)
+    sets = (MeanMADFamily,)
+    rank = Rank.LOOSE
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        endless = np.isinf(task.space.upper - task.space.lower)
+        return task.set.independent and task.form.is_affine & ~task.form.touching(endless)
+
+    def values(self, task: Task) -> Floats:
+        return _by_direction(independent_tail, task)
 
 
 def curve(row: Form, levels: Floats, strict: bool) -> Floats | None:
@@ -161,7 +181,22 @@ def curve(row: Form, levels: Floats, strict: bool) -> Floats | None:
         return np.concatenate([_coordinate_tail(own, row.linear, c, strict) for c in chunks])
     if is_uncoupled(own):
         return sum_tail(_terms(own, row.linear), levels, strict)
+    if isinstance(own, MeanMADFamily):
+        terms = _terms(own, row.linear)
+        bounded = np.isfinite(terms.upper - terms.lower).all()
+        return independent_tail(terms, levels, strict) if bounded else None
     return _projected_tail(own, row.linear, levels, strict) if _projects(own) else None
+
+
+def _by_direction(tail: Callable[[Marginal, Floats, bool], Floats], task: Task) -> Floats:
+    """Apply a bound on a sum once for all the rows that differ in their level only."""
+    linear, (level, strict) = task.form.linear, _level(task)
+    first, factor = linear.representatives()
+    values = np.empty(task.size)
+    for _, rows in groups(2 * first + (factor < 0)):
+        scaled = level[rows] * np.abs(factor[rows[0]] / factor[rows])
+        values[rows] = tail(_terms(task.set, linear.take(rows[:1])), scaled, strict)
+    return values
 
 
 def _projects(own: Any) -> bool:
