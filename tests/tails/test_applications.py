@@ -5,9 +5,15 @@ import pandas as pd
 import pytest
 
 import dro_toolkit as dro
-from dro_toolkit.applications.newsvendor import max_min_order, order_interval, scarf_order
-from dro_toolkit.applications.pricing import max_min_price
-from dro_toolkit.applications.reinsurance import layer_payment, retained_claim, ruin_probability
+from dro_toolkit.applications import (
+    layer_payment,
+    max_min_order,
+    max_min_price,
+    order_interval,
+    retained_claim,
+    ruin_probability,
+    scarf_order,
+)
 
 RATIOS = np.array([0.01, 0.1, 0.2, 0.5, 0.9, 0.95, 0.99])
 
