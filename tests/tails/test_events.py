@@ -214,3 +214,14 @@ def test_an_independent_sum_lies_between_a_member_and_chernoff(count):
     assert (np.cumsum(weights[::-1])[::-1] <= bound * (1 + 1e-9)).all()
     assert (bound <= chernoff * 1.02).all()
     assert dro.sup_probability(-total <= -3 * count, strict=True).value == 0
+
+
+@pytest.mark.parametrize("independent", [False, True])
+def test_a_list_of_convex_and_other_constraints(independent):
+    own = dro.MeanMAD([4, 2], 1, 0, 10, independent=independent)
+    z = dro.Uncertain(own)
+    atom = dro.sup_probability([cp.abs(z[0] - 4) >= 2, z[1] >= 4])
+    assert atom.value == pytest.approx(0.125 if independent else 0.25)
+    assert_sharp(atom, own, lambda p: (np.abs(p[:, 0] - 4) >= 2) & (p[:, 1] >= 4))
+    near = dro.inf_probability([cp.minimum(cp.abs(z[0] - 4), 3) <= 2, z[1] <= 4])
+    assert near.value == pytest.approx(0.375 if independent else 0.25)

@@ -138,3 +138,8 @@ def test_sums_that_are_no_more_than_a_scalar(own):
     assert dro.explain(atom).exact
     assert_member(own, law)
     assert law.weights @ np.clip(law.points.sum(axis=1) - 6.5, 0, 1) == pytest.approx(atom.value)
+
+
+def test_a_chosen_weight_in_small_units():
+    claim, weight = dro.Uncertain(dro.MeanMAD(5e-6, 1.77e-6, 0, 15e-6)), cp.Variable(value=2.0)
+    assert dro.sup_expectation(weight * layer(claim, 3e-6, 2.5e-6)).value == pytest.approx(4.115e-6)

@@ -1,4 +1,4 @@
-"""Events whose faces each touch one coordinate: a box, or its outside."""
+"""Events whose parts each touch one coordinate, such as a box or its outside."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups, pairs
+from dro_toolkit.analysis.pieces import Pieces
 from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Discrete, Law, Product, comonotone
@@ -15,7 +16,7 @@ from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Task
 from dro_toolkit.rules.tails.faces import faces, is_intersection, is_union
 from dro_toolkit.rules.tails.numeric import NumericRule, solved
-from dro_toolkit.rules.tails.projection import SETS, is_correlated
+from dro_toolkit.rules.tails.projection import SETS, is_correlated, is_piecewise_linear
 
 
 class BoxEvent(NumericRule):
@@ -36,16 +37,16 @@ class BoxEvent(NumericRule):
         form, result = task.form, np.zeros(task.size, dtype=bool)
         if is_correlated(task.set):
             return False
-        for union, among in ((True, is_union(form)), (False, is_intersection(form))):
-            if (rows := np.flatnonzero(among & (form.dimension > 1) & ~form.is_affine)).size:
-                found = faces(form.take(rows), union)
+        for kind, rows in groups(_kinds(form) * (form.dimension > 1) * ~form.is_affine):
+            if kind:
+                found = _parts(form.take(rows), kind)
                 result[rows] = np.bincount(found.owner, found.form.dimension > 1) == 0
         return result
 
     def values(self, task: Task) -> Floats:
         values, independent = np.empty(task.size), getattr(task.set, "independent", False)
-        for union, rows in groups(1 * is_union(task.form)):
-            events, owner = _by_coordinate(task.form.take(rows), bool(union))
+        for kind, rows in groups(_kinds(task.form)):
+            (events, owner), union = _by_coordinate(task.form.take(rows), kind), kind > 0
             each, first = solved(task.on(events)), np.searchsorted(owner, np.arange(len(rows)))
             if union and independent:
                 with np.errstate(divide="ignore"):
@@ -58,8 +59,8 @@ class BoxEvent(NumericRule):
 
     def law(self, task: Task) -> Law:
         """Dependent events all happen together, or one after the other."""
-        union = bool(is_union(task.form)[0])
-        events, _ = _by_coordinate(task.form, union)
+        kind = int(_kinds(task.form)[0])
+        (events, _), union = _by_coordinate(task.form, kind), kind > 0
         singles = [events.take(np.array([i])) for i in np.flatnonzero(events.dimension)]
         laws = [dispatch.law(task.on(event)).listed() for event in singles]
         if getattr(task.set, "independent", False):
@@ -75,14 +76,36 @@ class BoxEvent(NumericRule):
         return comonotone(ordered).listed()
 
 
-def _by_coordinate(form: Form, union: bool) -> tuple[Form, Ints]:
+def _kinds(form: Form) -> Ints:
+    """1 for a union of faces, 2 for one of other events; negative for intersections; else 0."""
+    sign = np.zeros(form.size, dtype=np.int64)
+    for weights, _ in form.terms:
+        sign[weights.rows] = np.sign(weights.vals) * weights.numeric[weights.rows]
+    lone = (form.summand_counts == 1) & (form.linear.counts == 0) & is_piecewise_linear(form)
+    return np.select([is_union(form), is_intersection(form), lone], [1, -1, 2 * sign], 0)
+
+
+def _parts(form: Form, kind: int) -> Pieces:
+    """The events that rows of one kind are unions or intersections of."""
+    if abs(kind) == 1:
+        return faces(form, kind > 0)
+    parts, owners = [], []
+    for weights, term in form.terms:
+        (width,) = term.function.widths
+        parts.append(term.take(weights.cols).args[0] * np.repeat(weights.vals, width))
+        owners.append(np.repeat(weights.rows, width))
+    owner = np.concatenate(owners)
+    shifted = Form.stack(parts) + form.offset.take(owner)
+    return Pieces(shifted.take(np.argsort(owner, kind="stable")), np.bincount(owner))
+
+
+def _by_coordinate(form: Form, kind: int) -> tuple[Form, Ints]:
     """The event of each row in each coordinate, and the row that it came from."""
-    found = faces(form, union)
-    coordinate = np.zeros(found.form.size, dtype=np.int64)
-    coordinate[found.form.linear.rows] = 1 + found.form.linear.cols
+    found = _parts(form, kind)
+    coordinate = (found.form.touches @ np.arange(1, form.space.size + 1)).astype(np.int64)
     owner, _, group = pairs(found.owner, coordinate)
     grouped, counts = found.form.take(np.argsort(group, kind="stable")), np.bincount(group)
-    return (grouped.largest(counts) if union else -(-grouped).largest(counts)), owner
+    return (grouped.largest(counts) if kind > 0 else -(-grouped).largest(counts)), owner
 
 
 def _delayed(law: Discrete, start: float) -> Discrete:

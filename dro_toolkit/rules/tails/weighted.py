@@ -16,6 +16,7 @@ from dro_toolkit.bounds.marginals import VarianceMarginal
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.tails.cells import payoff_cells
+from dro_toolkit.rules.tails.numeric import solved
 from dro_toolkit.rules.tails.programme import at_ends, standardised
 from dro_toolkit.rules.tails.projection import (
     SETS,
@@ -84,7 +85,13 @@ class WeightedPayoff(Rule):
                 constraints.append(_nonnegative(room.take(wide), slope * weight, curve, ratio))
             else:
                 constraints.append((slope * weight).expr() >= 0)
-        return Counterpart.of(value * sets.spread + task.form.offset, constraints)
+        tables = form.linear, *(weights for weights, _ in form.terms)
+        inputs = Vector.stack([task.form.offset, *(table.entries[2] for table in tables)])
+        return Counterpart.of(
+            value * sets.spread + task.form.offset,
+            constraints,
+            shortcut=(inputs, lambda: solved(task.on(task.form.frozen()))),
+        )
 
 
 def _kinks(form: Form) -> Hinges:
