@@ -17,6 +17,8 @@ from dro_toolkit.rules.base import Task
 from dro_toolkit.rules.chance.bonferroni import weighted_bonferroni
 from dro_toolkit.rules.counterpart import Counterpart
 
+_JOINT_RULES = ("bonferroni", "nested", "product", "risk-sharing", "scaled-cvar")
+
 
 def chance(
     constraints: Any,
@@ -100,6 +102,8 @@ class JointRequest(Request):
         rows = self.rows()
         form = rows.form if self.scaling is None else rows.form * self.scaling
         options = {**self.options, "joint": True}
+        if self.method in _JOINT_RULES and np.count_nonzero(form.dimension) <= 1:
+            rows = rows.unforced()  # There is no risk to divide.
         return rows.on(form.largest(np.array([form.size])), eps=self.eps, options=options)
 
     def counterpart(self) -> Counterpart:

@@ -43,6 +43,12 @@ def test_one_row_needs_no_choice(z, joint):
     assert dro.explain(constraint).exact
 
 
+@pytest.mark.parametrize("method", ["bonferroni", "product", "risk-sharing", "scaled-cvar"])
+def test_a_joint_rule_takes_a_single_uncertain_row(z, method):
+    for rows in (z[0, 1] <= 0, [z[0, 1] <= 0, cp.Constant(1) <= 0]):
+        assert dro.chance(rows, 0.1, joint=True, method=method).expr.value == pytest.approx(2)
+
+
 @pytest.mark.parametrize("keywords", [{}, {"weights": [1, 2]}, {"scaling": [1, 2]}])
 def test_rows_without_uncertainty_are_plain_constraints(keywords):
     x = cp.Variable(2)

@@ -6,6 +6,7 @@ import pytest
 
 import dro_toolkit as dro
 from tests.oracles import chance as oracle
+from tests.oracles import tails
 
 MATRIX = np.array([[10.0, 20, 0], [1, -1, 1], [0, 1, 1]])
 COST = np.array([1, 30, 0.2])
@@ -50,6 +51,20 @@ def test_right_hand_sides_are_safe_and_exact_where_they_say_so(independent, seed
     if report.exact:
         assert box_violation(data, independent, low + 1e-4, high - 1e-4) >= eps - 1e-4
     assert cost @ x <= cost @ cheapest(rows, cost, eps, method="bonferroni")[0] + 1e-5
+
+
+@pytest.mark.parametrize("kind", ["mad", "mad at most", "beta"])
+@pytest.mark.parametrize("seed", range(6))
+def test_two_bounds_on_one_scalar(kind, seed):
+    rng = np.random.default_rng(seed)
+    own, eps = tails.random_set(rng, kind, bounded=seed % 3 == 0), rng.uniform(0.05, 0.9)
+    z = dro.Uncertain(own)
+    (high, low), constraint = cheapest(cp.hstack([z, -z]), rng.uniform(0.2, 3, 2), eps)
+    points = tails.grid(own, [high + 2e-6, -low - 2e-6, high - 1e-4, 1e-4 - low], count=41)
+    assert tails.largest(own, points, (points > high + 1e-6) | (points < -low - 1e-6)) <= eps + 1e-5
+    if dro.explain(constraint).exact:
+        reached = (points >= high - 1e-4) | (points <= 1e-4 - low)
+        assert tails.largest(own, points, reached) >= eps - 1e-4
 
 
 @pytest.mark.parametrize("eps", [0.271, 1e-4])
