@@ -60,9 +60,8 @@ def simulate(
         raise InvalidArgumentError("tolerance is for constraints, but expr is an expression.")
     draws, layout = Draws(source, subject.uncertains, n, missing), subject.layout
     evaluate = Evaluator(subject.expr, subject.uncertains)
-    step, tally = max(BATCH // evaluate.width, 16), None
-    for start in range(0, draws.n, step):
-        batches = draws.batch(start, min(start + step, draws.n), rng)
+    tally = None
+    for start, batches in draws.batches(BATCH, evaluate.width, rng):
         values = evaluate(batches)
         if not np.isfinite(values).all():
             draws.verify()

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, count
@@ -61,7 +62,23 @@ class Draws:
             )
         return len(first), indexed[0] if indexed else None
 
-    def batch(self, start: int, stop: int, rng: np.random.Generator) -> list[Floats]:
+    def batches(
+        self, numbers: int, width: int, rng: np.random.Generator
+    ) -> Iterator[tuple[int, list[Floats]]]:
+        """Each batch with its first draw. One draw takes ``width`` of the ``numbers`` allowed.
+
+        The random stream does not depend on ``width``, so one seed gives the same draws for any
+        expression of the same arrays.
+        """
+        drawn = max(numbers // sum(z.size for z in self.uncertains), 16)
+        parts = -(-drawn // max(numbers // width, 16))
+        step = -(-drawn // parts)
+        for start in range(0, self.n, drawn):
+            block = self._block(start, min(start + drawn, self.n), rng)
+            for first in range(0, len(block[0]), step):
+                yield start + first, [rows[first : first + step] for rows in block]
+
+    def _block(self, start: int, stop: int, rng: np.random.Generator) -> list[Floats]:
         if self.joint is not None:
             law = self.joint
             edges = np.cumsum([layout.size for layout in law._layouts])[:-1]
@@ -119,6 +136,8 @@ def _sampler(source: Any, z: Uncertain, name: str) -> Sampler | None:
         raise InvalidArgumentError(f"{name} is a list of laws; simulate under each in turn.")
     if type(source).__name__.endswith("_frozen") and not hasattr(source, "dist"):
         return lambda n, rng: np.reshape(source.rvs(size=n, random_state=rng), (n, -1))
+    if isinstance(source, stats.gaussian_kde):
+        return lambda n, rng: source.resample(n, rng).T
     if hasattr(source, "icdf"):
         shape = z.shape if np.ndim(source.median()) == 0 else ()
         return lambda n, rng: source.sample((n, *shape), rng=rng)

@@ -128,6 +128,12 @@ def read_law(source: Any, name: str = "law", error: type[DROError] = InvalidSetE
         )
     given, split = [*source.args, *source.kwds.values()], len(source.args)
     labels = next(filter(None, map(labels_of, given)), None)
+    for other in filter(None, map(labels_of, given)):
+        if labels and not other[-1].equals(labels[-1]):
+            raise error(
+                f"The parameters of {name} differ in their labels or their order, and scipy.stats "
+                "pairs them by position; reindex them alike."
+            )
     arrays = np.broadcast_arrays(*given, 0)[:-1]
     shape = arrays[0].shape if arrays else ()
     layout = Layout(shape, labels if labels and tuple(map(len, labels)) == shape else None)

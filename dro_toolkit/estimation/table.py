@@ -148,6 +148,11 @@ def read_table(
     table = _numbers(data, name, error)
     if table.layout.size == 0:
         raise error(f"{name} has no columns; give one observation a row.")
+    if not lazy and _is_one_row(data):
+        warn(
+            f"{name} is a Series indexed by names, like one row of a table, and is read as "
+            f"{len(table)} observations of one quantity. If that is meant, pass its .to_numpy()."
+        )
     given = len(table)
     if missing == "drop" or not lazy:
         table = table.complete(missing, error)
@@ -181,6 +186,12 @@ def read_rows(rows: Any, layout: Layout, name: str, missing: str = "error") -> T
             "observation a row."
         )
     return table
+
+
+def _is_one_row(data: Any) -> bool:
+    """A column of a DataFrame has a name, and a row has the names as its index."""
+    axes = labels_of(data) or ()
+    return len(axes) == 1 and axes[0].inferred_type == "string" and not isinstance(data.name, str)
 
 
 def _framed(columns: Any, name: str, error: type[DROError]) -> Any:

@@ -112,10 +112,11 @@ class UncertaintySet:
                 columns[name] = np.ravel(value)
             elif numeric and np.size(value) > 8:
                 others.append(f"{name} of shape {np.shape(value)}")
-            elif value is not None:
+            elif value is not None and name != "shape":
                 others.append(f"{name}={_short(value)}")
         title = type(self).__name__ + (f" of shape {self.shape}" if self.shape else "")
-        return as_html(", ".join([title, *others]), cells(self._layout, columns))
+        rows = cells(self._layout, columns) if columns or self.labels else [[]]
+        return as_html(", ".join([title, *others]), rows)
 
 
 def _short(value: Any) -> str:

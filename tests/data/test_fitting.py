@@ -78,6 +78,8 @@ def test_doubtful_tables_are_refused(data, message):
 def test_tables_that_can_be_read():
     data = {"a": [True, False, True], "b": [Decimal(1), 3, None], "c": pd.array([2, 4, 9], "Int8")}
     assert list(dro.MeanMAD.from_samples(data, 0, 9, missing="drop").mean) == [0.5, 2, 3]
+    with pytest.warns(dro.DataWarning, match="like one row"):
+        dro.Chebyshev.from_samples(FRAME.iloc[0])
     wide = np.random.default_rng(0).normal(size=(4, 9))
     with pytest.warns(dro.DataWarning, match="4 rows for 9 varying columns"):
         assert np.linalg.matrix_rank(dro.Chebyshev.from_samples(wide).cov) == 3
@@ -133,6 +135,7 @@ def test_laws_of_vectors():
         ([stats.norm(), stats.t(2)], r"law\[1\] has no finite variance"),
         (stats.cauchy(), "no finite mean"),
         (stats.gamma, "frozen"),
+        (stats.norm(FRAME.mean(), FRAME.std()[::-1]), "pairs them by position"),
         (stats.norm(0, -1), "rejects"),
         ([1, 2], "frozen"),
     ]:

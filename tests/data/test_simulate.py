@@ -156,6 +156,7 @@ def test_kinds_of_source():
         stats.multivariate_normal([1, 2]),
         stats.norm([1, 2]),
         [stats.expon(), stats.poisson(2)],
+        stats.gaussian_kde([[0.9, 1.1, 1], [2.1, 2, 1.9]]),
         lambda n, rng: rng.normal([1, 2], size=(n, 2)),
     ]:
         result = dro.simulate(z, source, 5000, rng=0)
@@ -169,6 +170,12 @@ def test_kinds_of_source():
     assert dro.simulate(w, law, rng=0).mean == pytest.approx(3, 0.01)
 
 
+def test_a_seed_gives_the_same_draws_for_any_expression():
+    z, laws = dro.Uncertain(dro.MeanMAD([1, 1], 1)), [stats.expon(), stats.uniform()]
+    narrow, wide = (dro.simulate(z[0] + np.zeros(k), laws, 20_000, rng=0) for k in (1, 100))
+    np.testing.assert_array_equal(narrow.values[:, 0], wide.values[:, 0])
+
+
 def test_memory_is_bounded(monkeypatch):
     monkeypatch.setattr(simulation, "MAX_KEPT", 1000)
     z = dro.Uncertain(dro.MeanMAD(np.zeros(50), 1))
@@ -176,7 +183,7 @@ def test_memory_is_bounded(monkeypatch):
     result = dro.simulate(z <= 0.9, stats.uniform(), 100_000, rng=0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 15e6
+    assert peak < 20e6
     np.testing.assert_allclose(result.violation_rates, 0.1, atol=0.005)
     assert "violation rate" in repr(result)
     with pytest.raises(dro.TooLargeError, match="kept values"):

@@ -7,7 +7,8 @@ import numpy as np
 
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Matrix, Vector
-from dro_toolkit.arrays import Mask
+from dro_toolkit.analysis.pieces import Pieces, pieces
+from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.rules.base import Task
 from dro_toolkit.sets.checks import covariance_factor
 from dro_toolkit.sets.delage_ye import DelageYe
@@ -19,6 +20,15 @@ SETS = (IntervalMAD, DelageYe)
 def any_dependence(task: Task) -> Mask:
     """Which rows have a worst case that independence does not lower."""
     return (task.form.dimension == 1) | (not getattr(task.set, "independent", False))
+
+
+def scaled_pieces(form: Form, deviations: Floats) -> tuple[Pieces, Floats]:
+    """The pieces of each row in units of its largest random term, and those units."""
+    found, units = pieces(form), np.zeros(form.size)
+    linear = found.form.linear
+    np.maximum.at(units, found.owner[linear.rows], np.abs(linear.vals) * deviations[linear.cols])
+    units[units == 0] = 1
+    return Pieces(found.form * (1 / units[found.owner]), found.counts), units
 
 
 def whitened(linear: Matrix, own: DelageYe) -> cp.Expression:

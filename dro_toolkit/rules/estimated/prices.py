@@ -16,7 +16,7 @@ from dro_toolkit import solvers
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import owners, ranges, starts
 from dro_toolkit.analysis.linear import Vector
-from dro_toolkit.analysis.pieces import multiplies_out, piece_counts, pieces
+from dro_toolkit.analysis.pieces import multiplies_out, piece_counts
 from dro_toolkit.analysis.recession import Slopes
 from dro_toolkit.analysis.scenarios import at_point, guard
 from dro_toolkit.arrays import Floats, Ints
@@ -24,7 +24,7 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.estimated.common import any_dependence
+from dro_toolkit.rules.estimated.common import any_dependence, scaled_pieces
 from dro_toolkit.rules.estimated.primal import pieces_law
 from dro_toolkit.rules.general.splitting import Split, linked
 from dro_toolkit.rules.mean_mad.grid import Grid, grid, grid_sizes
@@ -73,7 +73,7 @@ class PricedPieces(Priced):
     def build(self, task: Task) -> Counterpart:
         own, form, prices = task.set, task.form, _Prices(task)
         guard(10 * piece_counts(form) @ form.dimension)
-        found = pieces(form)
+        found, units = scaled_pieces(form, own._mad)
         count = form.dimension[found.owner]
         piece, pair = owners(count), ranges(starts(form.dimension)[found.owner], count)
         cols = form.touches.indices[pair]
@@ -91,7 +91,7 @@ class PricedPieces(Priced):
         level = Vector.of(cp.Variable(task.size))
         tops = at_point(found.form, own._center) + gain.add_up(piece, found.form.size)
         constraints.append((tops - level.take(found.owner)).expr() <= 0)
-        return Counterpart.of(level + prices.charge, constraints)
+        return Counterpart.of((level + prices.charge) * units, constraints)
 
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)

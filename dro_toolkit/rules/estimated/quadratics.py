@@ -18,7 +18,7 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
-from dro_toolkit.rules.estimated.common import raised, spread, whitened
+from dro_toolkit.rules.estimated.common import raised, scaled_pieces, spread, whitened
 from dro_toolkit.rules.estimated.primal import pieces_law, row_space
 from dro_toolkit.sets.delage_ye import DelageYe
 
@@ -47,7 +47,8 @@ class QuadraticOfAggregate(Rule):
         return piece_counts(task.form) * multiplies_out(task.form)
 
     def build(self, task: Task) -> Counterpart:
-        own, found, bounds = task.set, pieces(task.form), UpperBounds()
+        own, bounds = task.set, UpperBounds()
+        found, units = scaled_pieces(task.form, own._spread)
         affine, owner = raised(found.form, own) if own.size == 1 else found.form, found.owner
         single = task.form.dimension == 1
         slopes = affine.linear.dot(own._spread) * single[owner]
@@ -61,7 +62,9 @@ class QuadraticOfAggregate(Rule):
         gaps, bends = slopes - Vector.of(tilt).take(owner), Vector.of(bend).take(owner)
         legs = Vector.stack([gaps, room - bends]).expr((2, len(owner)))
         value = Vector.of(level + bend) + Vector.of(cp.abs(tilt)) * own._drift
-        return bounds.attach(value).subject_to([cp.SOC((room + bends).expr(), legs, axis=0)])
+        return bounds.attach(value * units).subject_to(
+            [cp.SOC((room + bends).expr(), legs, axis=0)]
+        )
 
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)
@@ -102,7 +105,8 @@ class QuadraticOfVector(Rule):
         return counts * np.maximum((order + 1.0) ** 4 / 4, _SMALLEST_COST)
 
     def build(self, task: Task) -> Counterpart:
-        own, found, bounds = task.set, pieces(task.form), UpperBounds()
+        own, bounds = task.set, UpperBounds()
+        found, units = scaled_pieces(task.form, own._spread)
         affine = raised(found.form, own)
         middles = bounds.affine(at_point(affine, own._center))
         values, cones = [], []
@@ -116,7 +120,7 @@ class QuadraticOfVector(Rule):
                 gap = (tilt - slopes[k : k + 1]) / 2
                 cones.append(cp.bmat([[bend, gap.T], [gap, corners[k : k + 1]]]) >> 0)
             values.append(Vector.of(level + cp.trace(bend) + own._drift * cp.norm(tilt[0])))
-        return bounds.attach(Vector.stack(values)).subject_to(cones)
+        return bounds.attach(Vector.stack(values) * units).subject_to(cones)
 
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)
