@@ -217,3 +217,13 @@ def test_convex_and_concave_terms_together_are_bounded_safely():
     atom, grid = dro.sup_value(cp.abs(z) - cp.exp(z)), np.linspace(-1, 2, 301)
     assert not dro.explain(atom).exact
     assert atom.value >= (np.abs(grid) - np.exp(grid)).max()
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_concave_rows_at_any_scale(scale):
+    def values(s):
+        z = dro.Uncertain(dro.Budget(np.array([1.0, 2, 3]) * s, s, 1.5))
+        rows = [-cp.square(z) / s**2, cp.sqrt(z) / s**0.5, cp.log(z + s) - np.log(s)]
+        return dro.sup_value(cp.hstack([cp.sum(row) for row in rows])).value
+
+    assert values(scale) == pytest.approx(values(1.0), rel=1e-6)

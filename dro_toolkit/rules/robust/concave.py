@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.analysis.conic import Support, conic_form, supports
-from dro_toolkit.analysis.form import Form, Term
-from dro_toolkit.analysis.functions import Square
+from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.supports import Copies, linked_parts
 from dro_toolkit.arrays import Floats, Ints, Mask
@@ -30,6 +29,7 @@ from dro_toolkit.rules.robust.base import (
 )
 from dro_toolkit.rules.robust.duality import dual
 from dro_toolkit.rules.robust.points import symbolic
+from dro_toolkit.rules.robust.units import in_units
 from dro_toolkit.sets.supports.standard import balanced
 
 
@@ -61,7 +61,7 @@ class Concave(ValueRule):
         by_dual = _numeric_inside(form) & ~without_offset(form).numeric
         parts = []
         if (rows := np.flatnonzero(by_dual)).size:
-            bounds, own = UpperBounds(), form.take(rows)
+            bounds, own = UpperBounds(), in_units(form.take(rows))
             lifted = _Lifted(replace(own, linear=affine_slopes(own, bounds)))
             part = dual(lifted.copies, lifted.owner, lifted.slopes, len(rows))
             parts.append((rows, bounds.attach(own.offset) + part))
@@ -72,7 +72,7 @@ class Concave(ValueRule):
 
     def law(self, task: Task) -> Law:
         coordinates = tied(task.space, task.form.touches.indices)
-        lifted = _Lifted(task.form, coordinates)
+        lifted = _Lifted(in_units(task.form), coordinates)
         return point_mass(coordinates, lifted.maximizer()[: len(coordinates)])
 
 
@@ -82,10 +82,11 @@ def _numeric_inside(form: Form) -> Mask:
 
 def _largest(task: Task) -> Floats:
     """All rows in one solve; one by one if some row is infinite."""
-    lifted = _Lifted(task.form)
+    form = in_units(task.form)
+    lifted = _Lifted(form)
     point = lifted.maximizer()
     if np.isfinite(point).all():
-        return np.bincount(lifted.owner, lifted.slopes.value * point, task.size)
+        return form.offset.value + np.bincount(lifted.owner, lifted.slopes.value * point, task.size)
     if task.size == 1:
         return np.array([np.inf])
     return np.concatenate([_largest(task.take(np.array([i]))) for i in range(task.size)])
@@ -112,31 +113,18 @@ class _Lifted:
         owners, slopes, heights = [rows], [values.add_up(place(row, col), len(rows))], []
         for weights, term in form.terms:
             row, entries, values = weights.entries
-            own, units = _in_units(term.take(entries))
+            own = term.take(entries)
             sign = np.where(own.traits.concave, 1.0, -1.0)
             concave = Form.of_term(own) * sign
             each = np.arange(len(row))
             heights.append(symbolic(concave, each, row, lambda r, c: z.take(place(r, c))))
             owners.append(row)
-            slopes.append(values * (sign * units))
+            slopes.append(values * sign)
         self.owner, self.slopes = np.concatenate(owners), Vector.stack(slopes)
         self.copies = _below(plain, v, Vector.stack(heights), self.owner[len(rows) :])
 
     def maximizer(self) -> Floats:
         return self.copies.support.maximizers(self.slopes.value[None, :])[0]
-
-
-def _in_units(term: Term) -> tuple[Term, Floats]:
-    """A square with arguments near 1, and its factor; its cone is badly scaled otherwise."""
-    if not isinstance(term.function, Square):
-        return term, np.ones(term.size)
-    (arg,) = term.args
-    space, slopes = arg.space, arg.linear.value
-    bounded = np.isfinite(space.upper - space.lower)
-    lower, upper = np.where(bounded, space.lower, -1), np.where(bounded, space.upper, 1)
-    middle = np.abs(arg.offset.constant + slopes @ (lower + upper) / 2)
-    size = np.where(arg.is_affine, middle + abs(slopes) @ (upper - lower) / 2, 1.0)
-    return replace(term, args=(arg * (1 / size),)), size**2
 
 
 def _below(plain: Copies, v: cp.Variable, heights: Vector, owner: Ints) -> Copies:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from dro_toolkit.analysis.conic import Cones, Kind, Support, product, support
+from dro_toolkit.analysis.conic import Kind, Support, product, support
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.linear import Matrix
@@ -98,14 +98,8 @@ def _spanning(own: Support) -> Floats:
     if cones.polyhedral and (own.offset[~equations] > 100 * _FLAT).all():
         return own.basis @ scipy.linalg.null_space(matrix[equations], rcond=1e-10)
     # Probe the part of the set near its center, each time across all directions seen so far.
-    size, eye = len(own.center), sp.eye_array(own.width)
-    near = Support(
-        np.zeros(size),
-        own.basis,
-        sp.csr_array(sp.vstack([own.matrix, eye, -eye])),
-        np.concatenate([own.offset, np.ones(2 * own.width)]),
-        Cones.join([cones, Cones.of(Kind.NONNEG, np.ones(2 * own.width))]),
-    )
+    size = len(own.center)
+    near = replace(own, center=np.zeros(size)).near_center(1.0)
     rng, seen, across = np.random.default_rng(0), np.empty((size, 0)), np.eye(size)
     while across.shape[1]:
         probes = (across @ np.linalg.qr(rng.standard_normal((across.shape[1],) * 2))[0]).T

@@ -12,6 +12,7 @@ from dro_toolkit.analysis.conic import Kind, product, support
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Norm, Product, Square
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.trust_region import maximize_on_ball
@@ -28,7 +29,7 @@ class _Ball(NamedTuple):
     """``center + basis @ u`` with ``norm(u) <= 1``."""
 
     center: Floats
-    basis: Floats
+    basis: sp.csr_array
 
 
 class QuadraticOnEllipsoid(ValueRule):
@@ -86,8 +87,11 @@ class _Row:
 
     def __init__(self, form: Form, ball: _Ball) -> None:
         # Only the directions of u that move the row's coordinates matter.
-        directions = np.linalg.qr(ball.basis[form.touches.indices].T)[0]
-        self.ball = _Ball(ball.center, ball.basis @ directions)
+        touched = ball.basis[form.touches.indices]
+        used = np.unique(touched.indices)
+        guard(3 * touched.shape[0] * len(used))
+        directions = sp.csr_array(np.linalg.qr(touched[:, used].toarray().T)[0])
+        self.ball = _Ball(ball.center, ball.basis[:, used] @ directions)
         self.factor: Vector | None = None
         left, right, weights = [], [], []
         for table, term in form.terms:
@@ -106,7 +110,7 @@ class _Row:
         self.weights = Vector.stack(weights)
 
     def _in_w(self, affine: Form) -> Matrix:
-        along = product(affine.linear, sp.csr_array(self.ball.basis))
+        along = product(affine.linear, self.ball.basis)
         both = along.beside(affine.offset + affine.linear.dot(self.ball.center))
         return both.moved(np.roll(np.arange(both.width), -1), both.width)
 
@@ -183,11 +187,11 @@ def _ball(space: Space) -> _Ball | None:
     if own.cones.kinds.tolist() != [Kind.SECOND_ORDER] or own.matrix[[0]].nnz:
         return None
     if isinstance(space.sets[0], Ellipsoid):
-        return _Ball(own.center, own.basis.toarray())
+        return _Ball(own.center, own.basis)
     legs, shift = own.matrix[1:].toarray(), own.offset[1:]
     middle, _, rank, _ = np.linalg.lstsq(legs, shift)
     if rank < own.width:
         return None
     radius = np.sqrt(max(own.offset[0] ** 2 - np.sum((shift - legs @ middle) ** 2), 0.0))
     axes = radius * np.linalg.inv(np.linalg.qr(legs, mode="r"))
-    return _Ball(own.center + own.basis @ middle, own.basis @ axes)
+    return _Ball(own.center + own.basis @ middle, sp.csr_array(own.basis @ axes))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.sets.supports.cones import Kind
 from dro_toolkit.sets.supports.support import Support
 
@@ -41,7 +43,10 @@ def tightened(support: Support, lower: Floats, upper: Floats) -> tuple[Floats, F
     """Move the ends of a box around a standardised support in, with a margin for the solver."""
     size = len(lower)
     ends, signs = np.concatenate([-lower, upper]), np.repeat([-1.0, 1.0], size)
-    chosen = np.flatnonzero(np.isinf(ends) | (size <= TIGHT_UP_TO))
+    open_ends = np.isinf(ends)
+    if support.cones.polyhedral and open_ends.any():
+        open_ends &= ~_along_rays(support)
+    chosen = np.flatnonzero(open_ends | (np.isfinite(ends) & (size <= TIGHT_UP_TO)))
     coordinates, at = chosen % size, np.arange(len(chosen))
     directions = np.zeros((len(chosen), size))
     directions[at, coordinates] = signs[chosen]
@@ -54,6 +59,21 @@ def tightened(support: Support, lower: Floats, upper: Floats) -> tuple[Floats, F
     found = np.where(np.abs(found) <= margin / 10, 0.0, signs[chosen] * found + margin)
     ends[chosen] = np.fmin(ends[chosen], found)
     return -ends[:size] + 0.0, ends[size:]
+
+
+def _along_rays(support: Support) -> Mask:
+    """The lower and upper ends that some random rays show to be infinite, which spares solves."""
+    size, rng = len(support.center), np.random.default_rng(0)
+    units = np.maximum(abs(support.basis).sum(axis=1), 1e-300)
+    rays = replace(support, center=np.zeros(size), offset=0 * support.offset).near_center(1.0)
+    endless = np.zeros(2 * size, dtype=bool)
+    while True:
+        directions = rng.standard_normal(size) / units
+        found = rays.maximizers(np.array([directions, -directions])) / units
+        seen = endless | (np.hstack([-found, found]) > 1e-4).any(axis=0)
+        if seen.all() or seen.sum() == endless.sum():
+            return seen
+        endless = seen
 
 
 def _linear_consequences(support: Support) -> tuple[sp.coo_array, Floats]:

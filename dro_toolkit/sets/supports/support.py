@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dro_toolkit import solvers
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import SolveError
-from dro_toolkit.sets.supports.cones import Cones, ConicForm, picker
+from dro_toolkit.sets.supports.cones import Cones, ConicForm, Kind, picker
 
 _BATCH = 20_000
 """How many nonzeros the copies of a set in one solve may have together."""
@@ -64,6 +64,16 @@ class Support:
         """The same set, with ``v`` measured from ``origin``."""
         center, offset = self.center + self.basis @ origin, self.offset - self.matrix @ origin
         return replace(self, center=center, offset=offset)
+
+    def near_center(self, reach: float) -> Support:
+        """The part of the set in which no entry of ``v`` is larger than ``reach``."""
+        eye, ones = sp.eye_array(self.width), np.ones(2 * self.width)
+        return replace(
+            self,
+            matrix=sp.csr_array(sp.vstack([self.matrix, eye, -eye])),
+            offset=np.concatenate([self.offset, reach * ones]),
+            cones=Cones.join([self.cones, Cones.of(Kind.NONNEG, ones)]),
+        )
 
     def constraints(self, v: cp.Expression) -> list[cp.Constraint]:
         """Put ``v`` in the set."""

@@ -1,0 +1,59 @@
+"""Rewrite powers, logarithms and exponentials so that their cones hold numbers near 1.
+
+No scaling of rows and columns can do that, because these cones mix an argument with a constant.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Entrywise, Square
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.simplify import substituted
+from dro_toolkit.arrays import Floats
+from dro_toolkit.sets.supports.base import middle_of
+
+
+def in_units(form: Form) -> Form:
+    """The same rows, for outermost functions of one affine argument that holds numbers only."""
+    for key in [term.function.key for _, term in form.terms]:
+        term = next(own for _, own in form.terms if own.function.key == key)
+        entries = np.flatnonzero(term.every(lambda arg: arg.is_affine & arg.numeric))
+        if entries.size and (same := _rescaled(term.take(entries))) is not None:
+            form = substituted(form, term, entries, same)
+    return form
+
+
+def _rescaled(term: Term) -> Form | None:
+    function, arg = term.function, term.args[0]
+    atom = function.atom if isinstance(function, Entrywise) else None
+    name = type(atom).__name__
+
+    def of(argument: Form) -> Form:
+        return Form.of_term(Term(function, (argument,), term.sources))
+
+    low, high = _range(arg)
+    if name == "exp":
+        shift = np.clip(np.clip(0.0, low, high), -500, 500)
+        return of(arg - Vector.of(shift)) * np.exp(shift)
+    # A power of two leaves the signs of the arguments as they are.
+    size = np.exp2(np.round(np.log2(np.maximum(np.maximum(-low, high), 1e-100))))
+    if isinstance(function, Square):
+        return of(arg * (1 / size)) * size**2
+    if atom is not None and name in ("Power", "PowerApprox"):
+        return of(arg * (1 / size)) * size ** float(atom.p.value)
+    if name == "log":
+        return of(arg * (1 / size)) + Vector.of(np.log(size))
+    if name == "entr":
+        return of(arg * (1 / size)) * size - arg * np.log(size)
+    return None
+
+
+def _range(affine: Form) -> tuple[Floats, Floats]:
+    """The range of each row on the box, with a width of 2 for an unbounded side."""
+    space, slopes = affine.space, affine.linear.value
+    width = space.upper - space.lower
+    middle = affine.offset.constant + slopes @ middle_of(space.lower, space.upper)
+    reach = abs(slopes) @ np.where(np.isfinite(width), width / 2, 1.0)
+    return middle - reach, middle + reach
