@@ -12,18 +12,46 @@ def nodes(generator, count):
     return generator.ppf(levels[1::2]), np.diff(levels[::2])
 
 
-def worst_expectation(loss, generator, mean, cov, mode, correlated=False, fine=None):
+def worst_expectation(loss, generator, mean, cov, mode, correlated=False):
     """The largest E loss(z); ``loss`` takes points along the last axis."""
+    t, weights = nodes(generator, 600 if np.size(mean) == 1 else 120)
+
+    def average(steps):
+        return loss(mode + t[:, None] * steps[:, None, :]) @ weights
+
+    return _best_mixture(average, generator, mean, cov, mode, correlated)
+
+
+def worst_probability(A, b, generator, mean, cov, mode, correlated=False, inside=False):
+    """The largest probability that A z <= b fails, or that it holds."""
+
+    def average(steps):
+        holds = time_inside(A, b - A @ np.atleast_1d(mode), steps, generator)
+        return holds if inside else 1 - holds
+
+    return _best_mixture(average, generator, mean, cov, mode, correlated)
+
+
+def time_inside(A, room, steps, generator):
+    """P(A (T step) <= room) for each step."""
+    rates = steps @ A.T
+    with np.errstate(all="ignore"):
+        times = room / rates
+    enters = np.where(rates < 0, times, np.where((rates == 0) & (room < 0), np.inf, 0)).max(axis=1)
+    leaves = np.where(rates > 0, times, np.inf).min(axis=1)
+    return np.maximum(generator.cdf(leaves) - generator.cdf(enters), 0)
+
+
+def _best_mixture(average, generator, mean, cov, mode, correlated):
     mean, mode, cov = np.atleast_1d(mean), np.atleast_1d(mode), np.atleast_2d(cov)
     n, shift, std = len(mean), mean - mode, np.sqrt(np.diag(cov))
-    t, weights = nodes(generator, fine or (1500 if n == 1 else 150))
     first, second = generator.mean(), generator.moment(2)
     pairs = [(i, j) for i in range(n) for j in range(i + 1) if i == j or not correlated]
     moments = (cov + np.outer(shift, shift)) / np.outer(std, std)
     target = [1, *(shift / std), *(moments[pair] for pair in pairs)]
 
     def gains(rays):
-        return loss(mode + t[:, None] * (rays * std)[:, None, :]) @ weights
+        return average(rays * std)
 
     axis = np.sinh(np.linspace(-4, 4, 201 if n == 1 else 31))
     rays = np.array(list(product(axis, repeat=n)))
@@ -39,10 +67,6 @@ def worst_expectation(loss, generator, mean, cov, mode, correlated=False, fine=N
         extra = (used[:, None, :] + width * sizes * around).reshape(-1, n)
         rays, values = np.vstack([rays, extra]), np.append(values, gains(extra))
     return -result.fun
-
-
-def sample_cvar(losses, eps):
-    return np.sort(losses)[-round(eps * len(losses)) :].mean()
 
 
 def ray_expectation(law, loss, generator, count=4000):

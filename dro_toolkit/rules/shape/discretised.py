@@ -151,7 +151,7 @@ class DiscretisedSemidefinite(Discretised):
 
     needs = "a maximum of a few affine pieces"
     rank = Rank.COMPACT + 10
-    ordered, usual = False, 20_000
+    ordered, usual = False, 10_000
 
     def applies(self, task: Task) -> Rows:
         reducible = task.form.numeric & (task.set._cov is not None)

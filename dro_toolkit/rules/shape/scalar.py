@@ -110,7 +110,9 @@ class ConcaveOnRay(Rule):
 
 
 def _computable(task: Task) -> Mask:
-    return lines.without_offset(task).form.fixed | task.value_only
+    # A convex expectation has a counterpart, and its variables may be another rule's own.
+    bounded = task.form.convex & (task.operator == "expectation" and task.method == "auto")
+    return lines.without_offset(task).form.fixed | (task.value_only & ~bounded)
 
 
 def _values(task: Task) -> Floats:
