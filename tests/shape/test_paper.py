@@ -120,7 +120,8 @@ def test_threshold_that_the_two_point_family_wrongly_accepts():
     z = shaped(mean=[1.25, 0], cov=np.eye(2), mode=0, gamma=INF)
     assert exact(dro.sup_probability(z[0] >= 3.231546)) == approx(0.050221, abs=2e-6)
     x = cp.Variable(2, value=[1, 0])
-    assert dro.sup_probability(z[0] >= dro.sup_quantile(x @ z, 0.05).value).value <= 0.05
+    level = dro.sup_quantile(x @ z, 0.05, accuracy=0.01).value
+    assert 0.0498 <= dro.sup_probability(z[0] >= level).value <= 0.05
 
 
 def test_threshold_below_the_mode():

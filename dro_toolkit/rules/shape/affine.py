@@ -8,7 +8,7 @@ import numpy as np
 from dro_toolkit.analysis.leaves import Named
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at_point
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.shape.profile import chords, risk
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.chebyshev.moments import deviation
@@ -84,7 +84,8 @@ class ByChords(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own, parts, found = task.set, [], []
-        error, reach = task.options.get("accuracy", DEFAULT_ACCURACY) / 4, _reach(own)
+        error = task.options.get("accuracy", DEFAULT_ACCURACY) / 4
+        reach = _reach(own, np.unique(task.form.linear.cols))
         for eps in np.unique(task.eps):
             rows = np.flatnonzero(task.eps == eps)
             found.append(chords(own._generator, task.operator, float(eps), reach, error))
@@ -111,14 +112,14 @@ def _risks(task: Task, means: Floats, stds: Floats) -> Floats:
     return np.array(found)[position.ravel()]
 
 
-def _reach(own: Shaped) -> float:
-    """The largest ``arctan(|w| / s)`` over all coefficients, rounded up so that sets share it."""
+def _reach(own: Shaped, used: Ints) -> float:
+    """The largest ``arctan(|w| / s)`` over these coordinates, rounded up to share chords."""
     steps = own._steps
     if steps._cov is None or not steps._std.any():
-        angle = np.arctan2(np.abs(steps._mean), steps._std).max()
+        angle = np.arctan2(np.abs(steps._mean), steps._std)[used].max()
     else:
-        unit = np.where(own._std > 0, own._std, 1)
-        factor, mean = steps._factor / unit[:, None], steps._mean / unit
+        unit = np.where(own._std > 0, own._std, 1)[used]
+        factor, mean = steps._factor[used] / unit[:, None], steps._mean[used] / unit
         white = np.linalg.lstsq(factor, mean)[0]
         inside = np.abs(factor @ white - mean).max() <= 1e-9 * np.abs(mean).max()
         angle = np.arctan(np.linalg.norm(white)) if inside else np.pi / 2

@@ -94,7 +94,9 @@ class Discretised(Rule):
         """Each number of pieces, its rows, and the atoms that they can afford."""
         generator, gap = task.set._generator, task.options.get("accuracy", DEFAULT_ACCURACY) / 4
         for count, rows in groups(piece_counts(task.form).astype(np.int64)):
-            cells = cells_for(generator, gap, _MOST_CELLS)
+            # A narrow T gains little on Chebyshev, and the gap must not eat that up.
+            narrow = cells_for(generator, generator.variance / 4, 32)
+            cells = max(cells_for(generator, gap, _MOST_CELLS), narrow)
             while count > 2 and cells > _FEWEST_CELLS and not self._fits(task, cells, count):
                 cells -= 1
             yield count, rows, spread(generator, cells)
@@ -197,10 +199,14 @@ class CVaRWhole(CVaRAsSafeExpectation):
 
 
 def _units(gaps: Matrix, owner: Ints, size: int, own: Shaped) -> Floats:
-    """A typical size of the uncertain part of each row, for decisions of order 1."""
+    """The unit of each row's cones: halfway, in digits, between 1 and its uncertain part.
+
+    A decision may be of order 1 (a weight) or of the order of the data (a quantity). With this
+    unit solvers keep their accuracy for both.
+    """
     units = np.zeros(size)
     np.maximum.at(units, owner[gaps.rows], np.abs(gaps.vals) * own._std[gaps.cols])
-    return np.where(units > 0, units, 1.0)
+    return np.where(units > 0, np.sqrt(units), 1.0)
 
 
 def _named(vector: Vector) -> Vector:
