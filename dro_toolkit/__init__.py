@@ -9,3 +9,4 @@ from dro_toolkit._api.data import *
 from dro_toolkit._api.robust import *
 from dro_toolkit._api.shape import *
 from dro_toolkit._api.tails import *
+from dro_toolkit._api.validation import *
