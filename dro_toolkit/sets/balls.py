@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -26,8 +26,14 @@ class Ball(UncertaintySet):
     _samples: Floats
     radius: float
 
-    def _store(self, samples: Any, radius: Any) -> Table:
-        table = read_table(samples, "samples", least=1)
+    @classmethod
+    def from_samples(cls, data: Any, radius: float, **keywords: Any) -> Self:
+        """The constructor, under the name that the moment sets use."""
+        build: Any = cls
+        return build(data, radius, **keywords)
+
+    def _store(self, samples: Any, radius: Any, missing: str) -> Table:
+        table = read_table(samples, "samples", missing=missing, least=1)
         size = as_floats("radius", radius, InvalidSetError)
         if size.shape or not 0 <= size < np.inf:
             raise InvalidSetError(f"radius is {radius!r}, but must be one finite number >= 0.")
@@ -77,7 +83,9 @@ class Wasserstein(Ball):
     norm
         1, 2 or ``numpy.inf``: how the distance between two points is measured.
     lower, upper
-        The support, which has to hold the observations.
+        The support, which has to hold the observations. None is the sample's own, with a warning.
+    missing
+        ``"drop"`` leaves out rows with a missing value, which are otherwise an error.
     """
 
     _shown = ("samples", "radius", "norm", "lower", "upper")
@@ -92,8 +100,9 @@ class Wasserstein(Ball):
         norm: Any = 1,
         lower: Any = -np.inf,
         upper: Any = np.inf,
+        missing: str = "error",
     ) -> None:
-        table = self._store(samples, radius)
+        table = self._store(samples, radius, missing)
         order = np.inf if isinstance(norm, str) and norm.lower() == "inf" else norm
         if np.ndim(order) or isinstance(order, bool) or order not in (1, 2, np.inf):
             raise InvalidSetError(f"norm is {norm!r}, but must be 1, 2 or numpy.inf.")
@@ -130,14 +139,16 @@ class Divergence(Ball):
 
     ``kind`` is ``"kl"`` for ``sum(q log(N q))``, ``"chi2"`` for ``mean((N q - 1)^2)``, or ``"tv"``
     for ``sum(|q - 1 / N|) / 2`` (Ben-Tal et al. 2013). Radius 0 gives the sample average. No law
-    of the set puts weight on a point that was not observed.
+    of the set puts weight on a point that was not observed. ``missing`` is as for `Wasserstein`.
     """
 
     _shown = ("samples", "radius", "kind")
     kind: str
 
-    def __init__(self, samples: Any, radius: float, *, kind: str = "kl") -> None:
-        self._store(samples, radius)
+    def __init__(
+        self, samples: Any, radius: float, *, kind: str = "kl", missing: str = "error"
+    ) -> None:
+        self._store(samples, radius, missing)
         spelled = "".join(filter(str.isalnum, str(kind).lower()))
         name = next((name for name, spellings in _KINDS.items() if spelled in spellings), None)
         if name is None:

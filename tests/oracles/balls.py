@@ -46,3 +46,21 @@ def divergence(losses, radius, kind, eps=None):
     }[kind]
     constraints = [cp.sum(q) == 1, distance <= radius, cp.sum(tail) == 1, tail <= q / (eps or 1)]
     return cp.Problem(cp.Maximize(losses @ (tail if eps else q)), constraints).solve(cp.CLARABEL)
+
+
+def event_probability(slopes, offsets, samples, radius, norm, lower, upper):
+    """The most mass that can be sent into some half-space ``slopes[k] @ z + offsets[k] >= 0``."""
+    n, d = samples.shape
+    shares, costs, constraints = [], [], []
+    for slope, offset in zip(slopes, offsets, strict=True):
+        share, move = cp.Variable((n, 1), nonneg=True), cp.Variable((n, d))
+        constraints.append(cp.multiply(share[:, 0], samples @ slope + offset) + move @ slope >= 0)
+        for j in range(d):
+            for sign, end in ((1, upper[j]), (-1, lower[j])):
+                if np.isfinite(end):
+                    room = cp.multiply(share[:, 0], end - samples[:, j])
+                    constraints.append(sign * move[:, j] <= sign * room)
+        shares.append(share)
+        costs.append(cp.sum(cp.norm(move, "inf" if np.isinf(norm) else norm, axis=1)))
+    constraints += [sum(shares) <= 1, sum(costs) <= n * radius]
+    return cp.Problem(cp.Maximize(cp.sum(sum(shares)) / n), constraints).solve(cp.CLARABEL)
