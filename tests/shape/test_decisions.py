@@ -58,6 +58,14 @@ def test_two_pieces_are_within_a_thousandth(own):
     assert dro.explain(atom).atoms[0].cones == ("second-order",)
 
 
+@pytest.mark.parametrize(("alpha", "mode"), [(1, 1.2), (1, -1.6), (10, 7)])
+def test_two_pieces_far_from_the_mode(alpha, mode):
+    z, x = dro.Uncertain(dro.Unimodal(0, 1, mode=mode, alpha=alpha)), cp.Variable(value=1.0)
+    strikes = np.array([-1, 2, 10])
+    truth = dro.sup_expectation(cp.pos(z - strikes)).value
+    assert dro.sup_expectation(cp.pos(x * z - strikes)).value == approx(truth * 1.0005, 5.1e-4)
+
+
 def test_accuracy_trades_size_for_error():
     z, x = dro.Uncertain(SETS[2]), cp.Variable(3, value=ROWS[1])
     truth = dro.sup_expectation(cp.pos(ROWS[1] @ z - 3)).value

@@ -85,7 +85,7 @@ class ByChords(Rule):
     def build(self, task: Task) -> Counterpart:
         own, parts, found = task.set, [], []
         error = task.options.get("accuracy", DEFAULT_ACCURACY) / 4
-        reach = _reach(own, np.unique(task.form.linear.cols))
+        reach = skew_angle(own, np.unique(task.form.linear.cols))
         for eps in np.unique(task.eps):
             rows = np.flatnonzero(task.eps == eps)
             found.append(chords(own._generator, task.operator, float(eps), reach, error))
@@ -112,7 +112,7 @@ def _risks(task: Task, means: Floats, stds: Floats) -> Floats:
     return np.array(found)[position.ravel()]
 
 
-def _reach(own: Shaped, used: Ints) -> float:
+def skew_angle(own: Shaped, used: Ints) -> float:
     """The largest ``arctan(|w| / s)`` over these coordinates, rounded up to share chords."""
     steps = own._steps
     if steps._cov is None or not steps._std.any():

@@ -58,7 +58,9 @@ class Corollaries(Gauge):
             # x times the standardised W; the largest T is (p + q) / p.
             line = np.array([distance * p / (p + q), -mean]) / std
             powers = np.zeros((3, len(loss)))
-            powers[:, : 3 * root : root] = [[0, 0, 1], [0, *line], np.convolve(line, line)]
+            powers[:, : 3 * root : root] = np.vstack(
+                [[0, 0, 1], np.append(0, line), np.convolve(line, line)]
+            )
             weight = distance / unit if excess else 1.0
             rows.append(parabolas[i] @ powers - weight * loss)
         normals = frame.slopes[used] / stds[:, None]

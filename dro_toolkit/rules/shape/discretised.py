@@ -26,13 +26,15 @@ from dro_toolkit.rules.chebyshev.moments import deviation, whitened
 from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
 from dro_toolkit.rules.general.cvar import CVaRAsSafeExpectation
 from dro_toolkit.rules.shape import lines
-from dro_toolkit.rules.shape.affine import DEFAULT_ACCURACY
+from dro_toolkit.rules.shape.affine import DEFAULT_ACCURACY, skew_angle
 from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.scalar import PAPER
 from dro_toolkit.sets.shape import Shaped
 
 _FEWEST_CELLS, _MOST_CELLS = 6, 2000
 _MOST_PIECES = 16
+_SPARE_CELLS = 10_000
+"""How many cells all rows together may take to keep their relative error small."""
 MAX_ORDER = 80
 """The most rows in the matrix inequality: one a coordinate and one a piece."""
 
@@ -93,10 +95,15 @@ class Discretised(Rule):
     def _groups(self, task: Task) -> Iterator[tuple[int, Ints, Atoms]]:
         """Each number of pieces, its rows, and the atoms that they can afford."""
         generator, gap = task.set._generator, task.options.get("accuracy", DEFAULT_ACCURACY) / 4
+        # A narrow T gains little on Chebyshev, and the gap must not eat that up.
+        narrow = cells_for(generator, generator.variance / 4, 32)
+        wanted = max(cells_for(generator, gap, _MOST_CELLS), narrow)
+        # Far from the mode Z varies little, so a hinge is small beside the gap times the mean of Z.
+        angle = skew_angle(task.set, np.unique(task.form.touches.indices))
+        spare = int(np.clip(_SPARE_CELLS // task.size, 1, 400))
+        skewed = cells_for(generator, gap * max(np.cos(angle) ** 3, 1e-4), spare)
         for count, rows in groups(piece_counts(task.form).astype(np.int64)):
-            # A narrow T gains little on Chebyshev, and the gap must not eat that up.
-            narrow = cells_for(generator, generator.variance / 4, 32)
-            cells = max(cells_for(generator, gap, _MOST_CELLS), narrow)
+            cells = max(wanted, skewed) if count == 2 else wanted
             while count > 2 and cells > _FEWEST_CELLS and not self._fits(task, cells, count):
                 cells -= 1
             yield count, rows, spread(generator, cells)
