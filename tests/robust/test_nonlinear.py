@@ -227,3 +227,12 @@ def test_concave_rows_at_any_scale(scale):
         return dro.sup_value(cp.hstack([cp.sum(row) for row in rows])).value
 
     assert values(scale) == pytest.approx(values(1.0), rel=1e-6)
+
+
+@pytest.mark.parametrize("slopes", [[0, 0], [0, 1]])
+def test_terms_that_a_decision_makes_certain(slopes):
+    z, x = dro.Uncertain(dro.Ellipsoid([0, 0], 1)), cp.Variable(2)
+    x.value = np.array(slopes, dtype=float)
+    atom = dro.inf_value(cp.norm1(cp.multiply(x, z) - 3))
+    expected = 6 - sum(slopes)
+    assert (atom.value, dro.worst_scenario(atom).value) == pytest.approx((expected,) * 2)

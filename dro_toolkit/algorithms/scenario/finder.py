@@ -11,14 +11,17 @@ from dro_toolkit.algorithms.convex_max.clock import Clock
 from dro_toolkit.algorithms.convex_max.search import search
 from dro_toolkit.algorithms.scenario.regions import SupportRegion
 from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import SolveError, TooLargeError, UnboundedError, UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.robust.base import center_of, tied
+from dro_toolkit.rules.robust.base import center_of, finite_support, tied
+from dro_toolkit.rules.robust.corners import Corners
 from dro_toolkit.rules.robust.points import numbers
 
+_FEW = 512
 _KEPT = 3
 """How many local maxima one search returns."""
 
@@ -45,11 +48,18 @@ class Finder:
         self._rng, self._options = rng, {"repeats": repeats}
         self._regions: dict[tuple[bytes, bool], SupportRegion] = {}
         self._last: dict[tuple[int, bytes], list[Floats]] = {}
+        self._vertices: dict[bytes, Floats | None] = {}
         self._too_hard: set[int] = set()
 
     def find(self, form: Form, index: int, clock: Clock, thorough: bool) -> Found:
         """Search row ``index`` at the present values of the variables and parameters."""
-        row, unbounded = form.take(np.array([index])).frozen(), False
+        row = without_constant_entries(form.take(np.array([index])).frozen())
+        if (vertices := self._few_vertices(row)) is not None:
+            touched = row.touches.indices
+            values = np.nan_to_num(numbers(row, touched, vertices)[:, 0], nan=np.inf, posinf=np.inf)
+            best = np.argsort(-values, kind="stable")[:_KEPT]
+            return Found(self._filled(touched, vertices[best]), values[best], exact=True)
+        unbounded = False
         if index not in self._too_hard:
             try:
                 return self._ranked(row, self._exact(row)[None, :])._replace(exact=True)
@@ -61,6 +71,18 @@ class Finder:
         if row.dimension.any():
             points += self._searched(row, index, clock, thorough)
         return self._ranked(row, np.vstack(points))._replace(unbounded=unbounded)
+
+    def _few_vertices(self, row: Form) -> Floats | None:
+        """The vertices of a convex row, if they are worth keeping for other rows and rounds."""
+        touched = row.touches.indices
+        if not len(touched) or not row.convex.all():
+            return None
+        if (key := touched.tobytes()) not in self._vertices:
+            corners, bounded = Corners(row), np.isfinite(self.space.upper - self.space.lower)
+            whole = bounded[touched].all() and len(tied(self.space, touched)) == len(touched)
+            few = whole and corners.totals[0] <= _FEW and not finite_support(self.space).any()
+            self._vertices[key] = corners.points()[:, touched].toarray() if few else None
+        return self._vertices[key]
 
     def _exact(self, row: Form) -> Floats:
         law = dispatch.law(Task("value", row, options=self._options)).listed()

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.conic import Support, conic_form, supports
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.supports import Copies, linked_parts
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Law
@@ -72,7 +73,7 @@ class Concave(ValueRule):
 
     def law(self, task: Task) -> Law:
         coordinates = tied(task.space, task.form.touches.indices)
-        lifted = _Lifted(in_units(task.form), coordinates)
+        lifted = _Lifted(in_units(without_constant_entries(task.form)), coordinates)
         return point_mass(coordinates, lifted.maximizer()[: len(coordinates)])
 
 
@@ -82,7 +83,10 @@ def _numeric_inside(form: Form) -> Mask:
 
 def _largest(task: Task) -> Floats:
     """All rows in one solve; one by one if some row is infinite."""
-    form = in_units(task.form)
+    # A variable at zero can leave terms that no longer depend on z.
+    form = in_units(without_constant_entries(task.form))
+    if not form.dimension.any():
+        return form.offset.value
     lifted = _Lifted(form)
     point = lifted.maximizer()
     if np.isfinite(point).all():
@@ -113,15 +117,17 @@ class _Lifted:
         owners, slopes, heights = [rows], [values.add_up(place(row, col), len(rows))], []
         for weights, term in form.terms:
             row, entries, values = weights.entries
-            own = term.take(entries)
-            sign = np.where(own.traits.concave, 1.0, -1.0)
-            concave = Form.of_term(own) * sign
+            plus, minus = values.signs
+            sign = np.where(plus | (~minus & term.traits.concave[entries]), 1.0, -1.0)
+            concave = Form.of_term(term.take(entries)) * sign
             each = np.arange(len(row))
             heights.append(symbolic(concave, each, row, lambda r, c: z.take(place(r, c))))
             owners.append(row)
             slopes.append(values * sign)
         self.owner, self.slopes = np.concatenate(owners), Vector.stack(slopes)
-        self.copies = _below(plain, v, Vector.stack(heights), self.owner[len(rows) :])
+        self.copies = plain
+        if len(self.owner) > len(rows):
+            self.copies = _below(plain, v, Vector.stack(heights), self.owner[len(rows) :])
 
     def maximizer(self) -> Floats:
         return self.copies.support.maximizers(self.slopes.value[None, :])[0]

@@ -116,6 +116,11 @@ class Support:
             if len(costs) == 1 and not self._runs_away(costs[0]):
                 raise
             value = np.inf
+        if value == -np.inf:
+            raise SolveError(
+                "No point of the support lies in the domain of the expression, or the data are "
+                "badly scaled. Check the domain, and rescale."
+            )
         if np.isfinite(value) and (self.cones.polyhedral or np.abs(v.value).max() < _FAR):
             return np.reshape(v.value, costs.shape)
         if len(costs) > 1:
