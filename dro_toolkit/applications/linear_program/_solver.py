@@ -34,14 +34,20 @@ _OPTIONS = {
 }
 _TOLERANCE = 1e-9
 _USUAL = {
+    "solver": "choose",
     "presolve": "choose",
     "simplex_strategy": 0,
     "primal_feasibility_tolerance": _TOLERANCE,
     "dual_feasibility_tolerance": _TOLERANCE,
 }
 _LOOSE = {"primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7}
-_RETRIES: tuple[dict[str, Any], ...] = ({}, _LOOSE, {**_LOOSE, "presolve": "off"})
-_SLACKS = (0.0, 1e-11, 1e-9, 1e-7)
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    _LOOSE,
+    {**_LOOSE, "solver": "ipm"},
+    {**_LOOSE, "presolve": "off"},
+)
+_SLACKS = (0.0, 1e-10, 1e-8, 1e-7, 1e-6)
 """By what share an optimal value is relaxed, in turn, when it becomes a constraint."""
 
 
@@ -188,6 +194,9 @@ class Solver:
         # The clock of the simplex method runs on over all solves; that of the MIP solver restarts.
         spent = 0.0 if self.data.integer.any() else self.highs.getRunTime()
         self._set({**_USUAL, **options, "time_limit": spent + self.time_limit})
+        if self.data.integer.any():
+            # Any other choice would drop the integrality.
+            self._set({"solver": "choose"})
         self.highs.run()
         if self.highs.getModelStatus() == _Status.kTimeLimit:
             raise SolveError(
