@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from dro_toolkit.analysis import curvature
 from dro_toolkit.analysis.functions import Function, Max
 from dro_toolkit.analysis.indexing import groups, incidence, ranges, starts
+from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Matrix, Table, Vector
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Ints, Mask
@@ -274,6 +275,15 @@ class Form:
         if not self.terms:
             return np.bincount(self.linear.entries[0], minlength=self.size)
         return np.diff(self.touches.indptr).astype(np.int64)
+
+    @cached_property
+    def symbols(self) -> list[Any]:
+        """The variables and parameters that the form may depend on."""
+        tables = [self.offset, self.linear, *(weights for weights, _ in self.terms)]
+        found = [leaf for table in tables for leaf in table.used_leaves()]
+        for _, term in self.terms:
+            found += [*term.function.parameters, *(s for arg in term.args for s in arg.symbols)]
+        return leaves_in(*found)
 
     def touching(self, coordinates: Mask) -> Mask:
         """Which rows depend on at least one of the marked coordinates."""

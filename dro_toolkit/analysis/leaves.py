@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import get_id
 
 from dro_toolkit.analysis.indexing import groups
@@ -94,3 +95,18 @@ def assemble(rows: Ints, keys: Ints, vals: Floats, leaves: Leaves, constant: Flo
     if constant.any() or not terms:
         terms.append(cp.Constant(constant))
     return terms[0] if len(terms) == 1 else AddExpression(terms)
+
+
+def leaves_in(*exprs: Any) -> list[cp.Expression]:
+    """The distinct variables and parameters, visiting a shared subexpression once."""
+    seen, found, stack = set(), [], list(reversed(exprs))
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            if isinstance(node, Atom):
+                data = [d for d in node.get_data() or [] if isinstance(d, cp.Parameter)]
+                stack.extend(reversed(node.args + data))
+            elif not isinstance(node, cp.Constant):
+                found.extend(node.variables() + node.parameters())
+    return list({id(leaf): leaf for leaf in found}.values())

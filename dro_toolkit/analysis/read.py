@@ -13,6 +13,7 @@ from cvxpy.atoms.atom import Atom
 
 from dro_toolkit.analysis import linear_atoms, nonlinear_atoms, simplify
 from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.uncertain import Uncertain
@@ -24,21 +25,6 @@ _BILINEAR = {"MulExpression", "multiply", "DivExpression", "kron", "conv", "conv
 def uncertains_in(*exprs: cp.Expression) -> list[Uncertain]:
     """The distinct `Uncertain` leaves, in order of appearance."""
     return [leaf for leaf in leaves_in(*exprs) if isinstance(leaf, Uncertain)]
-
-
-def leaves_in(*exprs: Any) -> list[cp.Expression]:
-    """The distinct variables and parameters, visiting a shared subexpression once."""
-    seen, found, stack = set(), [], list(reversed(exprs))
-    while stack:
-        node = stack.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            if isinstance(node, Atom):
-                data = [d for d in node.get_data() or [] if isinstance(d, cp.Parameter)]
-                stack.extend(reversed(node.args + data))
-            elif not isinstance(node, cp.Constant):
-                found.extend(node.variables() + node.parameters())
-    return list({id(leaf): leaf for leaf in found}.values())
 
 
 def read(expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None) -> Form:

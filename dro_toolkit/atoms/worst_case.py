@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.scenarios import values_at
+from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, operators_in
 from dro_toolkit.atoms.explain import roots_of
 from dro_toolkit.bounds.cvar import cvar
@@ -105,11 +107,25 @@ def _reaches(law: Law, task: Task, target: float) -> bool:
         return True
     try:
         listed = law.listed()
+        losses, weights = (
+            values_at(task.form, listed.embedded(task.space.size))[:, 0],
+            listed.weights,
+        )
     except UnsupportedError:
         return True
-    losses, weights = values_at(task.form, listed.embedded(task.space.size))[:, 0], listed.weights
     value = cvar(losses, weights, task.eps[0]) if task.operator == "cvar" else weights @ losses
-    scale = (
-        abs(target) + weights @ np.abs(losses) + weights @ np.abs(listed.points).sum(axis=1) * 1e-3
+    # The loss may be zero on the whole law; then what it does nearby gives the scale.
+    spread = np.zeros(task.space.size)
+    spread[listed.coordinates] = weights @ np.abs(listed.points - weights @ listed.points)
+    scale = abs(target) + weights @ np.abs(losses) + _slope_size(task.form, spread)
+    return bool(value == target or abs(value - target) <= _AGREEMENT * scale)
+
+
+def _slope_size(form: Form, spread: Floats) -> float:
+    """About how much a form without variables moves when the coordinates move by ``spread``."""
+    inner = (
+        np.abs(weights.vals).max(initial=0) * _slope_size(arg, spread)
+        for weights, term in form.terms
+        for arg in term.args
     )
-    return bool(abs(value - target) <= _AGREEMENT * scale + 1e-7)
+    return float((abs(form.linear.value) @ spread).max(initial=0) + sum(inner))

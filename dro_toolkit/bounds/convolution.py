@@ -111,7 +111,7 @@ def contracted(values: Floats, weights: Floats, step: float, negligible: float) 
 
 
 class RoundedSum:
-    """The sum ``R`` of the terms rounded to a grid, with the law of each term given events in it."""
+    """The sum ``R`` of the terms rounded to a grid, and its joint law with each term."""
 
     def __init__(self, values: Floats, weights: Floats, step: float) -> None:
         self.weights, rounded = weights, np.rint(values / step).astype(np.int64)
@@ -132,7 +132,7 @@ class RoundedSum:
             before = self.partial[i]
             moved = [tests[:, shift : shift + len(before)] for shift in self.shifts[i]]
             result[:, i] = np.column_stack([test @ before for test in moved]) * self.weights[i]
-            tests = sum(share * test for share, test in zip(self.weights[i], moved, strict=True))
+            tests = np.tensordot(self.weights[i], moved, axes=1)
         return result
 
 

@@ -13,8 +13,6 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints
 
-SEGMENTS = 5
-
 
 class Spline(NamedTuple):
     """By law and segment: the length, the slope at its start, and the second derivative on it."""
@@ -39,17 +37,17 @@ def sub_gaussian_variance(values: Floats, weights: Floats) -> Floats:
     return np.maximum(_supremum(ratio, low, high, 64), (weights * values**2).sum(axis=1))[position]
 
 
-def quadratic_spline(values: Floats, weights: Floats, steepest: Floats) -> Spline:
+def quadratic_spline(values: Floats, weights: Floats, steepest: Floats, count: int = 5) -> Spline:
     """A smooth convex spline from the origin that stays above ``L`` until it is ``steepest``.
 
-    Each segment bends as little as keeps it above ``L`` and leaves it at least as steep. The spline
-    ends early where ``L`` is all but linear, and says nothing beyond its end.
+    Each of ``count`` segments bends as little as keeps it above ``L`` and leaves it at least as
+    steep. The spline ends early where ``L`` is all but linear, and says nothing beyond its end.
     """
     values, weights, position = _distinct(values, np.column_stack([weights, steepest]))
     weights, steepest = weights[:, :-1], weights[:, -1]
-    knots, variance = _knots(values, weights, steepest), (weights * values**2).sum(axis=1)
+    knots, variance = _knots(values, weights, steepest, count), (weights * values**2).sum(axis=1)
     height, slope, segments = np.zeros(len(values)), np.zeros(len(values)), []
-    for k in range(SEGMENTS):
+    for k in range(count):
         start, length = knots[:, k], knots[:, k + 1] - knots[:, k]
         needed = _bend_needed(values, weights, start, height, slope)
         bend = _supremum(needed, 1e-4 * length, length, 24)
@@ -73,17 +71,17 @@ def _bend_needed(
     return needed
 
 
-def _knots(values: Floats, weights: Floats, steepest: Floats) -> Floats:
+def _knots(values: Floats, weights: Floats, steepest: Floats, count: int) -> Floats:
     """Knots that even out the relative error, which is about ``length^3 |L'''| / L``."""
     t = np.geomspace(_earliest(values), 10 - np.log(weights[:, -1]), 100, axis=1)
     slope, third = _tilted_moments(values, weights, t)
     density = np.cbrt(np.abs(third) / _log_mgf(values, weights, t)) * t
-    density[:, SEGMENTS:] *= slope[:, SEGMENTS - 1 : -1] < np.minimum(steepest, 0.99)[:, None]
+    density[:, count:] *= slope[:, count - 1 : -1] < np.minimum(steepest, 0.99)[:, None]
     share = density.cumsum(axis=1) / density.sum(axis=1, keepdims=True)
-    targets = np.arange(1, SEGMENTS + 1) / SEGMENTS - 1e-9
+    targets = np.arange(1, count + 1) / count - 1e-9
     index = (share[:, None, :] < targets[:, None]).sum(axis=2)
-    offset = np.arange(SEGMENTS)
-    index = np.minimum(np.maximum.accumulate(index - offset, axis=1), 100 - SEGMENTS) + offset
+    offset = np.arange(count)
+    index = np.minimum(np.maximum.accumulate(index - offset, axis=1), 100 - count) + offset
     return np.column_stack([np.zeros(len(t)), np.take_along_axis(t, index, axis=1)])
 
 

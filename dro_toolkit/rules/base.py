@@ -32,8 +32,14 @@ class Task:
     """The operator's further keywords, such as ``max_size``."""
     value_only: bool = False
     """Whether a counterpart that cannot enter a problem will do. It is the last resort."""
+    given: list[Any] | None = None
+    """With ``value_only``: the user's variables, as opposed to those that rules have added."""
     ceiling: float = np.inf
     """Safe rules of this rank or above are not tried."""
+
+    def __post_init__(self) -> None:
+        if self.value_only and self.given is None:
+            object.__setattr__(self, "given", self.form.symbols)
 
     @property
     def size(self) -> int:

@@ -8,9 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.read import leaves_in
 from dro_toolkit.arrays import Floats
+from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.base import Task
 from dro_toolkit.rules.counterpart import Counterpart
 
@@ -27,20 +26,17 @@ def computed(function: Computation, task: Task, **more: Any) -> Counterpart:
     if task.form.numeric.all():
         return Counterpart.of(function(task), **more)
     if not task.form.fixed.all():
+        own = {id(leaf) for leaf in task.given or ()}
+        if any(isinstance(s, cp.Variable) and id(s) not in own for s in task.form.symbols):
+            raise UnsupportedError(
+                "The worst case is not convex in a quantity that the operator minimises over, such "
+                "as the threshold of CVaR. Use a loss that is convex in the uncertain data."
+            )
         more["refusal"] = (
             "its exact worst case is not convex in the variables. Read its .value after the solve, "
             "or use method='auto' if that gives a safe bound."
         )
     return Counterpart.of(cp.CallbackParam(_Recomputed(function, task), (task.size,)), **more)
-
-
-def symbols(form: Form) -> list[cp.Expression]:
-    """The variables and parameters that a form may depend on."""
-    tables = [form.offset, form.linear, *(weights for weights, _ in form.terms)]
-    found = [leaf for table in tables for leaf in table.used_leaves()]
-    for _, term in form.terms:
-        found += [*term.function.parameters, *(s for arg in term.args for s in symbols(arg))]
-    return leaves_in(*found)
 
 
 def fingerprint(leaves: list[cp.Expression]) -> tuple[bytes, ...] | None:
@@ -53,7 +49,7 @@ def fingerprint(leaves: list[cp.Expression]) -> tuple[bytes, ...] | None:
 
 class _Recomputed:
     def __init__(self, function: Computation, task: Task) -> None:
-        self.function, self.task, self.inputs = function, task, symbols(task.form)
+        self.function, self.task, self.inputs = function, task, task.form.symbols
         self.seen: tuple[bytes, ...] | None = None
         self.result: Floats | None = None
 

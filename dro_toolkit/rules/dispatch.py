@@ -137,10 +137,11 @@ def _admitted(rule: Rule, task: Task, failures: list[DROError]) -> Mask:
     admitted = (running <= (limit if total <= limit else limit * rule.partial_share))[position]
     if not admitted.all():
         shown = f"{total:,.0f}" if total < 1e12 else f"over 10^{np.log10(total):.0f}"
+        advice = "Let" if task.method == "auto" else "Use method='auto' for a safe bound, let"
         failures.append(
             TooLargeError(
                 f"The rule {rule.name!r} would need {shown} {rule.unit}, past the limit of "
-                f"{limit:,.0f}. Use method='auto' for a safe bound, let each term touch fewer "
+                f"{limit:,.0f}. {advice} each term touch fewer "
                 "uncertain coordinates, or raise max_size."
             )
         )

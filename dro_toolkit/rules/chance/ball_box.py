@@ -14,7 +14,6 @@ from dro_toolkit.bounds.log_mgf import best_scale
 from dro_toolkit.bounds.mgf_majorants import sub_gaussian_variance
 from dro_toolkit.rules.base import Rank, Rows, Task
 from dro_toolkit.rules.chance.exposure import Exposure, SumBound
-from dro_toolkit.rules.computed import symbols
 from dro_toolkit.rules.counterpart import Counterpart
 
 
@@ -98,7 +97,7 @@ class AutomaticBudget(Budget):
 
 def has_integers(task: Task) -> bool:
     """Whether some row holds an integer variable, or did before its offset was split off."""
-    kinds = (leaf.attributes for leaf in symbols(task.form) if isinstance(leaf, cp.Variable))
+    kinds = (leaf.attributes for leaf in task.form.symbols if isinstance(leaf, cp.Variable))
     return task.options.get("integers", False) or any(k["boolean"] or k["integer"] for k in kinds)
 
 

@@ -84,7 +84,8 @@ class Relax(Rule):
         larger = [s._relaxed() or (s, "") for s in task.space.sets]
         form = task.form.rebuilt(Space([s for s, _ in larger]))
         forgotten = " and ".join(dict.fromkeys(what for _, what in larger if what))
-        return replace(dispatch.counterpart(task.on(form)), note=f"Does not use {forgotten}.")
+        note = f"Does not use {forgotten}." if forgotten else ""
+        return replace(dispatch.counterpart(task.on(form)), note=note)
 
 
 def _blocks(form: Form) -> sp.csr_array:

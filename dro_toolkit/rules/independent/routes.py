@@ -14,6 +14,7 @@ from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.general.cvar import CVaRAsTightExpectation
 from dro_toolkit.rules.independent.convolution import Convolution
 from dro_toolkit.rules.independent.envelopes import Envelopes
+from dro_toolkit.rules.independent.shares import MOST_EXPONENTIAL
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
@@ -43,7 +44,9 @@ class QuantileOfAggregate(QuantileByCVaR):
         return one_aggregate(task)[0]
 
     def size(self, task: Task) -> Floats:
-        return _cost(task)
+        # Past the exponential cones, "bernstein-soc" is nearly as tight and easier to solve.
+        variable = ~one_aggregate(task)[1].numeric
+        return np.where(variable, task.form.dimension * self.limit / MOST_EXPONENTIAL, _cost(task))
 
     def build(self, task: Task) -> Counterpart:
         return super().build(replace(task, ceiling=self.rank + 1))
