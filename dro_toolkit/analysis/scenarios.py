@@ -105,8 +105,15 @@ def call(
     for arg in args:
         numeric &= arg.numeric.reshape(size, -1).all(axis=1)
         decided |= arg.decided.reshape(size, -1).any(axis=1)
+    # Entries share an atom only if the DCP rules treat them alike. To those, the sign of an
+    # argument matters only if it is not affine.
+    curved = np.any([~arg.affine.reshape(size, -1).all(axis=1) for arg in args], axis=0)
+    signs = np.zeros((size, len(args)), dtype=np.int64)
+    if curved.any():
+        signs = argument_signs(term)[entries] * curved[:, None]
+    kinds = 1 + decided + 2 * curved + 4 * ((signs + 1) @ 3 ** np.arange(len(args)))
     parts = []
-    for kind, chosen in groups(np.where(numeric, 0, 1 + decided)):
+    for kind, chosen in groups(np.where(numeric, 0, kinds)):
         own = [
             arg if len(chosen) == size else arg.take((chosen[:, None] * w + np.arange(w)).ravel())
             for arg, w in zip(args, function.widths, strict=True)
@@ -116,11 +123,7 @@ def call(
             outside = any((own[j].constant < 0).any() for j in function.nonneg_domain)
             faulty = outside or bool(np.isnan(values).any())
         else:
-            # The sign of an affine argument plays no part in the DCP rules.
-            plain = all(arg.affine.all() for arg in own)
-            signs = np.zeros((1, len(own)), int) if plain else argument_signs(term)[entries[chosen]]
-            common = np.where((signs == signs[0]).all(axis=0), signs[0], 0)
-            values = function.applied(own, common.tolist())
+            values = function.applied(own, signs[chosen[0]].tolist())
             faulty = not all(np.isfinite(arg.vals).all() for arg in own)
         if faulty:
             raise UnsupportedError(

@@ -75,7 +75,8 @@ def one_sided_hinges(form: Form) -> Form:
     """
     for term in _hinges(form):
         weights = next(w for w, own in form.terms if own is term)
-        usable = np.setdiff1d(weights.cols, weights.cols[weights.keys != 0])
+        _, cols, values = weights.entries
+        usable = np.setdiff1d(cols, cols[values.decided])
         usable = usable[(term.every(_is_bilinear) & ~term.every(lambda arg: arg.fixed))[usable]]
         if usable.size:
             pieces, offset = term.args[0], term.args[0].offset
