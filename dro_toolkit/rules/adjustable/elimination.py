@@ -25,7 +25,7 @@ _ZERO = 1e-10
 
 def eliminated(slacks: Slacks, count: int) -> Slacks:
     """The set with ``count`` multipliers eliminated, or all if there are fewer."""
-    relations = _relations(slacks, count)
+    relations, dependent = _relations(slacks, count)
     if not len(relations):
         return slacks
     involved = relations.any(axis=0) | (np.arange(relations.shape[1]) == 0)
@@ -35,7 +35,10 @@ def eliminated(slacks: Slacks, count: int) -> Slacks:
 
     shares, width = len(rays), slacks.width + len(rays)
     kept = np.concatenate([[0], np.flatnonzero(~involved)])
-    mixes = sp.hstack([slacks.facets[np.flatnonzero(involved)], sp.csr_array(-rays.T)])
+    # The equations of the eliminated facets follow from the others.
+    stated = np.setdiff1d(np.flatnonzero(involved), dependent)
+    entries = rays[:, np.isin(np.flatnonzero(involved), stated)]
+    mixes = sp.hstack([slacks.facets[stated], sp.csr_array(-entries.T)])
 
     def widened(matrix: sp.csr_array) -> sp.csr_array:
         return sp.csr_array(sp.hstack([matrix, sp.csr_array((matrix.shape[0], shares))]))
@@ -53,10 +56,11 @@ def eliminated(slacks: Slacks, count: int) -> Slacks:
     )
 
 
-def _relations(slacks: Slacks, count: int) -> Floats:
+def _relations(slacks: Slacks, count: int) -> tuple[Floats, list[int]]:
     """Up to ``count`` independent vectors ``c`` with ``c @ slacks == 0`` on the set.
 
-    Each writes a facet in terms of sparser ones. The sparsest come first, as they add fewest rays.
+    Each writes a facet, returned with it, in terms of sparser ones. The sparsest come first, as
+    they add the fewest rays.
     """
     size = slacks.facets.shape[0]
     if size > MAX_FACETS:
@@ -66,7 +70,7 @@ def _relations(slacks: Slacks, count: int) -> Floats:
         )
     rows = np.vstack([slacks.facets.toarray(), slacks.zeros.toarray()])
     order = 1 + np.argsort(np.count_nonzero(rows[1:size, 1:], axis=1), kind="stable")
-    span, chosen, found = np.empty((0, slacks.width)), [], []
+    span, chosen, found, dependent = np.empty((0, slacks.width)), [], [], []
     for k in [*range(size, len(rows)), 0, *order]:
         rest = rows[k] - span.T @ (span @ rows[k])
         rest -= span.T @ (span @ rest)
@@ -77,9 +81,10 @@ def _relations(slacks: Slacks, count: int) -> Floats:
             relation = np.zeros(len(rows))
             relation[chosen], relation[k] = np.linalg.lstsq(rows[chosen].T, -rows[k])[0], 1
             found.append((relation * (np.abs(relation) > _ZERO * np.abs(relation).max()))[:size])
+            dependent.append(k)
             if len(found) == count:
                 break
-    return np.reshape(found, (len(found), size))
+    return np.reshape(found, (len(found), size)), dependent
 
 
 def _cut(rays: Floats, relation: Floats, done: int) -> Floats:
