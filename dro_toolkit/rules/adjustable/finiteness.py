@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.form import Form, Term
@@ -48,15 +47,6 @@ def checked(build: Callable[[Task], Counterpart], task: Task, policy: Policy) ->
             "not finite here; use method='lifted' or method='auto'."
         )
     return replace(part, infinite=np.arange(task.size) == rows[0], why=why)
-
-
-def leaves(form: Form) -> Iterator[cp.Expression]:
-    """The variables, parameters and expressions of them that a form holds, at any depth."""
-    for table in (form.offset, form.linear, *(weights for weights, _ in form.terms)):
-        yield from table.used_leaves()
-    for _, term in form.terms:
-        for arg in term.args:
-            yield from leaves(arg)
 
 
 def _too_steep(form: Form, policy: Policy) -> Mask:

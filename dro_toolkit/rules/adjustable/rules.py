@@ -24,6 +24,7 @@ from dro_toolkit.rules.adjustable.roots import Root, roots
 from dro_toolkit.rules.adjustable.slacks import Slacks, slacks_of
 from dro_toolkit.rules.adjustable.units import standardised
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.chance.ball_box import has_integers
 from dro_toolkit.rules.counterpart import Counterpart
 
 WIDEST_AUTOMATIC = 12
@@ -138,7 +139,7 @@ class Quadratic(Adjustable):
     def gains(self, task: Task) -> Mask:
         # Open solvers do not take integers beside semidefinite cones.
         widths = _longest_norm(with_squares_joined(task.form))
-        return (widths > 1) & (widths <= WIDEST_AUTOMATIC) & (not _has_integers(task.form))
+        return (widths > 1) & (widths <= WIDEST_AUTOMATIC) & (not has_integers(task))
 
     def prepared(self, form: Form) -> Form:
         joined = with_squares_joined(form)
@@ -269,8 +270,3 @@ def _longest_in(term: Term) -> Ints:
     inner = [_longest_norm(arg).reshape(term.size, -1).max(axis=1) for arg in term.args]
     own = term.function.widths[0] * isinstance(term.function, Norm | SumOfSquares)
     return np.maximum(np.max(inner, axis=0), own)
-
-
-def _has_integers(form: Form) -> bool:
-    variables = (v for leaf in finiteness.leaves(form) for v in leaf.variables())
-    return any(v.attributes["integer"] or v.attributes["boolean"] for v in variables)
