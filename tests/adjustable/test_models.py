@@ -29,6 +29,8 @@ MODELS = {
     "concave inside": lambda z, x, w: cp.inv_pos(z[0] + cp.sqrt(w[0])) + cp.norm(x + w - z),
     "convex slope": lambda z, x, w: cp.exp(cp.abs(x[0] - 1) * z[0] + z[1]) + cp.norm(x - z),
     "shared argument": lambda z, x, w: cp.quad_over_lin(z - x, 1 + w[0]) + cp.rel_entr(z[0], w[1]),
+    "mixed squares": lambda z, x, w: cp.sum_squares(z - x) + cp.pos(z @ w + x[0]) ** 2,
+    "rising": lambda z, x, w: cp.huber(cp.norm(z - x) + cp.sum_squares(x - w)),
     "exponentials": lambda z, x, w: cp.sum(cp.exp(A @ z + B @ x)) + cp.sum_squares(x),
 }
 

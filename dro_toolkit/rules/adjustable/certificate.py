@@ -21,6 +21,7 @@ from enum import Enum
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from dro_toolkit.analysis.conic import dual_variables, product
 from dro_toolkit.analysis.curvature import argument_signs
@@ -31,9 +32,9 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.adjustable import cones, perspective
-from dro_toolkit.rules.adjustable.copies import Sheets
+from dro_toolkit.rules.adjustable.copies import Sheets, guard
 from dro_toolkit.rules.adjustable.programme import Programme
-from dro_toolkit.rules.adjustable.rewrites import SumOfSquares
+from dro_toolkit.rules.adjustable.rewrites import SumOfSquares, is_norm
 from dro_toolkit.rules.adjustable.slacks import Slacks
 
 
@@ -82,7 +83,9 @@ class Certificate:
         own = slacks.groups_of(self.parts.touches)
         if policy is not Policy.STATIC:
             # Where groups compete for a budget, a part gains from seeing the rest of its row.
-            own = own + touched[self.owner].multiply(slacks.coupled)
+            rivals = touched @ sp.diags_array(1.0 * slacks.coupled)
+            guard((rivals != 0).sum(axis=1)[self.owner].sum())
+            own = own + rivals[self.owner]
         self.sheets = Sheets(slacks, own)
 
     def _parts(self) -> tuple[Form, Ints]:
@@ -108,30 +111,35 @@ class Certificate:
         weights = self._weights(Vector.of(~self.parts.every(is_homogeneous)), part)
         heights = self._rows(self.parts, Items(part, Vector.of(ones), weights, ones))
 
-        # Collect the copies by row. A facet gets a multiplier unless a height can rise instead.
-        width = self.slacks.facets.shape[0]
-        row, facet = self.rows.listed(every)
-        item, own = self.sheets.listed(part)
-        place = np.searchsorted(row * width + facet, self.owner[item] * width + own)
-        firm = np.ones(self.parts.size, dtype=bool)
-        for factors, _ in self.parts.terms:
-            firm &= factors.numeric
-        rising = np.bincount(place, firm[item] & heights.decided, minlength=len(row)) > 0
-        proper = np.flatnonzero((facet > 0) & ~rising)
-        multipliers = programme.variable(len(proper))
-        programme.nonneg(multipliers)
-        heights = heights.add_up(place, len(row)) + multipliers.add_up(proper, len(row))
-
         linear = Form(form.space, Vector.zeros(form.size), form.linear)
-        total = self.rows.function(every, heights) + self._target(linear, np.ones(form.size))
+        total = self.rows.function(every, self._by_row(heights))
+        total += self._target(linear, np.ones(form.size))
         if (users := np.flatnonzero(self.rows.meets(self.slacks.curved))).size:
+            guard(len(users) * self.slacks.cones.size)
             duals, constraints = dual_variables(self.slacks.cones, len(users))
             programme.constraints += constraints
             user, row = np.divmod(np.arange(duals.size), self.slacks.cones.size)
-            total += self.rows.weighted(every, users[user], self.slacks.curved[row], duals)
+            total += self.rows.weighted(every, users[user], self.slacks.curved, row, duals)
         row, column, values = total.entries
         programme.zero(values * (column > 0))
         return (values * (column == 0)).add_up(row, form.size) + form.offset
+
+    def _by_row(self, heights: Vector) -> Vector:
+        """Sum the copies of the parts into the multipliers of each row's facets."""
+        width, size = self.slacks.facets.shape[0], self.parts.size
+        row, facet = self.rows.listed(np.arange(self.form.size))
+        part, own = self.sheets.listed(np.arange(size))
+        place = np.searchsorted(row * width + facet, self.owner[part] * width + own)
+        firm = np.logical_and.reduce(
+            [np.ones(size, bool), *(w.numeric for w, _ in self.parts.terms)]
+        )
+        can_rise = np.bincount(place, firm[part] & heights.decided, minlength=len(row)) > 0
+        sums = heights.add_up(place, len(row))
+        # A variable above the sum lets it rise, and keeps a long one out of the equations.
+        named = (facet > 0) & (~can_rise | (sums.counts > 4))
+        above = self.programme.variable(int(named.sum()))
+        self.programme.nonneg(above - sums.take(np.flatnonzero(named)))
+        return sums * ~named + above.add_up(np.flatnonzero(named), len(row))
 
     def split(self, target: Matrix, sheet: Ints, wanted: Mask | None = None) -> Vector:
         """Copies of affine functions of the columns; zero for the zero function unless wanted."""
@@ -215,7 +223,7 @@ class Certificate:
         ):
             if free:
                 entry = np.repeat(np.arange(term.size), width)
-                inner = items.take(entry, self.sheets, rising[entry])
+                inner = items.take(entry, self.sheets, rising)
                 copies = self._argument(arg, inner, shape.twins(arg))
                 args.append(copies.take(self.sheets.side_by_side(sheet, width)))
         if self.policy is Policy.CONE and isinstance(function, Norm):
@@ -225,7 +233,7 @@ class Certificate:
         if isinstance(function, SumOfSquares):
             return cones.quadratic_squares(self, args[0], sheet, items.scale)
         entry = owners(self.sheets.counts[sheet])
-        return shape.copies(self.programme, term, entry, args, items.weights)
+        return shape.bounds(self.programme, term, entry, args, items.weights)
 
     def _argument(self, arg: Form, items: Items, twin: Ints | None) -> Vector:
         """The copies of an argument, in which a row shares those of its ``twin``."""
@@ -247,14 +255,18 @@ def is_homogeneous(term: Term) -> Mask:
     return inner & perspective.derive(term).homogeneous
 
 
-def _monotonicity(term: Term) -> Floats:
-    """For each argument and entry: 1 if the function rises with it, -1 if it falls, else 0."""
+def _monotonicity(term: Term) -> list[Floats]:
+    """For each row of each argument: 1 if the function rises with it, -1 if it falls, else 0."""
+    function = term.function
+    if is_norm(function):
+        traits = term.args[0].traits
+        return [np.where(traits.nonneg, 1.0, -1.0 * traits.nonpos)]
     signs = argument_signs(term)
     result = np.zeros(signs.shape)
     for _, at in groups((signs + 1) @ 3 ** np.arange(len(term.args))):
-        traits = term.function.traits(signs[at[0]].tolist())
-        result[at] = np.where(traits.increasing, 1.0, -1.0 * np.array(traits.decreasing))
-    return result.T
+        own = function.traits(signs[at[0]].tolist())
+        result[at] = np.where(own.increasing, 1.0, -1.0 * np.array(own.decreasing))
+    return [np.repeat(row, width) for row, width in zip(result.T, function.widths, strict=True)]
 
 
 def _arguments(form: Form, policy: Policy) -> Floats:

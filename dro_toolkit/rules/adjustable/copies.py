@@ -9,7 +9,11 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.indexing import incidence, owners, ranges, starts
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.arrays import Ints, Mask
+from dro_toolkit.errors import TooLargeError
 from dro_toolkit.rules.adjustable.slacks import Slacks
+
+MAX_ENTRIES = 20_000_000
+"""The most entries in the index arrays of one rule."""
 
 
 class Sheets:
@@ -23,18 +27,20 @@ class Sheets:
     def __init__(self, slacks: Slacks, touched: sp.csr_array) -> None:
         self.slacks, self.size = slacks, touched.shape[0]
         every = np.arange(self.size)
-        self._columns = _pattern(touched @ slacks.members)
+        guard((_pattern(touched) @ slacks.members.sum(axis=1)).sum())
+        self._varying = _pattern(touched @ slacks.members)
+        self._columns = self._varying + incidence(every, 0 * every, self._varying.shape)
         constant = incidence(every, 0 * every, (self.size, slacks.facets.shape[0]))
         self.facets = _pattern(self._meeting(slacks.facets) + constant)
         self._zeros = self._meeting(slacks.zeros)
         self.counts: Ints = np.diff(self.facets.indptr).astype(np.int64)
 
     def _meeting(self, rows: sp.csr_array) -> sp.csr_array:
-        return _pattern(self._columns @ abs(rows).T)
+        return _pattern(self._varying @ abs(rows).T)
 
     def meets(self, rows: sp.csr_array) -> Mask:
         """Which sheets have a column in one of these rows."""
-        return self._columns @ abs(rows).sum(axis=0) > 0
+        return self._varying @ abs(rows).sum(axis=0) > 0
 
     def listed(self, sheet: Ints) -> tuple[Ints, Ints]:
         """The item and the facet of each copy, for items on the given sheets."""
@@ -55,21 +61,41 @@ class Sheets:
     def function(self, sheet: Ints, copies: Vector) -> Matrix:
         """The affine function of each item, with a free multiple of each equation of the set."""
         item, facet = self.listed(sheet)
-        result = self.weighted(sheet, item, self.slacks.facets[facet], copies)
+        result = self.weighted(sheet, item, self.slacks.facets, facet, copies)
         item, zero = _listed(self._zeros, sheet)
         if len(item):
             free = Vector.of(cp.Variable(len(item)))
-            result += self.weighted(sheet, item, self.slacks.zeros[zero], free)
+            result += self.weighted(sheet, item, self.slacks.zeros, zero, free)
         return result
 
-    def weighted(self, sheet: Ints, item: Ints, rows: sp.csr_array, weights: Vector) -> Matrix:
-        """Add ``weights[k] * rows[k]`` to item ``item[k]``, within the columns of its sheet."""
-        found, width = rows.tocoo(), self.slacks.width
-        own = self._columns.tocoo()
-        keys = own.row.astype(np.int64) * width + own.col
-        kept = (found.col == 0) | np.isin(sheet[item[found.row]] * width + found.col, keys)
-        row, col = found.row[kept].astype(np.int64), found.col[kept].astype(np.int64)
-        return Matrix.of((len(sheet), width), item[row], col, weights.take(row) * found.data[kept])
+    def weighted(
+        self, sheet: Ints, item: Ints, matrix: sp.csr_array, rows: Ints, weights: Vector
+    ) -> Matrix:
+        """Add ``weights[k] * matrix[rows[k]]`` to item ``item[k]``, within its sheet's columns."""
+        # A budget holds every column, so each pair is read from the shorter of its two lists.
+        own = sheet[item]
+        long = np.diff(matrix.indptr)[rows] > np.diff(self._columns.indptr)[own]
+        parts = []
+        for chosen, pattern, which in ((~long, matrix, rows), (long, self._columns, own)):
+            at = np.flatnonzero(chosen)
+            guard(np.diff(pattern.indptr)[which[at]].sum())
+            k, column = _listed(pattern, which[at])
+            if len(k):
+                k = at[k]
+                factors = matrix[rows[k], column] * self._columns[own[k], column]
+                shape = (len(sheet), self.slacks.width)
+                parts.append(Matrix.of(shape, item[k], column, weights.take(k) * factors))
+        return Matrix.sum(parts or [Matrix.zeros(len(sheet), self.slacks.width)])
+
+
+def guard(entries: float) -> None:
+    """Refuse a layout that is too large, before its memory is taken."""
+    if entries > MAX_ENTRIES:
+        raise TooLargeError(
+            f"The decision rules would take {int(entries):,} entries, past the limit of "
+            f"{MAX_ENTRIES:,}. Use method='static', or let each row touch fewer uncertain "
+            "coordinates."
+        )
 
 
 def _listed(pattern: sp.csr_array, sheet: Ints) -> tuple[Ints, Ints]:

@@ -51,10 +51,20 @@ class Perspective:
         """For each row of an argument, an equal row whose copies it can share."""
         return None
 
-    def copies(
+    def bounds(
         self, programme: Programme, term: Term, entry: Ints, args: list[Vector], r: Vector
     ) -> Vector:
         """One bound for each ``r``, at the next run of each argument; ``entry`` is the term's."""
+        used = sum(vector.counts.reshape(r.size, -1).sum(axis=1) for vector in (*args, r))
+        if not (at := np.flatnonzero(used)).size:
+            return Vector.zeros(r.size)
+        chosen = [_runs(arg, at, r.size) for arg in args]
+        return self.copies(programme, term, entry[at], chosen, r.take(at)).add_up(at, r.size)
+
+    def copies(
+        self, programme: Programme, term: Term, entry: Ints, args: list[Vector], r: Vector
+    ) -> Vector:
+        """The same for copies that are not all zero."""
         raise NotImplementedError
 
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.form import Form, Term
-from dro_toolkit.analysis.functions import Function, Max, Norm, Square, Traits
+from dro_toolkit.analysis.functions import Function, Max, Norm, Square, Stock, Traits
 from dro_toolkit.analysis.indexing import groups, ranges, starts
 from dro_toolkit.analysis.linear import Vector
 
@@ -28,6 +28,13 @@ class SumOfSquares(Function):
 
     def traits(self, signs: Sequence[int]) -> Traits:
         return Square().traits(signs)
+
+
+def is_norm(function: Function) -> bool:
+    """Whether the function rises with the absolute value of each entry, as a p-norm does."""
+    if isinstance(function, Stock):
+        return type(function.atom).__name__.startswith("Pnorm") and function.atom.p > 1
+    return isinstance(function, Norm | SumOfSquares)
 
 
 def with_squares_joined(form: Form) -> Form:

@@ -96,7 +96,8 @@ class Adjustable(Rule):
             if root is None:
                 value = certificate.bound() * units
             else:
-                value = root.restored(certificate.bound(), units) + task.form.offset.take(rows)
+                bound = certificate.programme.affine(certificate.bound(), np.ones(len(rows)))
+                value = root.restored(bound, units) + task.form.offset.take(rows)
                 note = "Applied to a root or logarithm of the expression (Theorem 3.4)."
             parts.append(
                 (rows, Counterpart.of(value, certificate.programme.constraints, note=note))
