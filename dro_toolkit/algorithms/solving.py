@@ -46,6 +46,11 @@ class Decision:
         for variable, value in self._values:
             variable.save_value(value)
 
+    def blend_in(self, share: float) -> None:
+        """Move the variables this share of the way from their present values to these."""
+        for variable, value in self._values:
+            variable.save_value(share * value + (1 - share) * value_of(variable))
+
 
 def checked_tolerance(tolerance: Any) -> float:
     """Read a relative tolerance."""

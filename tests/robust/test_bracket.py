@@ -183,3 +183,13 @@ def test_ties_are_broken_by_the_worst_case_expectation():
         dro.break_ties(cp.Problem(cp.Minimize(0), limits))
     with pytest.raises(dro.DROError, match="infeasible"):
         dro.break_ties(cp.Problem(problem.objective, [*limits, dro.robust(order <= 5)]))
+
+
+def test_a_bracket_that_stops_early_leaves_a_decision_that_is_truly_feasible():
+    z, x, t = dro.Uncertain(REGION), cp.Variable(3), cp.Variable()
+    cap = dro.robust(loss(z, x) <= t, method="static")
+    problem = cp.Problem(cp.Minimize(t), [cap, cp.sum(x) == 1])
+    result = dro.bracket(problem, tolerance=0.25)
+    assert result.lower + 1e-3 < result.upper < problem.value
+    assert max(loss(p, x).value for p in VERTICES) <= t.value + 1e-7
+    assert (t.value, x.value.sum()) == pytest.approx((result.upper, 1))

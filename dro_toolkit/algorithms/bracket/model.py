@@ -56,10 +56,11 @@ class Model:
         return float(present_value(self._with(self._constants(suprema), [self.cost])[0]).item())
 
     def excess_with(self, suprema: Sequence[Floats]) -> Floats:
-        """By how much the present decision then breaks the constraints that hold safe atoms."""
+        """By how much it then breaks the constraints that hold safe atoms; negative for room."""
         constraints = self._with(self._constants(suprema), self._guarded)
+        excesses = (-c.expr if isinstance(c, cp.NonNeg) else c.expr for c in constraints)
         with np.errstate(all="ignore"):
-            return np.concatenate([np.empty(0), *(np.ravel(c.residual) for c in constraints)])
+            return np.concatenate([np.empty(0), *(present_value(e).ravel() for e in excesses)])
 
     def _constants(self, suprema: Sequence[Floats]) -> list[cp.Expression]:
         return [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -15,6 +15,7 @@ from dro_toolkit.algorithms.bracket.table import INNER
 from dro_toolkit.algorithms.convex_max.checks import seconds
 from dro_toolkit.algorithms.convex_max.clock import Clock
 from dro_toolkit.algorithms.convex_max.conic import value_of
+from dro_toolkit.algorithms.scenario.worst import is_worst_value
 from dro_toolkit.algorithms.solving import Decision, Solver, checked_tolerance
 from dro_toolkit.algorithms.substitution import checked_problem
 from dro_toolkit.arrays import Floats
@@ -68,6 +69,14 @@ def bracket(
         search.best.restore()
 
 
+class _Anchor(NamedTuple):
+    """The optimum of the model as written, with its true cost and its true room."""
+
+    decision: Decision
+    cost: float
+    excess: Floats
+
+
 class _Search:
     """Bounds on the least cost. ``best`` is a safe decision whose cost is at most ``upper``."""
 
@@ -80,6 +89,7 @@ class _Search:
         self.upper = self.model.sign * solve(problem, "the model as written")
         self.lower = -np.inf if self.inners else self.upper
         self.reach = 100.0
+        self.anchor: _Anchor | None = None
         self.best, self.history = Decision(problem), [(self.lower, self.upper)]
 
     def run(self, tolerance: float) -> str:
@@ -121,8 +131,10 @@ class _Search:
         cost, constraints = self.model.relaxed(bounds)
         try:
             value = self._least(cost, constraints)
-        except SolveError:  # Some solvers cannot tell an unbounded model from an infeasible one.
-            value = -np.inf
+        except SolveError:
+            if self.lower > -np.inf:
+                raise
+            value = -np.inf  # Some solvers cannot tell an unbounded model from an infeasible one.
         endless = value == -np.inf
         if endless:  # A decision far along the ray shows which scenarios are missing.
             level = self.upper if np.isfinite(self.upper) else 0.0
@@ -158,14 +170,35 @@ class _Search:
         suprema = self._guaranteed()
         if suprema is None:
             return
-        if assumed is not None:
+        cost, share = self.model.cost_with(suprema), 0.0
+        if assumed is None:
+            self.anchor = _Anchor(self.best, cost, self.model.excess_with(suprema))
+        else:
             for known, low in zip(suprema, assumed, strict=True):
                 same = np.abs(known - low) <= 1e-11 * np.abs(low)
                 known[same] = low[same]
-            if not (self.model.excess_with(suprema) <= self.model.excess_with(assumed)).all():
-                return
-        if (cost := self.model.cost_with(suprema)) < self.upper:
+            excess = self.model.excess_with(suprema)
+            broken = ~(excess <= np.maximum(self.model.excess_with(assumed), 0))
+            if broken.any():
+                # On the way to a decision that has room, a convex model becomes feasible.
+                anchor = self.anchor
+                if anchor is None or not self._convex or not (anchor.excess[broken] < 0).all():
+                    return
+                share = float(np.max(excess[broken] / (excess - anchor.excess)[broken]))
+                cost = share * anchor.cost + (1 - share) * cost
+        if cost < self.upper:
+            if share and self.anchor is not None:
+                self.anchor.decision.blend_in(share)
             self.upper, self.best = cost, Decision(self.problem)
+
+    @property
+    def _convex(self) -> bool:
+        """Whether the true model is convex; a quantile need not be."""
+        quantiles = (i for i in self.inners if i.task.operator == "quantile")
+        finite_sets = any(isinstance(c, cp.FiniteSet) for c in self.problem.constraints)
+        return not (self.problem.is_mixed_integer() or finite_sets) and all(
+            inner.guaranteed() is None or is_worst_value(inner.task) for inner in quantiles
+        )
 
     def _guaranteed(self) -> list[Floats] | None:
         """Bounds from above at the present decision; None if they are only the atoms' own."""
