@@ -193,3 +193,15 @@ def test_a_bracket_that_stops_early_leaves_a_decision_that_is_truly_feasible():
     assert result.lower + 1e-3 < result.upper < problem.value
     assert max(loss(p, x).value for p in VERTICES) <= t.value + 1e-7
     assert (t.value, x.value.sum()) == pytest.approx((result.upper, 1))
+
+
+def test_a_relaxation_that_is_unbounded_without_a_ray():
+    z = dro.Uncertain(dro.Polyhedron([[-1, 0], [0, -1], [1, 2], [2, 1]], [0, 0, 2, 2]))
+    shape, shift = cp.Variable((2, 2), PSD=True), cp.Variable(2)
+    volume = cp.Minimize(-cp.log_det(shape))
+    corners = np.array([[0, 0], [1, 0], [0, 1], [2 / 3, 2 / 3]])
+    inside = [cp.norm(shape @ corner + shift) <= 1 for corner in corners]
+    expected = cp.Problem(volume, inside).solve(cp.CLARABEL)
+    covered = dro.robust(cp.norm(shape @ z + shift) <= 1, method="static")
+    result = dro.bracket(cp.Problem(volume, [covered]))
+    assert (result.lower, result.upper) == pytest.approx((expected, expected), abs=1e-4)

@@ -88,7 +88,7 @@ class _Search:
         self.inners = [_inner(atom, rng) for atom in self.model.atoms]
         self.upper = self.model.sign * solve(problem, "the model as written")
         self.lower = -np.inf if self.inners else self.upper
-        self.reach = 100.0
+        self.reach = 1.0
         self.anchor: _Anchor | None = None
         self.best, self.history = Decision(problem), [(self.lower, self.upper)]
 
@@ -129,18 +129,15 @@ class _Search:
         """Solve the relaxation and refine it at its optimum. False if it could not be refined."""
         bounds = [inner.bound() for inner in self.inners]
         cost, constraints = self.model.relaxed(bounds)
-        try:
-            value = self._least(cost, constraints)
-        except SolveError:
-            if self.lower > -np.inf:
-                raise
-            value = -np.inf  # Some solvers cannot tell an unbounded model from an infeasible one.
-        endless = value == -np.inf
-        if endless:  # A decision far along the ray shows which scenarios are missing.
+        if self.lower > -np.inf:
+            value, endless = self._least(cost, constraints), False
+        else:
+            # The relaxation may be unbounded. A decision on a floor shows what it lacks, and an
+            # optimum above the floor is its true one.
             level = self.upper if np.isfinite(self.upper) else 0.0
-            floor = level - self.reach * (1 + abs(level))
-            value = self._least(cp.maximum(cost, floor), constraints)
-            endless = value < floor + 1e-3 * abs(level - floor)
+            depth = self.reach * (1 + abs(level))
+            value = self._least(cp.maximum(cost, level - depth), constraints)
+            endless = value < level - 0.999 * depth
         if not endless:
             self.lower = max(self.lower, value)
         if value == np.inf or relative_gap(self.lower, self.upper) <= tolerance:
@@ -152,7 +149,7 @@ class _Search:
         risen = self._refine(thorough=False) or self._refine(thorough=True)
         self._offer(assumed)
         if endless and not risen:
-            self.reach *= 100
+            self.reach *= 30
             return self.reach < _FURTHEST
         return risen
 

@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.conic import boxed, product, support
-from dro_toolkit.analysis.indexing import groups, ranges, starts
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.reductions import norms
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.rules.base import Rank, Rows, Task
@@ -116,27 +116,13 @@ class AffineOnEllipsoid(AffineRule):
 
     def largest(self, linear: Matrix, task: Task) -> Counterpart:
         rows, _, legs = product(linear, task.set._basis).entries
-        counts = np.bincount(rows, minlength=linear.size)
-        first, value = starts(counts), linear.dot(task.set._center)
-        known = np.bincount(rows, ~legs.numeric, minlength=linear.size) == 0
-        value += Vector.of(np.sqrt(np.bincount(rows, legs.constant**2, linear.size)) * known)
-        for count, chosen in groups(counts * ~known):
-            if count:
-                own = legs.take(ranges(first[chosen], counts[chosen]))
-                norms = own.abs() if count == 1 else _norms(own, count)
-                value += norms.add_up(chosen, linear.size)
-        return Counterpart.of(value)
+        return Counterpart.of(linear.dot(task.set._center) + norms(legs, rows, linear.size, 2))
 
     def law(self, task: Task) -> Law:
         ball = support(task.space)
         pull = ball.basis.T @ task.form.linear.value.toarray()[0]
         point = ball.center + ball.basis @ (pull / (np.linalg.norm(pull) or 1.0))
         return point_mass(np.arange(task.space.size), point)
-
-
-def _norms(legs: Vector, width: int) -> Vector:
-    columns = cp.reshape(legs.expr(), (width, legs.size // width), order="F")
-    return Vector.of(cp.norm(columns, 2, axis=0))
 
 
 def _ranks(owner: Ints, sizes: Floats) -> Ints:

@@ -8,8 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import owners
 from dro_toolkit.analysis.linear import Matrix, Vector
-from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.analysis.reductions import largest
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import boxed, support
 from dro_toolkit.arrays import Floats, Ints, Mask
@@ -90,7 +91,7 @@ def exactly(task: Task) -> Task:
 
 def largest_of(values: Vector, counts: Ints) -> Vector:
     """The maximum of each run of entries; ``counts`` gives the positive lengths of the runs."""
-    return at_point(Form.free(Space([]), values).largest(counts), np.empty(0))
+    return largest(values, owners(counts), len(counts))
 
 
 def without_offset(form: Form) -> Form:
