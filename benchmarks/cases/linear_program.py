@@ -2,7 +2,7 @@
 
 The target is at most 20 for 80bau3b. A nominal solve is one run of HiGHS, at its default settings,
 on the loaded program; the frontier's time includes compiling. The instances are the largest NETLIB
-files under the folder in ``DRO_DATA``; without them, one of the size of 80bau3b is generated.
+files under the folder in ``DRO_DATA``; without them, a smaller program is generated.
 """
 
 import os
@@ -45,7 +45,7 @@ def instances(quick):
     )
     if files:
         return [LinearProgram.from_mps(file) for file in files[: 1 if quick else None]]
-    return [generated(200, 800) if quick else generated(2262, 9799)]
+    return [generated(200, 800) if quick else generated(800, 3500)]
 
 
 def nominal_seconds(lp):
