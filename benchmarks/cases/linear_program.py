@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks.harness import timed
-from dro_toolkit.applications.linear_program import LinearProgram
+from dro_toolkit.applications import LinearProgram
 
 NAMES = ("80bau3b", "25fv47")
 MOST_SOLVES = 20
