@@ -1,10 +1,13 @@
 """Time the sides of a benchmark from NumPy data to the optimal value, in one process."""
 
 import gc
+import multiprocessing
+import re
 import time
-import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Row:
     toolkit: float
     by_hand: float
     peer: float | None
-    memory: float
+    memory: float | None
 
     HEADER = (
         "| model | size | toolkit, s | by hand, s | toolkit / by hand | peer / toolkit | memory |\n"
@@ -42,9 +45,10 @@ class Row:
 
     def __str__(self):
         peer = "" if self.peer is None else f"{self.peer / self.toolkit:.1f}"
+        memory = "" if self.memory is None else f"{self.memory:.2f}"
         return (
             f"| {self.name} | {self.size} | {self.toolkit:.3f} | {self.by_hand:.3f} "
-            f"| {self.toolkit / self.by_hand:.2f} | {peer} | {self.memory:.2f} |"
+            f"| {self.toolkit / self.by_hand:.2f} | {peer} | {memory} |"
         )
 
 
@@ -56,15 +60,28 @@ def timed(function, *arguments):
     return result, time.perf_counter() - start
 
 
-def peak_memory(function, *arguments):
-    """The peak of the bytes that Python and NumPy allocate in one call."""
-    gc.collect()
-    tracemalloc.start()
-    try:
-        function(*arguments)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+def peak_memory(case, side, size):
+    """How far one call raises the peak resident memory of a new process, the solver's included."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_memory_growth, case, side, size).result()
+
+
+def _memory_growth(case, side, size):
+    function, data = getattr(case, side), case.data(size)
+    function(case.data(case.sizes[0]))  # Loads the solver.
+    before = _peak_resident()
+    function(data)
+    return _peak_resident() - before
+
+
+def _peak_resident():
+    """On Linux ``ru_maxrss`` starts at the parent's peak, so the kernel's own line is read."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def measure(case, size, with_peer, repeats=7, budget=4.0):
@@ -84,5 +101,7 @@ def measure(case, size, with_peer, repeats=7, budget=4.0):
         if not abs(value - reference) <= case.tolerance * max(1, abs(reference)):
             raise SystemExit(f"{case.name}, size {size}: {name} gives {value}, not {reference}")
     best = {name: min(times) for name, times in seconds.items()}
-    memory = peak_memory(case.toolkit, data) / peak_memory(case.by_hand, data)
+    memory = None
+    if size in case.large:  # Smaller models vanish in the noise of the allocator.
+        memory = peak_memory(case, "toolkit", size) / max(peak_memory(case, "by_hand", size), 1)
     return Row(case.name, size, best["toolkit"], best["by hand"], best.get("peer"), memory)

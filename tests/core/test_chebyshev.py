@@ -150,3 +150,10 @@ def test_blocks_of_different_families_are_coupled_exactly():
     assert dro.worst_case_distribution(atom)[y].weights == pytest.approx(
         [1 / 4, 2 / 3, 1 / 12], abs=1e-5
     )
+
+
+def test_a_block_known_by_its_support_takes_its_worst_point_in_each_piece():
+    y, z = dro.Uncertain(dro.MeanMAD(5, 1.5, 0, 10)), dro.Uncertain(dro.Box(0, 1))
+    atom = dro.sup_expectation(cp.abs(y + z - 5))
+    assert atom.value == pytest.approx(0.15 * 5 + 0.7 * 1 + 0.15 * 6)
+    assert dro.worst_case_distribution(atom).points.tolist() == [[0, 0], [5, 1], [10, 1]]

@@ -19,6 +19,7 @@ from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.evaluate import minimisers
+from dro_toolkit.sets.supports.base import SupportSet
 
 
 class Marginals(Rule):
@@ -54,8 +55,14 @@ class Marginals(Rule):
         shares = _Shares(task)
         (shares.offsets.value,) = minimisers(shares.counterpart(), shares.offsets)
         blocks = task.on(shares.blocks.frozen())
-        laws = [dispatch.law(blocks.take(np.array([j]))).listed() for j in range(blocks.size)]
-        return _best_coupling(pieces(task.form).form, laws)
+        affine, laws, free = pieces(task.form).form, [], []
+        for block in (blocks.take(np.array([j])) for j in range(blocks.size)):
+            own = block.form.touches.indices
+            if isinstance(task.space.sets[task.space.block[own[0]]], SupportSet):
+                free.append(_worst_points(task, affine, own))
+            else:
+                laws.append(dispatch.completed(dispatch.law(block), task, own).listed())
+        return _best_coupling(affine, laws, free)
 
 
 class _Shares:
@@ -89,15 +96,28 @@ class _Shares:
         return blocks.add_up(self.row, self.task.size) + self.rest
 
 
-def _best_coupling(affine: Form, laws: list[Discrete]) -> Law:
+def _worst_points(task: Task, affine: Form, own: Ints) -> list[Discrete]:
+    """For a block that is known by its support only, the worst point for each piece."""
+    piece, cols, slopes = affine.linear.entries
+    linear = Matrix.of((affine.size, task.space.size), piece, cols, slopes * np.isin(cols, own))
+    alone = task.on(Form(task.space, Vector.zeros(affine.size), linear))
+    whole = np.flatnonzero(task.space.components == task.space.components[own[0]])
+    singles = (alone.take(np.array([k])) for k in range(affine.size))
+    found = (dispatch.completed(dispatch.law(one), task, whole).listed() for one in singles)
+    return [Discrete(own, law.embedded(task.space.size)[:1, own], np.ones(1)) for law in found]
+
+
+def _best_coupling(affine: Form, laws: list[Discrete], free: list[list[Discrete]]) -> Law:
     """Couple the laws so that the expected maximum of the rows of ``affine`` is largest."""
-    slopes, offsets = affine.linear.value, affine.offset.value
+    slopes, offsets = affine.linear.value.toarray(), affine.offset.value
+    for points in free:
+        offsets = offsets + [slopes[k, p.coordinates] @ p.points[0] for k, p in enumerate(points)]
     masses = cp.Variable(affine.size, nonneg=True)
     given = [cp.Variable((affine.size, len(law.weights)), nonneg=True) for law in laws]
     gains = [slopes[:, law.coordinates] @ law.points.T * law.weights for law in laws]
-    scale = max(np.abs(offsets).max(), *(np.abs(gain).max() for gain in gains))
+    scale = max(np.abs(offsets).max(), *(np.abs(gain).max() for gain in gains), 1e-300)
     gain = offsets @ masses + sum(cp.vdot(g, q) for g, q in zip(gains, given, strict=True))
-    constraints = [cp.sum(q, axis=0) == 1 for q in given]
+    constraints = [cp.sum(masses) == 1, *(cp.sum(q, axis=0) == 1 for q in given)]
     constraints += [q @ law.weights == masses for q, law in zip(given, laws, strict=True)]
     solvers.solve(cp.Problem(cp.Maximize(gain / scale), constraints), "a worst-case law")
     used = np.flatnonzero(masses.value > 1e-12)
@@ -107,6 +127,7 @@ def _best_coupling(affine: Form, laws: list[Discrete]) -> Law:
                 replace(law, weights=np.maximum(q.value[k], 0) * law.weights + 1e-300)
                 for q, law in zip(given, laws, strict=True)
             ]
+            + [points[k] for points in free]
         )
         for k in used
     ]
