@@ -4,6 +4,7 @@ import gc
 import multiprocessing
 import re
 import time
+import tracemalloc
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -60,7 +61,18 @@ def timed(function, *arguments):
     return result, time.perf_counter() - start
 
 
-def peak_memory(case, side, size):
+def peak_memory(function, *arguments):
+    """The peak of the bytes that Python and NumPy allocate in one call."""
+    gc.collect()
+    tracemalloc.start()
+    try:
+        function(*arguments)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def resident_growth(case, side, size):
     """How far one call raises the peak resident memory of a new process, the solver's included."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_memory_growth, case, side, size).result()
@@ -103,5 +115,7 @@ def measure(case, size, with_peer, repeats=7, budget=4.0):
     best = {name: min(times) for name, times in seconds.items()}
     memory = None
     if size in case.large:  # Smaller models vanish in the noise of the allocator.
-        memory = peak_memory(case, "toolkit", size) / max(peak_memory(case, "by_hand", size), 1)
+        memory = resident_growth(case, "toolkit", size) / max(
+            resident_growth(case, "by_hand", size), 1
+        )
     return Row(case.name, size, best["toolkit"], best["by hand"], best.get("peer"), memory)

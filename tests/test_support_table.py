@@ -19,7 +19,9 @@ SETS = {
     "`MeanMAD`": lambda: dro.MeanMAD(MEAN, STD, **BOX),
     "`MeanMAD`, independent": lambda: dro.MeanMAD(MEAN, STD, **BOX, independent=True),
     "`MeanMADBeta`, independent": lambda: dro.MeanMADBeta(MEAN, STD, 0.4, **BOX, independent=True),
-    "`IntervalMAD`": lambda: dro.MeanMAD.from_samples(np.tile(SAMPLES, (30, 1)), **BOX, confidence=0.9),
+    "`IntervalMAD`": lambda: dro.MeanMAD.from_samples(
+        np.tile(SAMPLES, (30, 1)), **BOX, confidence=0.9
+    ),
     "`Chebyshev`": lambda: dro.Chebyshev(MEAN, COV),
     "`Chebyshev`, bounded": lambda: dro.Chebyshev(MEAN, COV, **BOX),
     "`Chebyshev`, `std` alone": lambda: dro.Chebyshev(MEAN, std=STD),
@@ -29,8 +31,12 @@ SETS = {
     "`ChoquetStar`": lambda: dro.ChoquetStar(MEAN, COV, generator=stats.beta(2, 3)),
     "`Moments` (scalar)": lambda: dro.Moments([1, 1.5, 2.8], **BOX),
     "`MeanDispersion`": lambda: dro.MeanDispersion(MEAN, lambda z: cp.huber(z - MEAN), STD, **BOX),
-    "`Conditional` on `MeanMAD`": lambda: dro.Conditional(dro.MeanMAD(MEAN, STD, **BOX), lambda z: [z[0] >= 0.2]),
-    "`Conditional` on `Chebyshev`": lambda: dro.Conditional(dro.Chebyshev(MEAN, COV), lambda z: [z[0] >= 0.2]),
+    "`Conditional` on `MeanMAD`": lambda: dro.Conditional(
+        dro.MeanMAD(MEAN, STD, **BOX), lambda z: [z[0] >= 0.2]
+    ),
+    "`Conditional` on `Chebyshev`": lambda: dro.Conditional(
+        dro.Chebyshev(MEAN, COV), lambda z: [z[0] >= 0.2]
+    ),
     "`Wasserstein`": lambda: dro.Wasserstein(SAMPLES, 0.1, **BOX),
     "`Divergence`": lambda: dro.Divergence(SAMPLES, 0.1),
     "`Box`": lambda: dro.Box(MEAN - STD, MEAN + STD),
@@ -57,7 +63,11 @@ OPERATORS = {
 
 def verdict(own, operator, expression):
     z = cp.vec(dro.Uncertain(own), order="C")
-    x = np.linspace(1, 1.5, z.size) if operator == "probability" else cp.Variable(z.size, nonneg=True)
+    x = (
+        np.linspace(1, 1.5, z.size)
+        if operator == "probability"
+        else cp.Variable(z.size, nonneg=True)
+    )
     try:
         report = dro.explain(OPERATORS[operator](EXPRESSIONS[expression](z, x)))
     except (dro.UnsupportedError, dro.TooLargeError):
@@ -84,12 +94,20 @@ def test_the_table_is_true(name):
 
 
 def test_the_table_has_every_set():
-    sets = [n for n in dro.__all__ if isinstance(kind := getattr(dro, n), type) and hasattr(kind, "_shown")]
+    sets = [
+        n
+        for n in dro.__all__
+        if isinstance(kind := getattr(dro, n), type) and hasattr(kind, "_shown")
+    ]
     assert all(any(f"`{name}`" in row for row in SETS) for name in sets)
 
 
 if __name__ == "__main__":
     header = f"| set | operator | {' | '.join(EXPRESSIONS)} |"
-    table = [header, "|---" * (2 + len(EXPRESSIONS)) + "|", *(row for name in SETS for row in rows(name))]
+    table = [
+        header,
+        "|---" * (2 + len(EXPRESSIONS)) + "|",
+        *(row for name in SETS for row in rows(name)),
+    ]
     text = PAGE.read_text(encoding="utf-8").partition("| set | operator |")[0]
     PAGE.write_text(text + "\n".join(table) + "\n", encoding="utf-8")

@@ -56,14 +56,18 @@ class Slopes:
         return Vector.sum(parts), infinite
 
     def nonpositive(self, values: Vector) -> Mask:
-        """Require ``values <= 0``. Returns the entries that are numbers and break it."""
+        """Require ``values <= 0``. Returns the entries that break it whatever the decision."""
         open_rows = np.flatnonzero(~values.numeric & ~values.signs[1])
+        broken = values.numeric & (values.constant > 0)
         if open_rows.size:
             # In units of its largest coefficient, so that a solver's tolerance cannot hide a row.
             rows = values.take(open_rows)
             largest = np.maximum.reduceat(np.abs(rows.vals) * (rows.keys != 0), rows.indptr[:-1])
-            self.constraints.append((rows * (1 / largest)).expr() <= 0)
-        return values.numeric & (values.constant > 0)
+            scaled = (rows * (1 / largest)).expr()
+            self.constraints.append(scaled <= 0)
+            with np.errstate(all="ignore"):
+                broken[open_rows] = scaled.get_bounds()[0] > 0
+        return broken
 
     def _compose(self, term: Term, entries: Ints, args: list[Vector]) -> tuple[Vector, Mask]:
         function, never = term.function, np.zeros(len(entries), dtype=bool)

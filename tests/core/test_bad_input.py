@@ -96,6 +96,9 @@ def test_an_uncertain_outside_an_operator(solver):
         lambda x: dro.sup_expectation(cp.abs(dro.Uncertain(dro.MeanMAD(1, None)) - x)),
         lambda x: dro.sup_expectation(cp.inv_pos(dro.Uncertain(dro.MeanMAD(1, 0.5, 0, 3)))),
         lambda x: dro.sup_cvar(dro.Uncertain(dro.MeanMAD(1, None)) + x, 0.1),
+        lambda x: dro.sup_value(
+            cp.log_sum_exp(cp.hstack([x, 2]) * dro.Uncertain(dro.Chebyshev(1, 1)))
+        ),
         lambda x: dro.sup_value(dro.Uncertain(dro.Chebyshev(1, 1)) + x),
     ],
 )
