@@ -57,13 +57,17 @@ def conditioned(
     return without_constant_entries(form.rebuilt(space, fixed))
 
 
+def is_conditional(given: Sequence[cp.Constraint], uncertains: Sequence[Uncertain]) -> bool:
+    """Whether an operator with these arguments has an event."""
+    return bool(given) or any(isinstance(z.set, Conditional) for z in uncertains)
+
+
 def collapse_notes(task: Task, values: Floats) -> list[str]:
     """The remark that a conditional bound is the worst point of the event, at the present decision.
 
     ``values`` are the suprema of the rows of ``task``.
     """
-    conditional = any(isinstance(own, Conditional) for own in task.space.sets)
-    if not conditional or task.operator not in ("expectation", "cvar", "quantile"):
+    if task.operator not in ("expectation", "cvar", "quantile"):
         return []
     form = task.form.frozen()
     try:
@@ -71,7 +75,7 @@ def collapse_notes(task: Task, values: Floats) -> list[str]:
         most = evaluate(part)
     except DROError:
         return []
-    if most is None:
+    if most is None or most.shape != values.shape:
         return []
     rows = np.isfinite(most) & (form.dimension > 0)
     return [COLLAPSED] if np.isclose(values[rows], most[rows], rtol=1e-7, atol=1e-9).any() else []
