@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import integrate
 
 from dro_toolkit.arrays import Floats, Ints, Layout, broadcast, count, generator
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.estimation.integrals import expectation
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
 from dro_toolkit.sets.base import UncertaintySet
@@ -120,7 +120,7 @@ class MeanDispersion(UncertaintySet):
         found = read_law(law)
         formula = read_dispersion(dispersion, found.layout.shape)
         if found.layout.size == 1:
-            bound = _integrated(formula, found.marginals[0])
+            bound = expectation(found.marginals[0], formula.at)
         else:
             bound = formula.at(found.draw(count("draws", draws), generator(rng))).mean(axis=0)
         return cls._fitted(found.layout, found.mean, formula, bound, found.support(lower, upper))
@@ -184,25 +184,3 @@ class MeanDispersion(UncertaintySet):
         if not np.isfinite(self._upper - self._lower).all():
             return None
         return MeanMAD(self._mean, None, self._lower, self._upper), "the dispersion"
-
-
-def _integrated(formula: Formula, law: Any) -> Floats:
-    """The expectation under a scalar law; inf if it does not converge."""
-    if hasattr(law, "pmf"):
-        points = getattr(law.dist, "xk", None)
-        if points is None:
-            points = np.arange(law.ppf(1e-15), law.isf(1e-15) + 1)[:100_000]
-        else:
-            points = points + law.support()[0] - points[0]
-        weights = law.pmf(points)
-        total = weights @ formula.at(np.asarray(points, dtype=float)[:, None])
-        return total if weights.sum() > 1 - 1e-9 else total * np.inf
-
-    def both_tails(depth: float) -> Floats:
-        level = np.exp(-depth) / 2
-        points = np.array([[law.ppf(level)], [law.isf(level)]])
-        return level * formula.at(points[np.isfinite(points[:, 0])]).sum(axis=0)
-
-    with np.errstate(all="ignore"):
-        total, _ = integrate.quad_vec(both_tails, 0, 100, epsrel=1e-9, limit=100, points=[1, 5, 20])
-        return np.where(np.abs(both_tails(100)) <= 1e-8 * np.abs(total), total, np.inf)

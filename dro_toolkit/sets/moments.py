@@ -11,6 +11,7 @@ from dro_toolkit.bounds.hankel import examine, quadrature, recentred
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.distributions.uniforms import Uniforms
 from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.estimation.integrals import expectation
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
 from dro_toolkit.sets.base import UncertaintySet
@@ -130,7 +131,8 @@ class Moments(UncertaintySet):
         found = read_law(law)
         _require_scalar("law", found.layout)
         (low,), (high,) = found.support(lower, upper)
-        central = _central_moments(found.marginals[0], min(count("order", order), MAX_MOMENTS + 1))
+        order = min(count("order", order), MAX_MOMENTS + 1)
+        central = _central_moments(found.marginals[0], found.mean[0], order)
         return cls._fitted(found.mean[0], central, low, high, keywords)
 
     @classmethod
@@ -262,23 +264,19 @@ def _require_scalar(name: str, layout: Layout) -> None:
         )
 
 
-def _central_moments(law: Any, order: int) -> Floats:
-    """From the law at location 0 and scale 1, whose raw moments keep their digits."""
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    values = {**dict(zip(names, law.args, strict=False)), **law.kwds}
-    values.pop("loc", None)
-    scale = values.pop("scale", 1.0)
-    raw = np.array([1.0, *(law.dist(**values).moment(k) for k in range(1, order + 1))])
-    if not np.isfinite(raw).all():
-        k = int(np.argmin(np.isfinite(raw)))
-        raise InvalidSetError(f"law has no finite moment of order {k}; pass order={k - 1}.")
-    central, errors = (part[1:] for part in recentred(raw, raw[1], 1.0))
-    powers = np.arange(1, order + 1)
-    if order > 1 and (errors > 1e-9 * abs(central[1]) ** (powers / 2)).any():
-        unit = law.dist(**values)
-        span = {"lb": unit.ppf(1e-30), "ub": unit.isf(1e-16)}
-        more = {"maxcount": 10**7} if hasattr(unit, "pmf") else {"epsabs": 0, "limit": 200}
-        central = np.array(
-            [unit.expect(lambda x, k=k: (x - raw[1]) ** k, **span, **more) for k in powers]
+def _central_moments(law: Any, mean: float, order: int) -> Floats:
+    """By integration about the mean: scipy's raw moments can be inaccurate, or lose digits."""
+    # Odd moments may be zero, so they are split by sign to tell whether they converge.
+    powers, unit = np.arange(1, order + 1), float(law.ppf(0.9) - law.ppf(0.1)) or 1.0
+
+    def sides(points: Floats) -> Floats:
+        return np.hstack([np.maximum(s * (points - mean) / unit, 0) ** powers for s in (1, -1)])
+
+    above, below = np.split(expectation(law, sides), 2)
+    if not (finite := np.isfinite(above + below)).all():
+        k = int(np.argmin(finite)) + 1
+        raise InvalidSetError(
+            f"The moment of order {k} of law is infinite, or cannot be integrated; pass "
+            f"order={max(k - 1, 1)}."
         )
-    return central * float(scale) ** powers
+    return (above + (-1.0) ** powers * below) * unit**powers

@@ -24,6 +24,7 @@ def has_collapsed(atom):
         (dro.MeanMAD(5, 1.5), lambda z: z, lambda z: z >= 4.25),
         (PLANE, lambda z: z[0], lambda z: z[1] >= 5),
         (PLANE, lambda z: z[0], lambda z: cp.abs(z[1] - 5) <= 0.5),
+        (PLANE, lambda z: z[0], lambda z: cp.abs(z[1] - 5) <= 1),
         (
             dro.MeanDispersion([0, 0], lambda z: cp.abs(z[0]), 1),
             lambda z: z[1],

@@ -198,3 +198,31 @@ def test_the_worst_law_has_the_moments(shape):
             NORMAL[:4], abs=tolerance
         )
         assert law.attained
+
+
+@pytest.mark.parametrize(("order", "edge"), [(2, 0), (4, 1), (6, np.sqrt(3))])
+@pytest.mark.parametrize("gap", [1e-1, 1e-3])
+def test_a_nearly_avoidable_event(order, edge, gap):
+    # The worst law is the Gauss-Radau rule with a node at the threshold; its last node is far out.
+    t, below, at = edge - gap, 1.0, edge - gap
+    for k in range(1, order // 2):
+        below, at = at, t * at - k * below
+    size = order // 2
+    jacobi = np.diag(np.sqrt(np.arange(1.0, size + 1)), -1)
+    jacobi[size, size] = t - size * below / at
+    z, q = dro.Uncertain(dro.Moments(NORMAL[:order])), cp.Variable()
+    q.value, far = 0.0, np.linalg.eigvalsh(jacobi)[-1]
+    for payoff in (cp.pos(z), cp.pos(z - q)):
+        assert dro.sup_expectation(payoff, given=z >= t).value == pytest.approx(far, rel=1e-5)
+
+
+def test_other_convex_payoffs_go_through_their_chords():
+    moments, u = skewed(4)
+    truth = moment_bound(np.exp, moments, line_grid(-3, 3, [-1], 600), (-1, INF))
+    bound = dro.sup_expectation(cp.exp(u), given=u >= -1)
+    assert truth - 1e-6 <= bound.value <= truth * 1.01
+    assert not dro.explain(bound).exact
+    z, grid = dro.Uncertain(dro.MeanMAD(0, 1, -2, 3)), line_grid(-2, 3, [-1, 0], 50)
+    truth = ratio_bound(np.exp(grid) * (grid >= -1), grid >= -1, [grid, abs(grid) - 1])
+    bound = dro.sup_expectation(cp.exp(z), given=z >= -1, method="exact")
+    assert bound.value == pytest.approx(truth, rel=1e-4)

@@ -206,3 +206,19 @@ def test_too_many_sign_patterns_fall_back_to_a_safe_bound():
     assert 0.05 < bound.value < 0.1
     with pytest.raises(dro.TooLargeError):
         dro.sup_expectation(cp.pos(z[0]), given=cp.sum(z) >= -5, method="exact")
+
+
+def test_rows_on_different_coordinates_share_their_constraints():
+    sizes = []
+    for n in (2, 12):
+        z, q = (
+            dro.Uncertain(dro.MeanMAD(np.arange(n + 1), 0.2 + np.arange(n + 1) / 10)),
+            cp.Variable(n),
+        )
+        cost, q.value = (
+            dro.sup_expectation(cp.abs(z[1:] - q), given=z[0] >= -0.5),
+            np.arange(n) + 1.0,
+        )
+        assert cost.value == pytest.approx(z.set.mad[1:] / 0.8)
+        sizes.append(len(cost.args))
+    assert sizes[0] == sizes[1]

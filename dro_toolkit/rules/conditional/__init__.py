@@ -1,6 +1,7 @@
 """Rules for conditional laws, higher moments and general dispersion."""
 
 from dro_toolkit.rules.base import Rule
+from dro_toolkit.rules.conditional.chords import Chords
 from dro_toolkit.rules.conditional.closed_forms import (
     ConditionalBall,
     ConditionalMean,
@@ -18,6 +19,7 @@ RULES: tuple[Rule, ...] = (
     ConditionalBall(),
     SumOfSquares(),
     ConicDual(),
+    Chords(),
     Trapezoid(),
     WorstPoint(),
 )

@@ -104,16 +104,20 @@ def is_avoidable(line: Line, escape: float = 0.0) -> bool:
     Then the event can have any small probability, and the moments say nothing about it. With
     ``escape`` 1 or -1, the laws may also send vanishing mass to infinity on that side.
     """
+    return margin(line, escape) <= _NO_MARGIN
+
+
+def margin(line: Line, escape: float) -> float:
+    """By how much a function with expectation zero can exceed zero outside the event."""
     if not line.conditional or line.only is not None:
-        return False
+        return np.inf
     if escape not in line.known:
-        line.known[escape] = _margin(line, escape) <= _NO_MARGIN
+        line.known[escape] = _margin(line, escape)
     return line.known[escape]
 
 
 def _margin(line: Line, escape: float) -> float:
-    """By how much a function with expectation zero can exceed zero outside the event."""
-    (prices, constraints), margin = multipliers(line), cp.Variable()
+    (prices, constraints), least = multipliers(line), cp.Variable()
     found = cells(line, Piecewise.of(0))
     if all(cell.weight.any() for cell in found):
         return np.inf
@@ -121,10 +125,12 @@ def _margin(line: Line, escape: float) -> float:
         size = cell.features.shape[1]
         own = combination(prices, cell, size)
         if not cell.weight.any():
-            constraints += nonnegative(own - margin * np.eye(1, size)[0], cell.lower, cell.upper)
-        elif escape in cell.open_ends:
+            constraints += nonnegative(own - least * np.eye(1, size)[0], cell.lower, cell.upper)
+        elif (
+            escape
+            and size > 1
+            and (cell.upper == line.upper if escape > 0 else cell.lower == line.lower)
+        ):
             constraints.append(own[-1] * escape ** (size - 1) >= 0)
-    problem = cp.Problem(
-        cp.Maximize(margin), [*constraints, prices <= 1, prices >= -1, margin <= 1]
-    )
+    problem = cp.Problem(cp.Maximize(least), [*constraints, prices <= 1, prices >= -1, least <= 1])
     return solvers.solve(problem, "the probability of the event")

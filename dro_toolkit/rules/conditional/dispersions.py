@@ -72,7 +72,7 @@ class Variances:
         return Penalty(cp.sum(bends, axis=1), cp.sum(parts, axis=1), [cone], [bends])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Deviations:
     """``E abs(u) <= 1`` where ``known`` (van Eekelen 2024, Corollary 2).
 
@@ -80,7 +80,7 @@ class Deviations:
     its MAD an equality.
     """
 
-    known: np.ndarray
+    known: tuple[bool, ...]
 
     @property
     def width(self) -> int:
@@ -91,8 +91,8 @@ class Deviations:
         room, flat = cp.vec(prices[owner], order="C"), cp.vec(slopes, order="C")
         sides = [(sign, np.flatnonzero(signs.ravel() != -sign)) for sign in (-1, 1)]
         constraints = [sign * flat[at] <= room[at] for sign, at in sides]
-        if not self.known.all():
-            constraints.append(prices[:, np.flatnonzero(~self.known)] == 0)
+        if not all(self.known):
+            constraints.append(prices[:, np.flatnonzero(np.logical_not(self.known))] == 0)
         return Penalty(cp.sum(prices, axis=1), 0.0, constraints, [prices])
 
 

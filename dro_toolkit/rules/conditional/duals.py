@@ -7,6 +7,7 @@ these conditions is a concave maximisation over a polyhedron, and is replaced by
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -19,11 +20,12 @@ import scipy.sparse as sp
 from dro_toolkit import solvers
 from dro_toolkit.analysis import conic
 from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.piecewise import SNAP
+from dro_toolkit.rules.conditional.dispersions import Conic
 from dro_toolkit.rules.conditional.frames import Frame, Polyhedron, frame_of, involved
 from dro_toolkit.rules.conditional.regions import Regions, outside
 from dro_toolkit.sets.base import UncertaintySet
@@ -32,34 +34,39 @@ _AVOIDABLE: WeakKeyDictionary[UncertaintySet, bool] = WeakKeyDictionary()
 
 
 class Dual:
-    """``informed=False`` leaves out ``h``, which gives the largest payoff on the regions."""
+    """The rows of several `Regions`, whose frames have one `Frame.kind`, as one programme.
 
-    def __init__(self, regions: Regions, informed: bool = True) -> None:
-        frame = regions.frame
+    ``informed=False`` leaves out ``h``, which gives the largest payoff on the regions.
+    """
+
+    def __init__(self, batch: Sequence[Regions], informed: bool = True) -> None:
+        frame = batch[0].frame
         orthants = np.zeros((1, frame.width))
         if informed and frame.equalities.size:
             orthants = np.zeros((2**frame.equalities.size, frame.width))
             orthants[:, frame.equalities] = list(product((-1, 1), repeat=frame.equalities.size))
-        signs = np.tile(orthants, (len(regions.owner), 1))
-        self.regions = regions = regions.take(
-            np.repeat(np.arange(len(regions.owner)), len(orthants))
-        )
-        owner, count = regions.owner, len(regions.owner)
-        level, unit, offsets, slopes = _standardised(regions)
+        batch = [r.take(np.repeat(np.arange(len(r.owner)), len(orthants))) for r in batch]
+        first_rows = np.cumsum([0, *(r.rows for r in batch)])
+        owner = np.concatenate([r.owner + row for r, row in zip(batch, first_rows, strict=False)])
+        self.inside = np.concatenate([r.inside for r in batch])
+        self.shapes = [shape for r in batch for shape in r.shapes]
+        size, count = int(first_rows[-1]), len(owner)
+        signs = np.tile(orthants, (count // len(orthants), 1))
+        level, self.unit, offsets, slopes = _standardised(batch, owner, self.inside)
 
-        self.tau, self.multipliers = cp.Variable(regions.rows), []
-        self.value = Vector.of(self.tau) * unit + Vector.of(level)
+        self.tau, self.multipliers = cp.Variable(size), []
+        self.value = Vector.of(self.tau) * self.unit + Vector.of(level)
         self.constraints: list[cp.Constraint] = []
-        excess = offsets - cp.multiply(1.0 * regions.inside, self.tau[owner])
-        if sum(len(shape.limits) for shape in regions.shapes):
-            rows = sp.block_diag([shape.rows for shape in regions.shapes], format="csr")
-            limits = sp.block_diag([sp.csr_array(s.limits[None, :]) for s in regions.shapes], "csr")
+        excess = offsets - cp.multiply(1.0 * self.inside, self.tau[owner])
+        if sum(len(shape.limits) for shape in self.shapes):
+            rows = sp.block_diag([shape.rows for shape in self.shapes], format="csr")
+            limits = sp.block_diag([sp.csr_array(s.limits[None, :]) for s in self.shapes], "csr")
             pushes = cp.Variable(rows.shape[0], nonneg=True)
             slopes = slopes - cp.reshape(rows.T @ pushes, (count, frame.width), order="C")
             excess = excess + limits @ pushes
         left: Any = 0
         if informed:
-            tilt, left = cp.Variable((regions.rows, frame.width)), cp.Variable((count, frame.width))
+            tilt, left = cp.Variable((size, frame.width)), cp.Variable((count, frame.width))
             slopes, first = slopes - tilt[owner], 0
             self.multipliers.append(tilt)
             for dispersion in frame.dispersions:
@@ -78,18 +85,22 @@ class Dual:
         return None if solvers.solve(problem, "a worst-case value") == np.inf else self.value.value
 
 
-def dual_of(regions: Regions, own: UncertaintySet) -> Dual:
-    """The dual for the regions within the event of a set."""
-    return Dual(regions, informed=False) if is_avoidable(own) else Dual(regions.with_outside())
+def dual_of(batch: Sequence[Regions], own: UncertaintySet) -> Dual:
+    """The dual for regions within the event of a set."""
+    if is_avoidable(own):
+        return Dual(batch, informed=False)
+    return Dual([regions.with_outside() for regions in batch])
 
 
-def values_of(regions: Regions, own: UncertaintySet) -> Floats:
+def values_of(batch: Sequence[Regions], own: UncertaintySet) -> Floats:
     """The worst case of each row, for numeric payoffs."""
-    values = dual_of(regions, own).solve()
-    if values is not None or regions.rows == 1:
-        return np.full(1, np.inf) if values is None else values
-    rows = (regions.take(np.flatnonzero(regions.owner == row)) for row in range(regions.rows))
-    return np.concatenate([values_of(row, own) for row in rows])
+    values = dual_of(batch, own).solve()
+    if values is not None:
+        return values
+    rows = [r.take(np.flatnonzero(r.owner == row)) for r in batch for row in range(r.rows)]
+    if len(rows) == 1:
+        return np.full(1, np.inf)
+    return np.concatenate([values_of([row], own) for row in rows])
 
 
 def is_avoidable(own: UncertaintySet) -> bool:
@@ -108,7 +119,9 @@ def _is_avoidable(own: UncertaintySet) -> bool:
     limits = frame.event.limits
     if not frame.equalities.size and (len(limits) <= 1 or limits.min() <= SNAP):
         return bool((limits <= SNAP).any()) and bool(outside(frame))
-    wider = replace(frame, event=Polyhedron(frame.event.rows, limits + 1e-5))
+    # On the edge the corners of an event can still be out of reach; an interval has none.
+    interval = frame.width == 1 and not isinstance(frame.dispersions[0], Conic)
+    wider = replace(frame, event=Polyhedron(frame.event.rows, limits + 1e-5 * (not interval)))
     return _margin(wider, Space([own])) <= 1e-7
 
 
@@ -118,22 +131,23 @@ def _margin(frame: Frame, space: Space) -> float:
     if not shapes:
         return np.inf
     payoffs, owner = Form.free(space, np.zeros(len(shapes))), np.zeros(len(shapes), dtype=np.int64)
-    dual = Dual(Regions(frame, owner, payoffs, shapes, owner == 0))
+    dual = Dual([Regions(frame, owner, payoffs, shapes, owner == 0)])
     bounds = [cp.abs(multiplier) <= 1 for multiplier in dual.multipliers]
     problem = cp.Problem(cp.Maximize(-dual.tau[0]), dual.constraints + bounds)
     return solvers.solve(problem, "the probability of the event")
 
 
-def _standardised(regions: Regions) -> tuple[Floats, Floats, cp.Expression, cp.Expression]:
+def _standardised(
+    batch: Sequence[Regions], owner: Ints, inside: Mask
+) -> tuple[Floats, Floats, cp.Expression, cp.Expression]:
     """Each row is ``level + unit * (offsets + slopes @ u)`` on its regions inside the event."""
-    owner, frame = regions.owner, regions.frame
-    offsets = at_point(regions.payoffs, frame.centre)
-    slopes = conic.product(regions.payoffs.linear, frame.basis)
-    level, unit = np.full(regions.rows, -np.inf), np.zeros(regions.rows)
+    offsets = Vector.stack([at_point(r.payoffs, r.frame.centre) for r in batch])
+    slopes = Matrix.stack([conic.product(r.payoffs.linear, r.frame.basis) for r in batch])
+    level, unit = np.full(owner.max() + 1, -np.inf), np.zeros(owner.max() + 1)
     np.maximum.at(unit, owner[slopes.rows], np.abs(slopes.vals))
     known = np.where(offsets.numeric, offsets.constant, np.inf)
-    np.maximum.at(level, owner[regions.inside], known[regions.inside])
+    np.maximum.at(level, owner[inside], known[inside])
     level = np.where(np.isfinite(level) & (unit > 0), level, 0)
     unit[unit == 0] = 1
-    offsets = (offsets - Vector.of(level[owner] * regions.inside)) * (1 / unit[owner])
+    offsets = (offsets - Vector.of(level[owner] * inside)) * (1 / unit[owner])
     return level, unit, offsets.expr(), (slopes * (1 / unit[owner])).expr()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -68,6 +69,11 @@ class Frame:
     @property
     def width(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def kind(self) -> Hashable:
+        """Equal for frames that differ only in their centres, bases and polyhedra."""
+        return tuple(self.dispersions), self.equalities.tobytes()
 
     def polyhedron(self, rows: Floats | sp.csr_array, limits: Floats) -> Polyhedron:
         """``rows @ z <= limits``, with rows of length 1, or 0 where ``rows @ z`` is certain."""
@@ -142,7 +148,7 @@ def _block(
     if isinstance(part, MeanMAD):
         known = np.isfinite(part._mad)
         scale = np.where(known, part._mad, np.where(part._mean == 0, 1, np.abs(part._mean)))
-        return sp.diags_array(scale, format="csr")[:, used], used, Deviations(known[used])
+        return sp.diags_array(scale, format="csr")[:, used], used, Deviations(tuple(known[used]))
     assert isinstance(part, Chebyshev)
     if not is_correlated(part):
         return sp.diags_array(part._std, format="csr")[:, used], used, Variances(len(used))

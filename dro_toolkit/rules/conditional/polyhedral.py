@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +26,7 @@ from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE
 from dro_toolkit.rules.conditional.region_laws import law_of
 from dro_toolkit.rules.conditional.regions import Regions, is_convex_payoff, regions_of
 from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.checks import ROUNDING
 from dro_toolkit.sets.conditional import Conditional
@@ -80,10 +83,9 @@ class ConicDual(Rule):
         return _size(task, ~is_convex_payoff(task))
 
     def build(self, task: Task) -> Counterpart:
-        decided, parts = is_convex_payoff(task) & ~task.form.fixed, []
-        for rows in _alike(task, decided):
-            own = task.take(rows)
-            parts.append((rows, _decided(own) if decided[rows[0]] else _known(own)))
+        parts = []
+        for decided, rows in groups(is_convex_payoff(task) & ~task.form.fixed):
+            parts.append((rows, (_decided if decided else _known)(task.take(rows))))
         return Counterpart.gather(task.size, parts)
 
     def law(self, task: Task) -> Law | None:
@@ -128,81 +130,85 @@ def _size(task: Task, all_equalities: Mask) -> Floats:
     return (counts + faces) * 2.0 ** np.minimum(signs, 200) * (width + faces)
 
 
-def _alike(task: Task, labels: Mask) -> list[Ints]:
-    """Groups of rows with the same coordinates, curvature and label."""
+def _batches(task: Task) -> list[tuple[Ints, list[Regions]]]:
+    """The regions of rows with the same coordinates and curvature, batched by the kind of frame."""
     convex = np.isfinite(piece_counts(task.form))
-    keys = (pattern_labels(task.form.touches) * 2 + convex) * 2 + labels
-    return [rows for _, rows in groups(keys)]
+    found: dict[Hashable, list[tuple[Ints, Regions]]] = defaultdict(list)
+    for _, rows in groups(pattern_labels(task.form.touches) * 2 + convex):
+        regions = regions_of(task.take(rows))
+        found[regions.frame.kind].append((rows, regions))
+    return [
+        (np.concatenate([rows for rows, _ in batch]), [regions for _, regions in batch])
+        for batch in found.values()
+    ]
 
 
 def _values(task: Task) -> Floats:
-    values = np.zeros(task.size)
-    for rows in _alike(task, np.zeros(task.size, dtype=bool)):
-        own = task.take(rows)
-        if own.form.dimension.any():
-            values[rows] = values_of(regions_of(own), task.set)
-        else:
-            # The values of the parameters have cancelled the uncertain data.
-            level = at_point(own.form, np.zeros(task.space.size)).constant
-            holds = level > 0 if task.options.get("strict") else level >= 0
-            values[rows] = holds if task.operator == "probability" else level
+    # The values of parameters may have cancelled the uncertain data of a row.
+    values = at_point(task.form, np.zeros(task.space.size)).value
+    if task.operator == "probability":
+        values = 1.0 * (values > 0 if task.options.get("strict") else values >= 0)
+    if (random := np.flatnonzero(task.form.dimension)).size:
+        for rows, batch in _batches(task.take(random)):
+            values[random[rows]] = values_of(batch, task.set)
     return np.clip(values, 0, 1) if task.operator == "probability" else values
 
 
 def _known(task: Task) -> Counterpart:
     part = computed(_values, task, why=INFINITE)
-    if not isinstance(task.set, Conditional) or not task.form.numeric.all():
+    finite = np.flatnonzero(~part.endless & task.form.numeric.all())
+    if not isinstance(task.set, Conditional) or not finite.size:
         return part
-    finite = np.flatnonzero(~part.endless)
+    collapsed = _has_collapsed(task.take(finite), part.value.constant[finite])
+    return replace(part, note=COLLAPSED * collapsed)
+
+
+def _has_collapsed(task: Task, values: Floats) -> bool:
+    """Whether some row has the value of its worst point, and is not constant on the event."""
     if task.operator == "probability":
-        collapsed = (part.value.constant > 1 - 1e-6).any() and not _certain(task)
-    elif is_avoidable(task.set) or not finite.size:
-        collapsed = bool(finite.size)
-    else:
-        dual = Dual(regions_of(task.take(finite)), informed=False)
+        opposite = task.on(-task.form, options={"strict": not task.options.get("strict")})
+        sure = np.flatnonzero(values > 1 - 1e-6)[:, None]
+        return any(len(regions_of(opposite.take(row)).owner) > 1 for row in sure)
+    for rows, batch in _batches(task):
+        dual = Dual(batch, informed=False)
         most = dual.solve()
-        unit = dual.value.vals[dual.value.keys != 0]
-        collapsed = most is not None and (part.value.constant[finite] > most - 1e-6 * unit).any()
-    return replace(part, note=COLLAPSED * bool(collapsed))
-
-
-def _certain(task: Task) -> bool:
-    """Whether the event of every row follows from the one that is given."""
-    opposite = task.on(-task.form, options={"strict": not task.options.get("strict")})
-    return all(
-        len(regions_of(opposite.take(np.array([row]))).owner) == 1 for row in range(task.size)
-    )
+        if most is not None and (values[rows] > most - 1e-6 * dual.unit).any():
+            return True
+    return False
 
 
 def _decided(task: Task) -> Counterpart:
-    regions = regions_of(task)
-    infinite = _runs_away(regions, task)
-    finite = np.flatnonzero(~infinite)
-    if not finite.size:
-        return Counterpart.of(np.full(task.size, np.inf), why=INFINITE)
-    dual = dual_of(regions.take(np.flatnonzero(~infinite[regions.owner])), task.set)
-    return Counterpart.of(
-        dual.value.add_up(finite, task.size),
-        dual.constraints,
-        infinite=infinite,
-        why=INFINITE,
-        note=COLLAPSED * is_avoidable(task.set),
-    )
+    parts = []
+    for rows, batch in _batches(task):
+        infinite = _runs_away(batch, task.set)
+        ends = np.cumsum([regions.rows for regions in batch])[:-1]
+        kept = [
+            regions.take(np.flatnonzero(~own[regions.owner]))
+            for regions, own in zip(batch, np.split(infinite, ends), strict=True)
+            if not own.all()
+        ]
+        parts.append((rows, Counterpart.of(np.where(infinite, np.inf, 0), why=INFINITE)))
+        if kept:
+            dual, note = dual_of(kept, task.set), COLLAPSED * is_avoidable(task.set)
+            parts.append((rows[~infinite], Counterpart.of(dual.value, dual.constraints, note=note)))
+    return Counterpart.gather(task.size, parts)
 
 
-def _runs_away(regions: Regions, task: Task) -> Mask:
+def _runs_away(batch: list[Regions], own: UncertaintySet) -> Mask:
     """Which rows are infinite for the sake of the pieces whose slopes hold no decisions."""
-    result, space = np.zeros(task.size, dtype=bool), task.space
-    linear = regions.payoffs.linear
-    known = np.flatnonzero(linear.numeric)
-    bounded = np.isfinite(space.upper - space.lower)[linear.cols].all()
-    parts = [part for part, _ in blocks(base_of(task.set))]
-    tame = all(isinstance(part, Chebyshev) for part in parts) and not is_avoidable(task.set)
-    if known.size and not bounded and not tame:
-        sloped = regions.take(known)
-        centred = Form(
-            space, -sloped.payoffs.linear.dot(regions.frame.centre), sloped.payoffs.linear
-        )
-        values = values_of(replace(sloped, payoffs=centred), task.set)
-        result[np.unique(regions.owner[known])] = np.isinf(values)
+    quadratic = all(isinstance(part, Chebyshev) for part, _ in blocks(base_of(own)))
+    tame = quadratic and not is_avoidable(own)
+    probes, rows, first = [], [], 0
+    for regions in batch:
+        linear = regions.payoffs.linear
+        known = np.flatnonzero(linear.numeric)
+        if known.size and not tame and np.isinf(own._upper - own._lower)[linear.cols].any():
+            slopes = linear.take(known)
+            centred = Form(regions.payoffs.space, -slopes.dot(regions.frame.centre), slopes)
+            probes.append(replace(regions.take(known), payoffs=centred))
+            rows.append(first + np.unique(regions.owner[known]))
+        first += regions.rows
+    result = np.zeros(first, dtype=bool)
+    if probes:
+        result[np.concatenate(rows)] = np.isinf(values_of(probes, own))
     return result

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
@@ -65,7 +63,12 @@ class WorstPoint(Rule):
         if self.is_exact(task):
             return part
         if part.endless.any():
-            raise _no_rule(task)
+            raise UnsupportedError(
+                f"No rule gives this conditional {task.operator}. Conditioning takes a piecewise "
+                "polynomial of the one coordinate that the event is about, or a maximum of affine "
+                "pieces, over Chebyshev, MeanMAD, Moments or MeanDispersion. Rewrite the "
+                "expression, use one of these sets, or bound the support."
+            )
         return replace(part, note="Uses only the support within the event.")
 
     def law(self, task: Task) -> Law:
@@ -74,13 +77,3 @@ class WorstPoint(Rule):
 
 def _unconditional(task: Task) -> Task:
     return task.on(task.form.rebuilt(Space([part for part, _ in blocks(task.set.base)])))
-
-
-def _no_rule(task: Task) -> UnsupportedError:
-    names = np.unique([type(part).__name__ for part, _ in blocks(task.set.base)])
-    return UnsupportedError(
-        f"No rule gives the conditional {task.operator} of this expression over "
-        f"{' and '.join(names)}. Conditioning takes a piecewise polynomial of the one coordinate "
-        "that the event is about, or a maximum of affine pieces, over Chebyshev, MeanMAD, Moments "
-        "or MeanDispersion. Rewrite the expression, or bound the support."
-    )

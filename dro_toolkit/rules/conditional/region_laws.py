@@ -19,13 +19,13 @@ _NO_MASS = 1e-7
 
 def law_of(regions: Regions, task: Task) -> Law:
     """The law given the event, for the regions of one numeric row."""
-    dual, frame = dual_of(regions, task.set), regions.frame
+    dual, frame = dual_of([regions], task.set), regions.frame
     if dual.solve() is None:
         raise UnboundedError("The worst case is infinite, so no law attains it.")
     masses, moments = np.ravel(dual.masses.dual_value), np.atleast_2d(dual.moments.dual_value)
     used = (masses > 10 * _NO_MASS) | (np.abs(moments).max(axis=1) > 1e-5)
     weights = np.maximum(masses, _NO_MASS)
-    points, inside = moments / weights[:, None], dual.regions.inside
+    points, inside = moments / weights[:, None], dual.inside
 
     # Mass that is meant to be outside the event may sit on its edge, or any mass at infinity.
     beyond = (points[used & ~inside] @ frame.event.rows.T - frame.event.limits).max(
@@ -38,9 +38,7 @@ def law_of(regions: Regions, task: Task) -> Law:
         is_avoidable(task.set) or open_ended or task.options.get("strict")
     )
     chosen = np.flatnonzero(used & inside)
-    values = frame.centre + [
-        frame.basis @ _within(dual.regions.shapes[k], points[k]) for k in chosen
-    ]
+    values = frame.centre + [frame.basis @ _within(dual.shapes[k], points[k]) for k in chosen]
     values = np.clip(values, task.space.lower, task.space.upper)[:, frame.coordinates]
     return Discrete(frame.coordinates, values, weights[chosen] / weights[chosen].sum(), attained)
 

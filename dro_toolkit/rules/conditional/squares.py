@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -22,6 +23,7 @@ from dro_toolkit.rules.conditional.cells import (
 from dro_toolkit.rules.conditional.line import Line
 from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE
 from dro_toolkit.rules.conditional.payoffs import MAX_PATCHES, Patch, padded, summed, too_many
+from dro_toolkit.rules.conditional.units import Units
 from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
 from dro_toolkit.rules.polynomials import nonnegative
 
@@ -56,11 +58,14 @@ def squares(line: Line, payoff: list[Patch], means: Means = exact_means) -> Coun
     payoff = [Patch(a, b, _with_affine_level(c * (1 / unit), bounds)) for a, b, c in payoff]
     prices, constraints = multipliers(line)
     avoidable = is_avoidable(line)
+    units = Units() if avoidable else Units.of(line, partial(_size_at, payoff))
+    prices, bound = prices * units.prices, bound * units.bound
     for cell in cells(line, Piecewise.of(0)):
         checked = cell.features.shape[1]
         if not cell.weight.any():
             if not avoidable:
-                constraints += nonnegative(combination(prices, cell, checked), *cell[:2])
+                cover = combination(prices, cell, checked)
+                constraints += units.nonnegative(cover, cell, cell.lower, cell.upper)
             continue
         weight, checked = (np.ones(1), 1) if avoidable else (cell.weight, checked)
         batches: dict[tuple[float, float, int], list[Vector]] = defaultdict(list)
@@ -83,9 +88,18 @@ def squares(line: Line, payoff: list[Patch], means: Means = exact_means) -> Coun
             cover = bound * widened(weight, size)
             cover = cover if avoidable else cover + combination(prices, cell, size)
             slack = Vector.stack([Vector.of(cover)] * len(gains)) - Vector.stack(gains)
-            constraints += nonnegative(slack.expr((len(gains), size)), lower, upper)
+            constraints += units.nonnegative(slack.expr((len(gains), size)), cell, lower, upper)
     part = bounds.attach(Vector.of(bound) * unit).subject_to(constraints)
     return replace(part, note=COLLAPSED * (avoidable and not line.unimodal))
+
+
+def _size_at(payoff: list[Patch], x: float) -> float:
+    """The payoff at a far point, without its levels and for decisions of size 1."""
+    sizes = [0.0]
+    for lower, upper, c in payoff:
+        terms = c.vals * x**c.rows * (c.rows > 0)
+        sizes += [np.where(c.keys == 0, terms, np.abs(terms)).sum()] * bool(lower <= x <= upper)
+    return max(sizes)
 
 
 def _with_affine_level(coefficients: Vector, bounds: UpperBounds) -> Vector:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import cvxpy as cp
 import numpy as np
 from numpy.polynomial import polynomial
@@ -23,8 +25,8 @@ from dro_toolkit.rules.conditional.cells import (
 from dro_toolkit.rules.conditional.line import Line
 from dro_toolkit.rules.conditional.payoffs import Patch, patches_of, summed
 from dro_toolkit.rules.conditional.squares import squares
+from dro_toolkit.rules.conditional.units import Units
 from dro_toolkit.rules.evaluate import evaluate
-from dro_toolkit.rules.polynomials import nonnegative
 from dro_toolkit.sets.conditional import impossible
 
 _REACHED = 2e-7
@@ -48,7 +50,7 @@ def expectation(line: Line, payoff: Piecewise) -> float:
         return level + unit * most
     if any(_runs_away(line, cell) for cell in found):
         return np.inf
-    value = _dual(line, found)
+    value = _dual(line, found, Units.of(line, payoff.at))
     return level + unit * (most if value > most - _REACHED else value)
 
 
@@ -169,21 +171,24 @@ def _runs_away(line: Line, cell: Cell) -> bool:
     )
 
 
-def _dual(line: Line, found: list[Cell], zoom: float = 1.0) -> float:
-    """A solve that ends inaccurate is tried again in other units."""
-    (prices, constraints), bound = multipliers(line), cp.Variable()
-    for cell in found:
-        size = max(cell.features.shape[1], len(cell.gain), len(cell.weight))
-        slack = combination(prices, cell, size) + bound * widened(cell.weight, size)
-        slack = cp.multiply(slack - widened(cell.gain, size), zoom ** np.arange(size))
-        constraints += nonnegative(slack, cell.lower / zoom, cell.upper / zoom)
-    problem = cp.Problem(cp.Minimize(bound), constraints)
-    if zoom != 1:
-        return solvers.solve(problem, "a moment bound")
-    try:
-        return solvers.solve(problem, "a moment bound", cp.CLARABEL)
-    except SolveError:
-        return _dual(line, found, 0.7)
+def _dual(line: Line, found: list[Cell], units: Units) -> float:
+    """Only Clarabel is trusted with it; a solve that ends inaccurate is tried in other units."""
+    for zoom in (1.0, 0.7, 1.5, 0.4):
+        (prices, constraints), bound = multipliers(line), cp.Variable()
+        for cell in found:
+            size = max(cell.features.shape[1], len(cell.gain), len(cell.weight))
+            slack = combination(prices * units.prices, cell, size) - widened(cell.gain, size)
+            slack += bound * widened(cell.weight * units.bound, size)
+            constraints += units.nonnegative(slack, cell, cell.lower, cell.upper, zoom)
+        problem = cp.Problem(cp.Minimize(bound), constraints)
+        with suppress(SolveError):
+            value = solvers.solve(problem, "a bound", None if problem.is_lp() else cp.CLARABEL)
+            if np.isfinite(value) or units.bound == 1:
+                return value * units.bound
+    raise SolveError(
+        "The solve for a moment bound gave no accurate answer: the moments are nearly those of a "
+        "single law, or the event can be extremely rare. Use fewer moments, or widen the event."
+    )
 
 
 def averages(line: Line, function: Piecewise, points: Floats) -> Floats:
