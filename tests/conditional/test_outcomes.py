@@ -185,3 +185,13 @@ def test_the_regret_ratio_follows_from_conditional_tails():
     assert regret_price(5, 0) == (5, 1)
     with pytest.raises(dro.InvalidArgumentError, match="std"):
         regret_price(5, -1)
+
+
+def test_an_event_that_can_be_too_rare_for_a_solver_is_never_underrated():
+    z = dro.Uncertain(dro.Moments([0, 1, 0, 3]))
+    assert dro.sup_probability(z >= 50, given=z >= 0.999).value == 1
+    assert dro.sup_expectation(cp.minimum(z, 50), given=z >= 0.999).value == pytest.approx(50)
+    z = dro.Uncertain(dro.Chebyshev([0, 0], np.eye(2)))
+    bound = dro.sup_probability(z[0] >= 4e4, given=z[1] >= -1e-5)
+    assert bound.value == pytest.approx(1)
+    assert not dro.explain(bound).exact

@@ -116,6 +116,19 @@ def margin(line: Line, escape: float) -> float:
     return line.known[escape]
 
 
+def least_margin(line: Line) -> float:
+    """The `margin` with mass allowed to go far out within the event."""
+    if line.symmetric:
+        return margin(line, 1.0)
+    return margin(line, float(np.isinf(line.event[1])) - float(np.isinf(line.event[0])))
+
+
+def is_delicate(line: Line) -> bool:
+    """Whether the event is so nearly avoidable that a conic solver may end far too low."""
+    limit = 1e-4 if line.symmetric else 1e-2
+    return _NO_MARGIN < least_margin(line) < limit and line.features(1.0).shape[1] > 2
+
+
 def _margin(line: Line, escape: float) -> float:
     (prices, constraints), least = multipliers(line), cp.Variable()
     found = cells(line, Piecewise.of(0))

@@ -10,6 +10,7 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.bounds.piecewise import merged
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
+from dro_toolkit.rules.conditional.cells import is_delicate
 from dro_toolkit.rules.conditional.line import Line, coordinate_of, line_at, scalar_rows
 from dro_toolkit.rules.conditional.payoffs import Patch
 from dro_toolkit.rules.conditional.squares import squares
@@ -38,6 +39,7 @@ class Chords(Rule):
         for row in np.flatnonzero(rows).tolist():
             line = line_at(task, row)
             rows[row] = np.isfinite(line.reach).all() and not line.unimodal and line.only is None
+            rows[row] &= not is_delicate(line)
         return rows
 
     def is_exact(self, task: Task) -> Rows:

@@ -25,7 +25,7 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.piecewise import SNAP
-from dro_toolkit.rules.conditional.dispersions import Conic
+from dro_toolkit.rules.conditional.dispersions import Conic, Deviations
 from dro_toolkit.rules.conditional.frames import Frame, Polyhedron, frame_of, involved
 from dro_toolkit.rules.conditional.regions import Regions, outside
 from dro_toolkit.sets.base import UncertaintySet
@@ -87,7 +87,7 @@ class Dual:
 
 def dual_of(batch: Sequence[Regions], own: UncertaintySet) -> Dual:
     """The dual for regions within the event of a set."""
-    if is_avoidable(own):
+    if is_avoidable(own) or is_too_rare(own):
         return Dual(batch, informed=False)
     return Dual([regions.with_outside() for regions in batch])
 
@@ -114,8 +114,27 @@ def is_avoidable(own: UncertaintySet) -> bool:
     return _AVOIDABLE[own]
 
 
+def is_too_rare(own: UncertaintySet) -> bool:
+    """Whether the mean is so near a face that the event's probability can be below 1e-6 or so.
+
+    A cone solver then overlooks the worst laws, so only the support can be used safely.
+    """
+    if not involved(own).any() or is_avoidable(own):
+        return False
+    frame = _event_frame(own)
+    linear = all(
+        isinstance(d, Deviations) or (isinstance(d, Conic) and d.epigraph.cones.polyhedral)
+        for d in frame.dispersions
+    )
+    return not linear and bool((np.abs(frame.event.limits) < 0.99e-3).any())
+
+
+def _event_frame(own: UncertaintySet) -> Frame:
+    return frame_of(own, sp.csr_array((0, own.size)), involved(own))
+
+
 def _is_avoidable(own: UncertaintySet) -> bool:
-    frame = frame_of(own, sp.csr_array((0, own.size)), involved(own))
+    frame = _event_frame(own)
     limits = frame.event.limits
     if not frame.equalities.size and (len(limits) <= 1 or limits.min() <= SNAP):
         return bool((limits <= SNAP).any()) and bool(outside(frame))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,7 +70,7 @@ class Frame:
         return self.basis.shape[1]
 
     @property
-    def kind(self) -> Hashable:
+    def kind(self) -> tuple[object, ...]:
         """Equal for frames that differ only in their centres, bases and polyhedra."""
         return tuple(self.dispersions), self.equalities.tobytes()
 

@@ -5,6 +5,16 @@ COLLAPSED = (
     "event be so rare that all its mass can lie there. Widen the event, or state more."
 )
 
+DELICATE = (
+    "The set lets the event be extremely rare, so the counterpart is ill conditioned: check the "
+    "solver's status, and compare its optimum with .value."
+)
+
+TOO_RARE = (
+    "Uses only the support within the event: the mean is within a thousandth of the spread from a "
+    "face of the event, which can then be too rare for a solver to resolve."
+)
+
 INFINITE = (
     "the support is unbounded, and the set lets mass move ever further out in a direction in which "
     "the expression grows. Bound the support, widen the event, or state more moments or dispersion."

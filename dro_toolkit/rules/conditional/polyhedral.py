@@ -20,9 +20,9 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.computed import computed
-from dro_toolkit.rules.conditional.duals import Dual, dual_of, is_avoidable, values_of
+from dro_toolkit.rules.conditional.duals import Dual, dual_of, is_avoidable, is_too_rare, values_of
 from dro_toolkit.rules.conditional.frames import base_of, has_frame, involved, is_correlated
-from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE
+from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE, TOO_RARE
 from dro_toolkit.rules.conditional.region_laws import law_of
 from dro_toolkit.rules.conditional.regions import Regions, is_convex_payoff, regions_of
 from dro_toolkit.rules.counterpart import Counterpart
@@ -74,7 +74,7 @@ class ConicDual(Rule):
             elif isinstance(part, MeanMAD) and not part.at_most:
                 most = largest_mad(part._mean, part._lower, part._upper)
                 sensitive[place] = (part._mad >= most * (1 - ROUNDING)) & (part._mad > 0)
-        if (involved(task.set) & (ever | sensitive)).any():
+        if (involved(task.set) & (ever | sensitive)).any() or is_too_rare(task.set):
             return False
         curved = task.form.touching(sensitive) & ~is_convex_payoff(task)
         return ~(task.form.touching(ever) | curved)
@@ -86,7 +86,8 @@ class ConicDual(Rule):
         parts = []
         for decided, rows in groups(is_convex_payoff(task) & ~task.form.fixed):
             parts.append((rows, (_decided if decided else _known)(task.take(rows))))
-        return Counterpart.gather(task.size, parts)
+        part = Counterpart.gather(task.size, parts)
+        return replace(part, note=TOO_RARE) if is_too_rare(task.set) else part
 
     def law(self, task: Task) -> Law | None:
         dispatch.require_size(self, task)
@@ -197,7 +198,7 @@ def _decided(task: Task) -> Counterpart:
 def _runs_away(batch: list[Regions], own: UncertaintySet) -> Mask:
     """Which rows are infinite for the sake of the pieces whose slopes hold no decisions."""
     quadratic = all(isinstance(part, Chebyshev) for part, _ in blocks(base_of(own)))
-    tame = quadratic and not is_avoidable(own)
+    tame = quadratic and not is_avoidable(own) and not is_too_rare(own)
     probes, rows, first = [], [], 0
     for regions in batch:
         linear = regions.payoffs.linear

@@ -16,13 +16,14 @@ from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.computed import computed
+from dro_toolkit.rules.computed import computed, symbols
 from dro_toolkit.rules.conditional import suprema
+from dro_toolkit.rules.conditional.cells import is_delicate
 from dro_toolkit.rules.conditional.line import Line, coordinate_of, line_at, scalar_rows
 from dro_toolkit.rules.conditional.line_laws import worst_law
 from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE
 from dro_toolkit.rules.conditional.payoffs import is_polynomial, patches, piecewise
-from dro_toolkit.rules.conditional.squares import squares
+from dro_toolkit.rules.conditional.squares import cvar_squares, squares
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.support import largest_on_box
 from dro_toolkit.sets.conditional import Conditional
@@ -37,6 +38,8 @@ class SumOfSquares(Rule):
     unimodal laws the inequality is averaged over pairs or uniform laws. On each cell it says that a
     polynomial is nonnegative, which is a linear, second-order or matrix inequality. A probability
     is the expectation of an indicator; a quantile, and the CVaR of a unimodal law, take a search.
+
+    Where the event can be very rare, a value comes from the primal programme; see `exchange`.
 
     Decisions may be in the offset, in the slope of an affine row, or, without unimodality, in the
     coefficients of a maximum of polynomials.
@@ -55,7 +58,7 @@ class SumOfSquares(Rule):
         if task.operator == "probability":
             return rows & (task.form.fixed | task.value_only)
         direct = _is_shifted(task.form) | task.form.is_affine | task.value_only
-        if task.operator == "expectation":
+        if task.operator != "quantile":
             return rows & (direct | ~unimodal)
         return rows & direct
 
@@ -74,7 +77,11 @@ class SumOfSquares(Rule):
                     if not task.value_only:
                         raise
                     parts.append((chosen, from_numbers(own)))
-        return Counterpart.gather(task.size, parts)
+        part = Counterpart.gather(task.size, parts)
+        if not (task.form.fixed.all() or part.endless.any()) and _has_delicate_row(task):
+            inputs = Vector.stack([Vector.of(leaf) for leaf in symbols(task.form)])
+            part = replace(part, shortcut=(inputs, lambda: _values(task.on(task.form.frozen()))))
+        return part
 
     def law(self, task: Task) -> Law | None:
         line = line_at(task)
@@ -116,6 +123,10 @@ def with_collapse(part: Counterpart, task: Task) -> Counterpart:
         if line.conditional and varies and part.value.constant[row] >= most - 1e-9 * unit:
             return replace(part, note=COLLAPSED)
     return part
+
+
+def _has_delicate_row(task: Task) -> bool:
+    return any(is_delicate(line_at(task, row)) for row in range(task.size))
 
 
 def _is_shifted(form: Form) -> Mask:
@@ -179,6 +190,8 @@ def _affine(task: Task) -> Counterpart:
 
 def _decided(task: Task) -> Counterpart:
     line = line_at(task)
+    if task.operator == "cvar" and not line.unimodal and line.only is None:
+        return cvar_squares(line, patches(task.form, line), float(task.eps[0]))
     if line.unimodal or task.operator != "expectation":
         raise UnsupportedError(f"The exact {task.operator} is not conic in these variables.")
     if line.only is None:

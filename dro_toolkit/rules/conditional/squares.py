@@ -17,11 +17,12 @@ from dro_toolkit.rules.conditional.cells import (
     cells,
     combination,
     is_avoidable,
+    is_delicate,
     multipliers,
     widened,
 )
 from dro_toolkit.rules.conditional.line import Line
-from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE
+from dro_toolkit.rules.conditional.messages import COLLAPSED, DELICATE, INFINITE
 from dro_toolkit.rules.conditional.payoffs import MAX_PATCHES, Patch, padded, summed, too_many
 from dro_toolkit.rules.conditional.units import Units
 from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
@@ -53,7 +54,7 @@ def exact_means(line: Line, cell: Cell, payoff: list[Patch]) -> list[Patch]:
 def squares(line: Line, payoff: list[Patch], means: Means = exact_means) -> Counterpart:
     """The counterpart of ``sup E[payoff | event]``."""
     line = line.for_degree(max(patch.coefficients.size for patch in payoff) - 1)
-    unit = max(np.abs(c.vals[c.rows > 0]).max(initial=0) for _, _, c in payoff) or 1.0
+    unit = _unit(payoff)
     bounds, bound = UpperBounds(), cp.Variable()
     payoff = [Patch(a, b, _with_affine_level(c * (1 / unit), bounds)) for a, b, c in payoff]
     prices, constraints = multipliers(line)
@@ -90,7 +91,23 @@ def squares(line: Line, payoff: list[Patch], means: Means = exact_means) -> Coun
             slack = Vector.stack([Vector.of(cover)] * len(gains)) - Vector.stack(gains)
             constraints += units.nonnegative(slack.expr((len(gains), size)), cell, lower, upper)
     part = bounds.attach(Vector.of(bound) * unit).subject_to(constraints)
-    return replace(part, note=COLLAPSED * (avoidable and not line.unimodal))
+    note = COLLAPSED if avoidable and not line.unimodal else DELICATE * is_delicate(line)
+    return replace(part, note=note)
+
+
+def cvar_squares(line: Line, loss: list[Patch], eps: float) -> Counterpart:
+    """The counterpart of the largest CVaR (Rockafellar and Uryasev 2000)."""
+    threshold, zero = (
+        Vector.of(cp.Variable()) * _unit(loss),
+        Patch(-np.inf, np.inf, Vector.zeros(1)),
+    )
+    excess = summed(loss, [Patch(-np.inf, np.inf, -threshold)])
+    return squares(line, [*excess, zero]) * (1 / eps) + threshold
+
+
+def _unit(payoff: list[Patch]) -> float:
+    """The size of the coefficients that multiply the uncertain data."""
+    return float(max(np.abs(c.vals[c.rows > 0]).max(initial=0) for _, _, c in payoff)) or 1.0
 
 
 def _size_at(payoff: list[Patch], x: float) -> float:

@@ -10,7 +10,6 @@ from numpy.polynomial import polynomial
 from scipy.optimize import brentq, minimize_scalar
 
 from dro_toolkit import solvers
-from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.piecewise import Piecewise, added, close, roots
 from dro_toolkit.errors import SolveError
@@ -19,19 +18,24 @@ from dro_toolkit.rules.conditional.cells import (
     cells,
     combination,
     is_avoidable,
+    is_delicate,
+    least_margin,
     multipliers,
     widened,
 )
+from dro_toolkit.rules.conditional.exchange import primal_value
 from dro_toolkit.rules.conditional.line import Line
-from dro_toolkit.rules.conditional.payoffs import Patch, patches_of, summed
-from dro_toolkit.rules.conditional.squares import squares
-from dro_toolkit.rules.conditional.units import Units
+from dro_toolkit.rules.conditional.payoffs import patches_of
+from dro_toolkit.rules.conditional.squares import cvar_squares
 from dro_toolkit.rules.evaluate import evaluate
+from dro_toolkit.rules.polynomials import nonnegative
 from dro_toolkit.sets.conditional import impossible
 
 _REACHED = 2e-7
 """A standardised bound this near the largest payoff is that payoff."""
 _FARTHEST = 1e9
+_RARE = 0.2
+"""Below this margin to laws that avoid the event, its probability can be too small for a solver."""
 
 
 def expectation(line: Line, payoff: Piecewise) -> float:
@@ -50,7 +54,7 @@ def expectation(line: Line, payoff: Piecewise) -> float:
         return level + unit * most
     if any(_runs_away(line, cell) for cell in found):
         return np.inf
-    value = _dual(line, found, Units.of(line, payoff.at))
+    value = _solved(line, found, most)
     return level + unit * (most if value > most - _REACHED else value)
 
 
@@ -60,10 +64,10 @@ def probability(line: Line, row: Piecewise, strict: bool) -> float:
 
 
 def cvar(line: Line, loss: Piecewise, eps: float) -> float:
-    """The largest CVaR (Rockafellar and Uryasev 2000); for a unimodal law, by a search."""
+    """The largest CVaR (Rockafellar and Uryasev 2000); by a search where one programme won't do."""
     level, unit, loss = standardised(line, loss)
     most = ceiling(line, loss)
-    if not line.unimodal and line.only is None:
+    if not line.unimodal and line.only is None and not is_delicate(line):
         value = _cvar_dual(line, loss, eps)
         return level + unit * (most if value > most - _REACHED / eps else value)
 
@@ -73,14 +77,14 @@ def cvar(line: Line, loss: Piecewise, eps: float) -> float:
 
     if np.isinf(bound(0.0)):
         return np.inf
-    found = minimize_scalar(bound, bracket=(0.0, 1.0), options={"xtol": 1e-7, "maxiter": 60})
+    found = minimize_scalar(
+        bound, bracket=(0.0, max(eps * bound(0.0), 1.0)), options={"xtol": 1e-7, "maxiter": 60}
+    )
     return level + unit * min(found.fun, most)
 
 
 def _cvar_dual(line: Line, loss: Piecewise, eps: float) -> float:
-    threshold, zero = Vector.of(cp.Variable()), Patch(-np.inf, np.inf, Vector.zeros(1))
-    excess = summed(patches_of(loss), [Patch(-np.inf, np.inf, -threshold)])
-    part = squares(line, [*excess, zero]) * (1 / eps) + threshold
+    part = cvar_squares(line, patches_of(loss), eps)
     values = None if part.endless.any() else evaluate(part)
     return np.inf if values is None else float(values[0])
 
@@ -171,24 +175,18 @@ def _runs_away(line: Line, cell: Cell) -> bool:
     )
 
 
-def _dual(line: Line, found: list[Cell], units: Units) -> float:
-    """Only Clarabel is trusted with it; a solve that ends inaccurate is tried in other units."""
-    for zoom in (1.0, 0.7, 1.5, 0.4):
+def _solved(line: Line, found: list[Cell], most: float) -> float:
+    """By Clarabel or HiGHS, unless the event can be too rare for them, or they end inaccurate."""
+    if least_margin(line) >= _RARE:
         (prices, constraints), bound = multipliers(line), cp.Variable()
         for cell in found:
             size = max(cell.features.shape[1], len(cell.gain), len(cell.weight))
-            slack = combination(prices * units.prices, cell, size) - widened(cell.gain, size)
-            slack += bound * widened(cell.weight * units.bound, size)
-            constraints += units.nonnegative(slack, cell, cell.lower, cell.upper, zoom)
+            slack = combination(prices, cell, size) + bound * widened(cell.weight, size)
+            constraints += nonnegative(slack - widened(cell.gain, size), cell.lower, cell.upper)
         problem = cp.Problem(cp.Minimize(bound), constraints)
         with suppress(SolveError):
-            value = solvers.solve(problem, "a bound", None if problem.is_lp() else cp.CLARABEL)
-            if np.isfinite(value) or units.bound == 1:
-                return value * units.bound
-    raise SolveError(
-        "The solve for a moment bound gave no accurate answer: the moments are nearly those of a "
-        "single law, or the event can be extremely rare. Use fewer moments, or widen the event."
-    )
+            return solvers.solve(problem, "a bound", None if problem.is_lp() else cp.CLARABEL)
+    return primal_value(found, line.loose, most)
 
 
 def averages(line: Line, function: Piecewise, points: Floats) -> Floats:

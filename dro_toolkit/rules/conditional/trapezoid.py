@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.conditional.cells import Cell
+from dro_toolkit.rules.conditional.cells import Cell, is_delicate
 from dro_toolkit.rules.conditional.line import Line, line_at, scalar_rows
 from dro_toolkit.rules.conditional.payoffs import MAX_PATCHES, Patch, patches
 from dro_toolkit.rules.conditional.squares import exact_means, squares
@@ -44,6 +44,7 @@ class Trapezoid(Rule):
         for row in np.flatnonzero(rows).tolist():
             line, own = line_at(task, row), task.take(np.array([row]))
             rows[row] = line.unimodal and line.only is None and _steps(own) >= _FEWEST_STEPS
+            rows[row] &= not is_delicate(line)
         return rows
 
     def build(self, task: Task) -> Counterpart:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.rules.conditional.cells import Cell, margin
+from dro_toolkit.rules.conditional.cells import Cell, least_margin
 from dro_toolkit.rules.conditional.line import Line
 from dro_toolkit.rules.polynomials import nonnegative
 
@@ -33,7 +33,7 @@ class Units:
         if order < 2 or np.isfinite(line.event).sum() != 1:
             return cls()
         side = 1.0 if np.isinf(line.event[1]) else -1.0
-        room = max(margin(line, 1.0 if line.symmetric else side), 1e-12)
+        room = max(least_margin(line), 1e-12)
         point = min((2 * room) ** (-1 / gap), max(side * line.lower, side * line.upper))
         bound = payoff(side * point)
         if point < 2 or bound < max(1, 1.5 * payoff(side * point / 2)):
@@ -43,13 +43,13 @@ class Units:
         )
 
     def nonnegative(
-        self, slack: cp.Expression, cell: Cell, lower: float, upper: float, zoom: float = 1.0
+        self, slack: cp.Expression, cell: Cell, lower: float, upper: float
     ) -> list[cp.Constraint]:
         """`nonnegative` for polynomials on part of a cell, in the units that suit it."""
-        size = self.prices
+        size, zoom = self.prices, 1.0
         if cell.weight.any():
             far = max(lower / self.point, upper / self.point) > 0.5
-            zoom *= abs(self.point) if far else 1.0
+            zoom = abs(self.point) if far else 1.0
             size = self.bound * zoom ** (len(cell.weight) - 1)
         factors = zoom ** np.arange(slack.shape[-1]) / size
         return nonnegative(slack @ np.diag(factors), lower / zoom, upper / zoom)
