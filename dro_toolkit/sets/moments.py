@@ -155,7 +155,12 @@ class Moments(UncertaintySet):
         about = np.array([1.0, mean - origin, *self.moments[1:]])
         room = np.array([centre - self.lower, self.upper - centre])
         room = np.full(2, room.min()) if self.symmetric else room
-        variance, scale = None, min(room[np.isfinite(room) & (room > 0)], default=1.0)
+        variance, scale = (
+            None,
+            min(
+                room[np.isfinite(room) & (room > 0)], default=abs(mean - centre) or abs(mean) or 1.0
+            ),
+        )
         if order > 1:
             values, errors = recentred(about[:3], mean - origin, 1.0)
             variance = 0.0 if abs(values[2]) <= 4 * errors[2] else float(values[2])

@@ -226,3 +226,13 @@ def test_other_convex_payoffs_go_through_their_chords():
     truth = ratio_bound(np.exp(grid) * (grid >= -1), grid >= -1, [grid, abs(grid) - 1])
     bound = dro.sup_expectation(cp.exp(z), given=z >= -1, method="exact")
     assert bound.value == pytest.approx(truth, rel=1e-4)
+
+
+def test_a_mean_alone():
+    z = dro.Uncertain(dro.Moments([0.0], unimodal=True))
+    small = dro.sup_expectation(cp.pos(z), given=[z >= -1e-5, z <= 2e-5])
+    assert small.value == pytest.approx(1e-5)
+    assert dro.sup_expectation(cp.pos(z)).value == INF
+    assert dro.sup_expectation(
+        cp.pos(dro.Uncertain(dro.Moments([2], lower=0)) - 1)
+    ).value == pytest.approx(2)

@@ -10,15 +10,16 @@ import numpy as np
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.computed import computed, symbols
+from dro_toolkit.rules.computed import computed
 from dro_toolkit.rules.conditional import suprema
-from dro_toolkit.rules.conditional.cells import is_delicate
+from dro_toolkit.rules.conditional.cells import is_delicate, least_margin
 from dro_toolkit.rules.conditional.line import Line, coordinate_of, line_at, scalar_rows
 from dro_toolkit.rules.conditional.line_laws import worst_law
 from dro_toolkit.rules.conditional.messages import COLLAPSED, INFINITE
@@ -78,8 +79,8 @@ class SumOfSquares(Rule):
                         raise
                     parts.append((chosen, from_numbers(own)))
         part = Counterpart.gather(task.size, parts)
-        if not (task.form.fixed.all() or part.endless.any()) and _has_delicate_row(task):
-            inputs = Vector.stack([Vector.of(leaf) for leaf in symbols(task.form)])
+        if not part.endless.any() and _is_better_from_numbers(task):
+            inputs = Vector.stack([Vector.of(leaf) for leaf in task.form.symbols])
             part = replace(part, shortcut=(inputs, lambda: _values(task.on(task.form.frozen()))))
         return part
 
@@ -125,8 +126,20 @@ def with_collapse(part: Counterpart, task: Task) -> Counterpart:
     return part
 
 
-def _has_delicate_row(task: Task) -> bool:
-    return any(is_delicate(line_at(task, row)) for row in range(task.size))
+def _is_better_from_numbers(task: Task) -> bool:
+    """Whether ``.value`` should solve for the present decision afresh, in its own units.
+
+    Not where a coefficient that a solver left at 1e-9 instead of 0 would make it infinite.
+    """
+    if (_is_shifted(task.form) | task.form.is_affine).any():
+        return False
+    lines = [line_at(task, row) for row in range(task.size)]
+    linear = np.isfinite(piece_counts(task.form))
+    return any(map(is_delicate, lines)) or all(
+        np.isfinite(line.reach).all()
+        or (plain and len(line.moments) > 2 and least_margin(line) > 1e-4)
+        for line, plain in zip(lines, linear, strict=True)
+    )
 
 
 def _is_shifted(form: Form) -> Mask:

@@ -52,7 +52,7 @@ def expectation(line: Line, payoff: Piecewise) -> float:
     most = max(largest_ratio(cell)[0] for cell in found if cell.weight.any())
     if is_avoidable(line):
         return level + unit * most
-    if any(_runs_away(line, cell) for cell in found):
+    if any(_runs_away(line, cell) for cell in found) or _spreads_freely(found):
         return np.inf
     value = _solved(line, found, most)
     return level + unit * (most if value > most - _REACHED else value)
@@ -175,9 +175,27 @@ def _runs_away(line: Line, cell: Cell) -> bool:
     )
 
 
+def _spreads_freely(found: list[Cell]) -> bool:
+    """Whether far masses on both sides cancel in an odd last moment, and add to the payoff."""
+    ends = {end: cell for cell in found for end in cell.open_ends}
+    if len(ends) < 2 or not len(found[0].features):
+        return False
+    growth = 0.0
+    for end, cell in ends.items():
+        degree = cell.features.shape[1] - 1
+        if len(cell.gain) > degree + 1:
+            return False
+        growth += np.append(cell.gain, np.zeros(degree))[degree] * end**degree
+    tops = [
+        cell.features[-1, -1] * end ** (cell.features.shape[1] - 1) for end, cell in ends.items()
+    ]
+    return bool(tops[0] * tops[1] < 0 and growth > 1e-12)
+
+
 def _solved(line: Line, found: list[Cell], most: float) -> float:
     """By Clarabel or HiGHS, unless the event can be too rare for them, or they end inaccurate."""
-    if least_margin(line) >= _RARE:
+    # A mean alone gives the solver no unit to work in.
+    if least_margin(line) >= _RARE and (line.absolute or len(line.moments) > 2):
         (prices, constraints), bound = multipliers(line), cp.Variable()
         for cell in found:
             size = max(cell.features.shape[1], len(cell.gain), len(cell.weight))
