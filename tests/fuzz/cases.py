@@ -1,6 +1,7 @@
 """Random small models against brute force: ``python -m tests.fuzz.cases FIRST COUNT``."""
 
 import sys
+import time
 import warnings
 from collections import Counter
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ class Case:
         rng = np.random.default_rng(seed)
         self.seed, self.family = (
             seed,
-            list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7])],
+            list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7, 8, 9])],
         )
         n = int(rng.integers(1, FAMILIES[self.family] + 1))
         shape = [(n,), (n,), (n, 1), (1, n), () if n == 1 else (n,)][rng.integers(5)]
@@ -53,7 +54,9 @@ class Case:
         self.unit = 1.0 if self.plain else 10.0 ** rng.integers(-6, 7)
         self.place = Place(shape, scale * rng.choice([0, 1, -7, 100], n), scale)
         own, self.search = self.family(rng, n, self.place)
-        self.z = dro.Uncertain(own)
+        self.z = (
+            cp.hstack([*map(dro.Uncertain, own)]) if isinstance(own, list) else dro.Uncertain(own)
+        )
         self.operator, self.eps = rng.choice(OPERATORS), float(rng.choice([0.02, 0.25, 0.5, 0.9]))
         self.decision = rng.choice(["number", "parameter", "variable", "variable"])
         self.options = {"max_size": 2} if rng.random() < 0.15 else {}
@@ -84,12 +87,19 @@ class Case:
 
 def check(seed):
     """Assert the promise for one case, and say how far it could be checked."""
-    case = Case(seed)
+    try:
+        case = Case(seed)
+    except dro.InvalidSetError as error:
+        assert "event" in str(error), error
+        return "impossible event"
+    if not len(case.search.points):
+        return "unchecked"
     node = case.tree(case.search.points)
     try:
         atom = case.atom(node.expr)
         values, exact = np.ravel(atom.value), dro.explain(atom).exact
     except dro.DROError as error:
+        assert type(error) is not dro.DROError, error
         return f"refused: {type(error).__name__}"
     assert atom.shape == node.shape and not np.isnan(values).any(), "malformed value"
     values = values / (1 if "probability" in case.operator else case.unit)
@@ -132,7 +142,8 @@ def _check_entry(case, atom, index, value, losses, exact):
         assert found is None or found <= case.eps + 1e-5 + slack, (
             f"unsafe: tail {found} > {case.eps}"
         )
-        if exact and found is not None and search.points.shape[1] == 1 and np.isfinite(value):
+        fine = search.points.shape[1] == 1 and not search.coarse
+        if exact and fine and found is not None and np.isfinite(value):
             reached = search.largest((losses >= value - 0.1 * (1 + abs(value)) - tolerance) * 1.0)
             assert reached >= case.eps - 0.04, f"not exact: tail {reached} < {case.eps}"
         return "safe"
@@ -143,7 +154,7 @@ def _check_entry(case, atom, index, value, losses, exact):
     if found is None:
         return "unchecked"
     assert sign * value >= found - tolerance, f"unsafe: {sign * value} < {found}"
-    if not exact:
+    if not exact or (search.coarse and sign * value > found + tolerance):
         return "safe"
     if sign * value <= found + tolerance:
         return "exact"
@@ -192,8 +203,10 @@ if __name__ == "__main__":
     first, count = map(int, sys.argv[1:])
     tally = Counter()
     for seed in range(first, first + count):
+        start = time.process_time()
         try:
             tally[check(seed)] += 1
+            assert time.process_time() - start < 20, "slow"
         except Exception as error:
             tally["FAILED"] += 1
             print(seed, _described(seed), repr(error)[:150], flush=True)

@@ -6,6 +6,7 @@ looks at finitely many points only, so its result is never above the true suprem
 
 from dataclasses import dataclass
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
@@ -28,6 +29,8 @@ class Search:
     """Only the rows of ``laws`` themselves are in the set, not their mixtures."""
     conditions: tuple = ()
     """What ``moments`` would give, but for the rows of ``laws``."""
+    coarse: bool = False
+    """The grid may be far from the supremum, so a gap to it shows nothing."""
     slack: float = 0
     """How far a probability may be off because the laws are discretised."""
 
@@ -39,7 +42,7 @@ class Search:
         if not self.conditions:
             equal, below = [laws @ f for f in equal], [laws @ f for f in below]
         count, size = laws.shape
-        equal = sp.csr_array(np.vstack([np.ones(count), *equal]))
+        equal = sp.csr_array(np.vstack([laws @ np.ones(size), *equal]))
         below, targets = sp.csr_array(np.vstack([np.zeros(count), *below])), [1, *targets]
         cost, caps = -(laws @ values), [0, *caps]
         if eps is not None:  # Further variables: the part of each point's weight in the tail.
@@ -242,6 +245,37 @@ def moments(rng, n, place):
     return own, Search(axis[:, None], lambda u: ([*(u**powers).T], targets, [], []))
 
 
+def conditional(rng, n, place):
+    """The weights are those of the base law, divided by the probability of the event."""
+    base, search = (mean_mad if rng.random() < 0.5 else chebyshev)(rng, n, place)
+    level, side = rng.choice([-0.45, -0.2, 0.1]), rng.choice([1, -1])
+    edge = place.centre[0] + side * place.scale[0] * level
+    own = dro.Conditional(base, lambda z: [side * cp.vec(z, order="C")[0] >= side * edge])
+    inside = side * search.points[:, 0] >= level + 1e-9
+    equal, targets, below, caps = search.moments(search.points)
+    equal = [f - target for f, target in zip(equal, targets, strict=True)]
+    below = [f - cap for f, cap in zip(below, caps, strict=True)]
+    conditions = equal, [0] * len(equal), below, [0] * len(below)
+    laws = sp.eye_array(len(inside), format="csr")[:, np.flatnonzero(inside)]
+    return own, Search(search.points[inside], laws=laws, conditions=conditions, coarse=True)
+
+
+def pair(rng, n, place):
+    """Scalars from different sets, with unknown dependence."""
+    parts = []
+    for i in range(n):
+        alone = type(place)((), place.centre[[i]], place.scale[[i]])
+        parts.append((mean_mad if rng.random() < 0.6 else chebyshev)(rng, 1, alone))
+
+    def moments(u):
+        found = [search.moments(u[:, [i]]) for i, (_, search) in enumerate(parts)]
+        return tuple([item for one in found for item in one[k]] for k in range(4))
+
+    axes = [search.points[:, 0] for _, search in parts]
+    kept = [np.union1d(a[:: 1 + len(a) // 20], [a[-1], *a[np.abs(a) < 2e-6]]) for a in axes]
+    return [own for own, _ in parts], Search(mesh(kept), moments)
+
+
 FAMILIES = {
     mean_mad: 3,
     independent: 3,
@@ -251,5 +285,7 @@ FAMILIES = {
     support: 3,
     unimodal: 1,
     moments: 1,
+    conditional: 2,
+    pair: 2,
 }
 """Each family with its largest dimension."""

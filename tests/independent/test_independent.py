@@ -135,3 +135,57 @@ def test_infinite_ends_add_their_slopes():
             <= dro.sup_expectation(cp.abs(x @ z - 1), method=method).value
             <= 1.2 * truth
         )
+
+
+@pytest.mark.parametrize("in_constraint", [False, True])
+def test_bracket_encloses_the_enumerated_optimum(in_constraint):
+    data, _ = instance(6)
+    z, x = (
+        dro.Uncertain(
+            dro.MeanMAD(
+                0.05 * data[0],
+                data[1],
+                data[2] - 0.95 * data[0],
+                data[3] - 0.95 * data[0],
+                independent=True,
+            )
+        ),
+        cp.Variable(6, nonneg=True),
+    )
+
+    def problem(**options):
+        risk = dro.sup_cvar(-z @ x, 0.2, **options)
+        if in_constraint:
+            return cp.Problem(cp.Maximize(data[0] @ x), [cp.sum(x) == 1, risk <= 0.6])
+        return cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1])
+
+    truth = problem(method="exact").solve(cp.HIGHS)
+    found = dro.bracket(problem(method="normal-envelope"), tolerance=0.01)
+    assert found.lower - 1e-7 <= truth <= found.upper + 1e-7
+    assert found.status == "converged"
+
+
+def test_bracket_closes_on_an_inventory_with_decision_rules():
+    data, _ = instance(6)
+    z = dro.Uncertain(dro.MeanMAD(*data, independent=True))
+    order = dro.DecisionRule(6, z, np.tri(6, k=-1, dtype=bool))
+    stock, limit = cp.cumsum(order - z), dro.robust(cp.abs(order - data[0]) <= 0.5)
+    cost = cp.sum(cp.pos(stock) + 4 * cp.neg(stock)) + cp.square(cp.pos(stock[-1]))
+    truth = cp.Problem(cp.Minimize(dro.sup_expectation(cost, method="exact")), [limit]).solve(
+        cp.CLARABEL
+    )
+    found = dro.bracket(
+        cp.Problem(cp.Minimize(dro.sup_expectation(cost, max_size=9)), [limit]), tolerance=0.005
+    )
+    assert found.lower - 1e-6 <= truth <= found.upper + 1e-6
+    assert found.gap <= 0.005 < found.history[0][1] / truth - 1
+
+
+@pytest.mark.parametrize("eps", [0.2, 0.01])
+def test_many_coefficients_stay_in_second_order_cones_and_near_bernstein(eps):
+    data, a = instance(80)
+    z, x = dro.Uncertain(dro.MeanMAD(*data, independent=True)) - data[0], cp.Variable(80)
+    x.value, atom = a, dro.sup_cvar(z @ x, eps)
+    assert dro.explain(atom).atoms[0].cones == ("second-order",)
+    bernstein = dro.sup_cvar(z @ x, eps, method="bernstein").value
+    assert dro.sup_cvar(z @ a, eps).value <= atom.value <= 1.007 * bernstein

@@ -43,6 +43,7 @@ class Cuts(InnerApproximation):
     """
 
     note = "bounded by cuts, which are tight only up to the grid of the convolution"
+    smooth = True
 
     def __init__(self, task: Task, rng: np.random.Generator) -> None:
         super().__init__(task, rng)

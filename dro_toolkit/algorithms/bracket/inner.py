@@ -25,6 +25,8 @@ class InnerApproximation:
 
     note: ClassVar[str] = ""
     """What the user should know if the bracket stays open."""
+    smooth: ClassVar[bool] = False
+    """Whether the true supremum is nearly smooth, so that no few scenarios describe it."""
 
     def __init__(self, task: Task, rng: np.random.Generator) -> None:
         """Start; the variables may have no values yet."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit import arrays
+from dro_toolkit import arrays, solvers
 from dro_toolkit.algorithms.bracket.inner import InnerApproximation
 from dro_toolkit.algorithms.bracket.model import Model, short_name
 from dro_toolkit.algorithms.bracket.result import Bracket, relative_gap
@@ -151,7 +151,33 @@ class _Search:
         if endless and not risen:
             self.reach *= 30
             return self.reach < _FURTHEST
+        if risen and not endless and self._convex and any(inner.smooth for inner in self.inners):
+            self._level_step()
         return risen
+
+    def _level_step(self) -> None:
+        """Refine also at the point nearest to the best decision that promises half the gap.
+
+        The optima of the relaxation jump from corner to corner, and cuts there say little about a
+        smooth function near its minimum (Lemarechal, Nemirovskii and Nesterov 1995).
+        """
+        movable = {id(v): v for atom in self.model.atoms for v in atom.plan.variables}.values()
+        if not movable or np.isinf(self.upper) or self.clock.remaining == 0:
+            return
+        bounds = [inner.bound() for inner in self.inners]
+        cost, constraints = self.model.relaxed(bounds)
+        self.best.restore()
+        steps = [cp.vec(v - v.value, order="F") / (np.abs(v.value).max() or 1) for v in movable]
+        level = cost <= (self.lower + self.upper) / 2
+        nearest = cp.Problem(cp.Minimize(cp.sum_squares(cp.hstack(steps))), [*constraints, level])
+        try:
+            if np.isinf(solvers.solve(nearest, _WHAT)):
+                return
+        except SolveError:
+            return
+        assumed = [bound.value.value for bound in bounds]
+        self._refine(thorough=False)
+        self._offer(assumed)
 
     def _least(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> float:
         return self.solve(cp.Problem(cp.Minimize(cost), constraints), _WHAT, self.clock.remaining)
