@@ -5,6 +5,7 @@ lifted solve that ends "optimal" with an error under 0.05%.
 """
 
 import itertools
+import warnings
 from functools import partial
 
 import cvxpy as cp
@@ -62,7 +63,7 @@ def by_hand(B, lifted):
 
 
 def at_vertices(B):
-    """The exact optimum."""
+    """The exact model, solved."""
     x = cp.Variable(B.shape[2])
     vertices = np.array(list(itertools.product([-1, 1], repeat=L)))
     total = cp.Variable()
@@ -71,21 +72,24 @@ def at_vertices(B):
         for k in range(2)
     ]
     constraints = [cp.log_sum_exp(cp.vstack(exponents), axis=0) <= 0, total == cp.sum(x)]
-    return cp.Problem(cp.Minimize(total), constraints).solve(cp.CLARABEL)
+    problem = cp.Problem(cp.Minimize(total), constraints)
+    problem.solve(cp.CLARABEL)
+    return problem
 
 
 def report(quick):
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # The table has the statuses.
     print("| geometric programme, seed | exact | lifted, error | status | ldr, error | target |")
     print("|---|--:|--:|---|--:|---|")
     for seed in range(1 if quick else 5):
         B = data(100, seed)
         exact, lifted = at_vertices(B), model(B, "lifted")
         values = np.array([lifted.solve(cp.CLARABEL), toolkit(B, "ldr")])
-        errors = 100 * np.expm1(values - exact)
+        errors = 100 * np.expm1(values - exact.value)
         met = lifted.status == cp.OPTIMAL and errors[0] < MOST_ERROR
         print(
-            f"| {seed} | {exact:.6f} | {errors[0]:.4f}% | {lifted.status} | {errors[1]:.2f}% "
-            f"| {'met' if met else 'MISSED'} |",
+            f"| {seed} | {exact.value:.6f}, {exact.status} | {errors[0]:.4f}% | {lifted.status} "
+            f"| {errors[1]:.2f}% | {'met' if met else 'MISSED'} |",
             flush=True,
         )
 
