@@ -54,7 +54,8 @@ def prepared(toolkit, by_hand, usual):
 def solve_at(problem, setting):
     for parameter, value in setting:
         parameter.value = value
-    return problem.solve(cp.HIGHS, enforce_dpp=True)
+    # What HiGHS gains from a warm start is erratic, and would hide the cost of the counterpart.
+    return problem.solve(cp.HIGHS, enforce_dpp=True, warm_start=False)
 
 
 def mean_optimum(side, data):
