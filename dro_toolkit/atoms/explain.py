@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms import EXP_ATOMS, POWCONE_ATOMS, PSD_ATOMS, SOC_ATOMS
 
 from dro_toolkit.atoms.atom import Operator, Refused, operators_in
+from dro_toolkit.atoms.conditioning import collapse_notes, is_conditional
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.rules.counterpart import Step
 
@@ -121,6 +123,11 @@ def _explanation(atom: Operator) -> Explanation:
     steps = [step for step in part.steps if step.method != "mean"] or list(part.steps)
     steps = steps or [Step("nominal", True, "no uncertainty")]
     notes = [step.note for step in steps if step.note]
+    request = atom.plan.request
+    if atom.plan.inputs and is_conditional(request.given, request.uncertains):
+        suprema = atom.value
+        if suprema is not None:
+            notes += collapse_notes(request.task(), request.sense * np.ravel(suprema))
     if part.endless.any():
         notes.append(f"Infinite: {part.why}")
     elif isinstance(atom, Refused):
