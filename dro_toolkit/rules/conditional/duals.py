@@ -119,14 +119,15 @@ def is_too_rare(own: UncertaintySet) -> bool:
 
     A cone solver then overlooks the worst laws, so only the support can be used safely.
     """
-    if not involved(own).any() or is_avoidable(own):
+    if not involved(own).any():
         return False
     frame = _event_frame(own)
     linear = all(
         isinstance(d, Deviations) or (isinstance(d, Conic) and d.epigraph.cones.polyhedral)
         for d in frame.dispersions
     )
-    return not linear and bool((np.abs(frame.event.limits) < 0.99e-3).any())
+    limits = frame.event.limits
+    return not linear and limits.size > 0 and bool(SNAP < limits.min() < 0.99e-3)
 
 
 def _event_frame(own: UncertaintySet) -> Frame:
