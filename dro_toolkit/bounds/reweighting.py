@@ -39,3 +39,23 @@ def worst_weights(losses: Floats, radius: float, kind: str) -> Floats:
     if excess(60) <= 0:
         return tilted(60)
     return tilted(-60 if excess(-60) >= 0 else brentq(excess, -60, 60, xtol=1e-13))
+
+
+def worst_tail_weights(losses: Floats, radius: float, kind: str, eps: float) -> Floats:
+    """The same for the CVaR: the worst weights for the excess over their own quantile."""
+    top = losses == losses.max()
+    if kind == "tv":
+        return worst_weights(losses, radius, kind)  # These make every tail heaviest.
+    on_top = worst_weights(1.0 * top, radius, kind)
+    if on_top[top].sum() >= eps or np.isinf(losses.max()):
+        return on_top
+    low, high = losses.min(), losses.max()
+    scaled = (losses - low) / (high - low)
+
+    def weights(level: float) -> Floats:
+        return worst_weights(np.maximum(scaled - level, 0), radius, kind) if level < 1 else on_top
+
+    def surplus(level: float) -> float:
+        return float(weights(level)[scaled > level].sum()) - eps
+
+    return weights(0 if surplus(0) <= 0 else brentq(surplus, 0, 1, xtol=1e-14, maxiter=500))

@@ -19,7 +19,7 @@ from dro_toolkit.estimation.table import optional, read_table, warn
 
 _SUMMARY = ("score", "std_error", "value", "exact", "excess", "failed")
 _BY_FOLD = ("fold", "rows", "status", "score", "value", "exact", "excess", "error")
-_TIE = 1e-9
+_TIE = 1e-7
 
 
 def cross_validate(

@@ -105,6 +105,48 @@ def test_chance_constraints_are_safe(own):
     assert dro.sup_probability(z @ X >= level.value + 1e-5).value <= 0.45 + 1e-6
 
 
+@pytest.mark.parametrize(("norm", "steepest"), [(2, np.hypot(2, 3)), (np.inf, 5)])
+def test_the_law_of_a_smooth_separable_loss(norm, steepest):
+    z = dro.Uncertain(dro.Wasserstein(SAMPLES, 0.5, norm=norm))
+    atom = dro.sup_expectation(2 * cp.logistic(z[0]) + 3 * cp.logistic(-z[1]))
+    law = dro.worst_case_distribution(atom)
+    expected = np.logaddexp(0, SAMPLES * [1, -1]).mean(0) @ [2, 3] + 0.5 * steepest
+    assert atom.value == pytest.approx(expected)
+    assert law.weights @ np.logaddexp(0, law.points * [1, -1]) @ [2, 3] == pytest.approx(expected)
+    assert oracle.transport_distance(SAMPLES, law.points, law.weights, norm) <= 0.5 + 1e-6
+
+
+def test_the_law_does_not_depend_on_the_units():
+    atom = dro.sup_expectation(1e-5 * cp.logistic(dro.Uncertain(dro.Wasserstein([0], 1e5)) / 1e5))
+    law = dro.worst_case_distribution(atom)
+    assert law.weights @ np.logaddexp(0, law.points / 1e5) == pytest.approx(np.log(2) + 1, rel=1e-4)
+
+
+def test_a_tiny_radius_still_reaches_a_distant_kink():
+    atom = dro.sup_expectation(cp.pos(dro.Uncertain(dro.Wasserstein([0.0, 1], 1e-5)) - 6))
+    law = dro.worst_case_distribution(atom)
+    assert law.weights @ np.maximum(law.points - 6, 0) == pytest.approx(1e-5, rel=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "factor"), [("kl", 2), ("chi2", 1)])
+def test_cvar_at_a_tiny_divergence_follows_its_expansion(kind, factor):
+    losses, x = np.random.default_rng(0).standard_t(4, 805), cp.Variable(value=1.0)
+    atom = dro.sup_cvar(x * dro.Uncertain(dro.Divergence(losses, 1e-10, kind=kind)), 0.1)
+    level = np.sort(losses)[-81]
+    excess = np.maximum(losses - level, 0) / 0.1
+    rise = atom.value - level - excess.mean()
+    assert rise == pytest.approx(np.sqrt(factor * 1e-10) * excess.std(), rel=1e-3)
+    assert len(dro.worst_case_distribution(atom).weights) == 805
+
+
+@pytest.mark.parametrize("radius", [0, 0.1])
+def test_an_infinite_value_at_a_sample(radius):
+    z = dro.Uncertain(dro.Divergence([0, 1, 2], radius))
+    assert dro.sup_expectation(-cp.log(z)).value == dro.sup_cvar(-cp.log(z), 0.5).value == np.inf
+    with pytest.raises(dro.UnsupportedError, match="at one of the samples"):
+        dro.sup_expectation(cp.log(z), method="exact")
+
+
 def test_labels_come_back():
     frame = pd.DataFrame(SAMPLES, columns=["gold", "oil"])
     z = dro.Uncertain(dro.Wasserstein(frame, 0.2, lower=pd.Series({"oil": -3, "gold": 9})))

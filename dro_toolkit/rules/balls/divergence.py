@@ -1,9 +1,10 @@
-"""The expectation over a divergence ball."""
+"""The expectation and the CVaR over a divergence ball."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -11,12 +12,14 @@ import numpy as np
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.bounds.reweighting import worst_weights
+from dro_toolkit.bounds.cvar import cvar
+from dro_toolkit.bounds.reweighting import worst_tail_weights, worst_weights
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.rules.balls.samples import at_samples
+from dro_toolkit.rules import dispatch
+from dro_toolkit.rules.balls.samples import SampleAverage, at_samples, require_defined
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
-from dro_toolkit.sets.balls import Divergence
+from dro_toolkit.sets.balls import Ball, Divergence
 
 
 class Reweighting(Rule):
@@ -34,15 +37,16 @@ class Reweighting(Rule):
     name = "divergence"
     reference = "Ben-Tal, den Hertog, De Waegenaere, Melenberg and Rennen (2013)"
     needs = "a divergence ball"
-    sets = (Divergence,)
+    sets: ClassVar[tuple[type[Ball], ...]] = (Divergence,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
-        return True
+        return task.set.radius > 0
 
     def build(self, task: Task) -> Counterpart:
         own = task.set
         losses, row = at_samples(task.form, own._samples)
+        require_defined(losses)
         if losses.numeric.all():
             return Counterpart.of(_largest_means(own, losses))
         finite = Counterpart.of(losses)
@@ -57,11 +61,65 @@ class Reweighting(Rule):
         return Discrete(np.arange(own.size), own._samples, weights)
 
 
+class TailReweighting(Reweighting):
+    """The same for the excess over a threshold (Rockafellar and Uryasev 2000). Exact.
+
+    The value and the law at a decision come from the weights themselves, since a solver loses
+    accuracy on the dual when the radius is small.
+    """
+
+    operators = ("cvar",)
+
+    def build(self, task: Task) -> Counterpart:
+        losses, _ = at_samples(task.form, task.set._samples)
+        require_defined(losses)
+        values = partial(_largest_tails, task.set, losses, task.eps)
+        if losses.numeric.all():
+            return Counterpart.of(values())
+        level = Vector.of(cp.Variable(task.size))
+        excess = task.on((task.form - level).positive_part(), operator="expectation")
+        dual = dispatch.counterpart(excess) * (1 / task.eps) + level
+        return replace(dual, shortcut=(losses, values))
+
+    def law(self, task: Task) -> Law:
+        own, losses = task.set, values_at(task.form, task.set._samples)[:, 0]
+        return Discrete(np.arange(own.size), own._samples, _tail_weights(own, losses, task.eps[0]))
+
+
+class SampleCVaR(TailReweighting):
+    """At radius 0 the weights stay equal. Exact."""
+
+    name, reference, needs = SampleAverage.name, SampleAverage.reference, SampleAverage.needs
+    sets = (Ball,)
+
+    def applies(self, task: Task) -> Rows:
+        return task.set.radius == 0
+
+
+def _tail_weights(own: Ball, losses: Floats, eps: float) -> Floats:
+    if isinstance(own, Divergence) and own.radius > 0:
+        return worst_tail_weights(losses, own.radius, own.kind, eps)
+    return np.full(len(losses), 1 / len(losses))
+
+
+def _largest_tails(own: Ball, losses: Vector, levels: Floats) -> Floats:
+    tails = []
+    for values, eps in zip(losses.value.reshape(len(levels), -1), levels, strict=True):
+        if not np.isfinite(values).all():
+            tails.append(np.inf)
+            continue
+        tails.append(cvar(values, _tail_weights(own, values, eps), eps))
+    return np.array(tails)
+
+
 def _largest_means(own: Divergence, losses: Vector) -> Floats:
     means = []
     for values in losses.value.reshape(-1, len(own._samples)):
+        if not np.isfinite(values).all():
+            means.append(np.inf)
+            continue
         weights = worst_weights(values, own.radius, own.kind)
-        means.append(weights[weights > 0] @ values[weights > 0])
+        means.append(weights @ values)
     return np.array(means)
 
 

@@ -48,14 +48,17 @@ def law_of_pieces(affine: Form, own: Wasserstein) -> Law:
     solvers.solve(problem, "a worst-case law")
 
     shares, moves, attained = np.maximum(share.value, 0), move.value.copy(), True
+    rare = _rare(own.radius, -regret.min() / np.abs(slopes).max())
     for _, at in groups(piece):
         # A move without a share runs to infinity, unless another sample can make it instead.
         empty, host = at[shares[at] < _RARE], at[shares[at].argmax()]
-        carried = moves[empty].sum(axis=0)
-        moves[empty], shares[empty] = 0, 0
-        moves[host] += carried
-        if shares[host] == 0 and np.abs(carried).sum() > 1e-5 * n:
-            shares[host], attained = _RARE, False
+        if shares[host] >= _RARE:
+            moves[host] += moves[empty].sum(axis=0)
+            shares[empty] = 0
+        elif np.abs(moves[at]).sum() > 1e-5 * n:
+            shares[at], attained = np.maximum(shares[at], rare), False
+        else:
+            shares[at] = 0
     kept = shares > 0
     points = seen[kept].copy()
     points[:, used] += moves[kept] / shares[kept, None] * own.radius
@@ -86,19 +89,36 @@ def law_of_moves(parts: Form, own: Wasserstein) -> Law:
         law = Discrete(touched, block.data.reshape(len(at), -1), share.value[chosen[at]])
         by_sample[cell % n].append(law)
     law = Mixture([comonotone(laws) for laws in by_sample], np.ones(n)).listed()
-    if rate * far.value < 1e-9:
+    if rate == 0 or far.value < 1e-9:
         return law
     best = int(slopes.value.argmax())
-    return _with_far_point(law, coordinates[best], signs[best] * far.value * own.radius)
+    shift = np.zeros(own.size)
+    shift[coordinates[best]] = signs[best] * far.value * own.radius
+    return _with_far_point(law, shift, own)
 
 
-def _with_far_point(law: Discrete, coordinate: int, shift: float) -> Law:
-    """Raise the mean of a coordinate by ``shift`` through a little mass far away."""
+def law_of_slopes(separable: Form, own: Wasserstein) -> Law:
+    """On free support and under the 2-norm or the inf-norm, go far along the steepest direction."""
+    _, coordinates, signs, slopes, _, _ = Moves(separable, own).rays()
+    rates = slopes.value.reshape(-1, 2)
+    steepest = 2 * np.arange(len(rates)) + rates.argmax(axis=1)
+    shift, law = np.zeros(own.size), own._member(np.arange(own.size)).listed()
+    if not rates.any():
+        return law
+    shift[coordinates[steepest]] = signs[steepest] * (rates.max(axis=1) if own.norm == 2 else 1)
+    return _with_far_point(law, shift * own.radius / np.linalg.norm(shift, own.norm), own)
+
+
+def _rare(radius: float, gap: float) -> float:
+    """A share so small that the radius carries it far beyond ``gap``."""
+    return max(_RARE * min(1.0, 10 * radius / gap) if gap > 0 else _RARE, 1e-12)
+
+
+def _with_far_point(law: Discrete, shift: Floats, own: Wasserstein) -> Law:
+    """Raise the mean by ``shift`` through a little mass far away."""
     weights: Floats = law.weights.copy()
     heaviest = int(weights.argmax())
-    mass, point = _RARE * weights[heaviest], law.points[heaviest].copy()
+    mass = max(_rare(own.radius, np.ptp(own._samples, axis=0).max()) * weights[heaviest], 1e-14)
     weights[heaviest] -= mass
-    point[coordinate] += shift / mass
-    return Discrete(
-        law.coordinates, np.vstack([law.points, point]), np.append(weights, mass), False
-    )
+    points = np.vstack([law.points, law.points[heaviest] + shift / mass])
+    return Discrete(law.coordinates, points, np.append(weights, mass), False)

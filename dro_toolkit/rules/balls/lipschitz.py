@@ -10,7 +10,9 @@ from dro_toolkit.analysis.pieces import multiplies_out, piece_counts, pieces
 from dro_toolkit.analysis.recession import Slopes
 from dro_toolkit.analysis.reductions import dual_norms, largest
 from dro_toolkit.arrays import Mask
+from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.rules.balls.laws import law_of_slopes
 from dro_toolkit.rules.balls.samples import sample_average
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
@@ -53,6 +55,12 @@ class Lipschitz(Rule):
         parts = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
         constant = Counterpart.gather(task.size, parts)
         return constant * task.set.radius + sample_average(task.form, task.set._samples)
+
+    def law(self, task: Task) -> Law | None:
+        # The other cases have a primal programme, whose law attains the value where any does.
+        if task.set.norm == 1 or task.form.dimension[0] == 1 or _has_few_pieces(task)[0]:
+            return None
+        return law_of_slopes(task.form, task.set)
 
 
 def _is_bounded(task: Task) -> bool:

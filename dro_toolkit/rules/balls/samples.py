@@ -9,6 +9,7 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at, at_point, values_at
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.sets.balls import Ball
@@ -20,9 +21,19 @@ def at_samples(form: Form, samples: Floats) -> tuple[Vector, Ints]:
     return at(form, row, samples, sample), row
 
 
+def require_defined(values: Vector) -> None:
+    """Refuse a value of ``-inf``, which a counterpart would read as ``inf``."""
+    if np.isneginf(values.vals).any():
+        raise UnsupportedError(
+            "The expression is infinitely favourable at one of the samples, as log(0) is for a "
+            "loss; drop that sample, or shift the argument."
+        )
+
+
 def sample_average(form: Form, samples: Floats) -> Vector:
     """The mean of each row over the samples."""
     values, row = at_samples(form.nonlinear_part, samples)
+    require_defined(values)
     mean = (values * (1 / len(samples))).add_up(row, form.size)
     return mean + at_point(form.affine_part, samples.mean(axis=0))
 
