@@ -119,7 +119,7 @@ def _largest_means(own: Divergence, losses: Vector) -> Floats:
             means.append(np.inf)
             continue
         weights = worst_weights(values, own.radius, own.kind)
-        means.append(weights @ values)
+        means.append(float(weights @ values))
     return np.array(means)
 
 
