@@ -162,7 +162,8 @@ def _check_entry(case, atom, index, value, losses, exact):
 
 
 def _reachable(search):
-    if search.conditions and len(search.conditions[3]) and search.conditions[3][0] == 0:
+    """A Wasserstein ball of radius 0 has only its samples."""
+    if not search.coarse and search.conditions and list(search.conditions[3]) == [0]:
         return (search.conditions[2][0].reshape(-1, len(search.points)) == 0).any(axis=0)
     return np.ones(len(search.points), dtype=bool)
 
