@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
+from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import SolveError
 from dro_toolkit.scaling import equilibrate
 
@@ -26,6 +27,7 @@ _CONIC: list[Attempt] = [
     (cp.ECOS, {}),
     (cp.SCS, {"eps": 1e-8, "max_iters": 20_000, "time_limit_secs": 30}),
 ]
+_TRUSTED = 1e-5
 _TIGHT_HIGHS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _TIGHT_CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
 
@@ -82,7 +84,8 @@ def solve_rescaled(problem: cp.Problem, what: str) -> float:
         for settings in (_TIGHT_CLARABEL, *(s for name, s in _CONIC if name == cp.CLARABEL)):
             scaled = {**data, "c": c, "A": A.tocsc(), "b": b}
             found = chain.solver.solve_via_data(scaled, False, False, dict(settings))
-            yield np.array(found.x) if str(found.status) == "Solved" else None
+            accurate = str(found.status) == "Solved" and _error(c, A, b, found) < _TRUSTED
+            yield np.array(found.x) if accurate else None
 
     best = next((x for x in solutions() if x is not None), None)
     if best is None:
@@ -91,6 +94,17 @@ def solve_rescaled(problem: cp.Problem, what: str) -> float:
     solution = SimpleNamespace(status="Solved", x=x, obj_val=data["c"] @ x, **blank)
     problem.unpack_results(solution, chain, inverse)
     return float(problem.value)
+
+
+def _error(c: Floats, A: sp.sparray, b: Floats, found: Any) -> float:
+    """The relative effect of the residuals on the objective.
+
+    The solver measures them against the size of the solution, which can be far above that of the
+    objective, and then reports success with a wrong optimum.
+    """
+    x, slack, prices = (np.array(part) for part in (found.x, found.s, found.z))
+    effect = np.abs(prices) @ np.abs(A @ x + slack - b) + np.abs(x) @ np.abs(A.T @ prices + c)
+    return float(effect / (abs(c @ x) + 1e-3))
 
 
 def _attempts(problem: cp.Problem, what: str) -> list[Attempt]:

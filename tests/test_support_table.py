@@ -12,20 +12,18 @@ import dro_toolkit as dro
 PAGE = Path(__file__).parent.parent / "docs" / "support.md"
 MEAN, STD = np.array([1.0, 2.0]), np.array([0.5, 0.4])
 COV = np.array([[0.25, 0.05], [0.05, 0.16]])
-SAMPLES = np.array([[0.5, 2], [1, 2.5], [1.8, 1.4]])
+SAMPLES = np.random.default_rng(0).uniform([0.2, 1], [2, 3], (40, 2))
 BOX = {"lower": 0, "upper": 5}
 
 SETS = {
     "`MeanMAD`": lambda: dro.MeanMAD(MEAN, STD, **BOX),
     "`MeanMAD`, independent": lambda: dro.MeanMAD(MEAN, STD, **BOX, independent=True),
     "`MeanMADBeta`, independent": lambda: dro.MeanMADBeta(MEAN, STD, 0.4, **BOX, independent=True),
-    "`IntervalMAD`": lambda: dro.MeanMAD.from_samples(
-        np.tile(SAMPLES, (30, 1)), **BOX, confidence=0.9
-    ),
+    "`IntervalMAD`": lambda: dro.MeanMAD.from_samples(SAMPLES, **BOX, confidence=0.9),
     "`Chebyshev`": lambda: dro.Chebyshev(MEAN, COV),
     "`Chebyshev`, bounded": lambda: dro.Chebyshev(MEAN, COV, **BOX),
     "`Chebyshev`, `std` alone": lambda: dro.Chebyshev(MEAN, std=STD),
-    "`DelageYe`": lambda: dro.Chebyshev.from_samples(np.tile(SAMPLES, (30, 1)), confidence=0.9),
+    "`DelageYe`": lambda: dro.Chebyshev.from_samples(SAMPLES, confidence=0.9),
     "`Unimodal`": lambda: dro.Unimodal(MEAN, COV),
     "`Monotone`": lambda: dro.Monotone(MEAN, COV, gamma=2),
     "`ChoquetStar`": lambda: dro.ChoquetStar(MEAN, COV, generator=stats.beta(2, 3)),

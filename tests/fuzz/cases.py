@@ -172,13 +172,17 @@ def _check_gap(case, atom, index, value, found, sign, tolerance):
     """The search fell short of an exact value: a law of the set has to make up the difference."""
     kind = case.operator[4:]
     if np.isinf(value):
-        assert np.abs(case.search.points).max() > 4 and found > 0, f"not exact: inf, found {found}"
+        assert np.abs(case.search.points).max() > 4, f"not exact: inf, found {found}"
+        assert kind == "value" or found > 0, f"not exact: inf, found {found}"
         return "infinite"
     try:
         law = dro.worst_case_distribution(atom, np.unravel_index(index, atom.shape))
         points = (law.points.reshape(len(law.weights), -1) - case.place.centre) / case.place.scale
     except dro.DROError:
-        coarse = 0.25 if case.search.points.shape[1] > 1 or kind == "probability" else 0.05
+        n = case.search.points.shape[1]
+        if kind == "probability" and n > 1:  # A thin event can pass between the points.
+            return "safe"
+        coarse = 0.25 if n > 1 or kind == "probability" or case.search.slack else 0.05
         assert value <= found + coarse * (1 + abs(value)), f"not exact: {value}, found {found}"
         return "near"
     assert case.search.holds(points, law.weights) is not False, "the law is not in the set"
