@@ -163,7 +163,7 @@ def _check_entry(case, atom, index, value, losses, exact):
 
 def _reachable(search):
     """A Wasserstein ball of radius 0 has only its samples."""
-    if not search.coarse and search.conditions and list(search.conditions[3]) == [0]:
+    if search.conditions and list(search.conditions[3]) == [0] and not search.coarse:
         return (search.conditions[2][0].reshape(-1, len(search.points)) == 0).any(axis=0)
     return np.ones(len(search.points), dtype=bool)
 

@@ -172,7 +172,7 @@ def wasserstein(rng, n, place):
         upper=place.at(upper),
     )
     points = mesh(
-        [np.union1d(_axis(a, b, 5), c) for a, b, c in zip(lower, upper, samples.T, strict=True)]
+        [np.union1d(_axis(a, b, 5 if n > 1 else 201), c) for a, b, c in zip(lower, upper, samples.T, strict=True)]
     )
     source = np.kron(np.eye(len(samples)), np.ones(len(points)))
     cost = np.linalg.norm(samples[:, None] - points, norm, axis=2).ravel()
@@ -242,7 +242,9 @@ def moments(rng, n, place):
     own = dro.Moments(raw, float(np.ravel(place.at(lower))[0]), float(np.ravel(place.at(upper))[0]))
     axis = np.union1d(np.clip(np.sinh(np.linspace(-3, 3, 401)), lower, upper), nodes)
     targets = [*(weights @ nodes[:, None] ** powers)]
-    return own, Search(axis[:, None], lambda u: ([*(u**powers).T], targets, [], []))
+    # On an unbounded range the worst law can meet its highest moments with mass beyond the grid.
+    far = len(powers) > 2 and np.isinf(upper - lower)[0]
+    return own, Search(axis[:, None], lambda u: ([*(u**powers).T], targets, [], []), coarse=far)
 
 
 def conditional(rng, n, place):
