@@ -15,7 +15,8 @@ from dro_toolkit.data.held_out import HeldOut
 from dro_toolkit.data.sweep import _settings, sweep
 from dro_toolkit.errors import DROError, InvalidArgumentError
 from dro_toolkit.estimation.display import Displayed
-from dro_toolkit.estimation.table import optional, read_table, warn
+from dro_toolkit.estimation.table import read_table, warn
+from dro_toolkit.extras import optional
 
 _SUMMARY = ("score", "std_error", "value", "exact", "excess", "failed")
 _BY_FOLD = ("fold", "rows", "status", "score", "value", "exact", "excess", "error")

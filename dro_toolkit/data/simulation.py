@@ -11,7 +11,7 @@ from dro_toolkit.arrays import Floats, Layout, probabilities
 from dro_toolkit.errors import InvalidArgumentError, TooLargeError
 from dro_toolkit.estimation.confidence import column_margins, margin
 from dro_toolkit.estimation.display import Displayed, as_frame, cells
-from dro_toolkit.estimation.table import optional
+from dro_toolkit.extras import optional
 
 MAX_KEPT = 25_000_000
 """The most values (draws times entries) that are kept for quantiles and CVaR."""

@@ -14,7 +14,8 @@ import numpy as np
 from dro_toolkit.arrays import flag, generator, labels_of
 from dro_toolkit.data.point import Point, Row, failed, run_point
 from dro_toolkit.errors import InvalidArgumentError, TooLargeError
-from dro_toolkit.estimation.table import optional, warn
+from dro_toolkit.estimation.table import warn
+from dro_toolkit.extras import optional
 
 MAX_POINTS = 1_000_000
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Layout
-from dro_toolkit.estimation.table import optional
+from dro_toolkit.extras import optional
 
 MAX_ROWS = 20
 """A longer table shows its first and last rows."""

@@ -10,7 +10,8 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Layout, count
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.estimation.display import Displayed, cells
-from dro_toolkit.estimation.table import Table, optional, read_rows, read_table, warn
+from dro_toolkit.estimation.table import Table, read_rows, read_table, warn
+from dro_toolkit.extras import optional
 
 
 class FactorModel(Displayed):

@@ -13,7 +13,7 @@ from scipy import integrate, stats
 
 from dro_toolkit.arrays import Floats, Layout, labels_of
 from dro_toolkit.errors import DROError, InvalidSetError, TooLargeError
-from dro_toolkit.estimation.table import optional
+from dro_toolkit.extras import optional
 
 MAX_LATTICE = 10_000_000
 """The most points of a discrete law that are summed for its MAD."""

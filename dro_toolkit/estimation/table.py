@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -34,16 +33,6 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
-
-
-def optional(module: str, extra: str, purpose: str) -> Any:
-    """Import a module that comes with one of the package's extras."""
-    try:
-        return import_module(module)
-    except ImportError:
-        raise DROError(
-            f"{purpose} needs {module.partition('.')[0]}: pip install 'dro_toolkit[{extra}]'."
-        ) from None
 
 
 @dataclass(frozen=True, eq=False)

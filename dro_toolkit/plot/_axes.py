@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from dro_toolkit.errors import InvalidArgumentError
-from dro_toolkit.estimation.table import optional
+from dro_toolkit.extras import optional
 
 
 def axes(ax: Any) -> Any:

@@ -12,7 +12,7 @@ from dro_toolkit.applications.linear_program._solution import BestCase, Violatio
 from dro_toolkit.arrays import Layout, as_floats
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.estimation.display import Displayed, cells
-from dro_toolkit.estimation.table import optional
+from dro_toolkit.extras import optional
 
 if TYPE_CHECKING:
     from dro_toolkit.applications.linear_program._model import ViolationModel

@@ -12,7 +12,7 @@ from dro_toolkit.applications.linear_program._data import Data
 from dro_toolkit.applications.linear_program._uncertainty import Uncertainty
 from dro_toolkit.applications.linear_program._violation import best_at, can_fail, worst_at
 from dro_toolkit.arrays import Floats
-from dro_toolkit.estimation.table import optional
+from dro_toolkit.extras import optional
 
 _ROWS_SHOWN = 5
 

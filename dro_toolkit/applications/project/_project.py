@@ -19,10 +19,11 @@ from dro_toolkit.applications.project._laws import Laws, three_point, two_point
 from dro_toolkit.applications.project._network import ROUNDING, precedence_order
 from dro_toolkit.applications.project._plots import Schedule
 from dro_toolkit.applications.project._psplib import read_psplib
-from dro_toolkit.applications.project._result import ExpectedDuration, optional
+from dro_toolkit.applications.project._result import ExpectedDuration
 from dro_toolkit.applications.project._table import activities_of, rows_of
 from dro_toolkit.arrays import Ints, as_floats, count, generator
 from dro_toolkit.errors import InvalidArgumentError, TooLargeError
+from dro_toolkit.extras import optional
 from dro_toolkit.sets.mean_mad import largest_mad
 
 MAX_ACTIVITIES = 3_000
@@ -133,7 +134,7 @@ class Project:
             }
             for activity in self._activities
         ]
-        return optional("pandas", "data").DataFrame(records).set_index("activity")
+        return optional("pandas", "data", "A table").DataFrame(records).set_index("activity")
 
     def __repr__(self) -> str:
         links = sum(len(activity.predecessors) for activity in self._activities)

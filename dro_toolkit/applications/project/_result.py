@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 from dro_toolkit.applications.project._expectation import DurationBounds
 from dro_toolkit.applications.project._plots import Schedule, plot_bounds, plot_schedule
-from dro_toolkit.errors import DROError
+from dro_toolkit.extras import optional
 
 _TITLES = {
     "pert": "PERT",
@@ -83,7 +82,7 @@ class ExpectedDuration:
             name: {"value": getattr(self, name), **{f: getattr(bounds, f) for f in fields}}
             for name, bounds in self.bounds.items()
         }
-        frame = optional("pandas", "data").DataFrame.from_dict(rows, orient="index")
+        frame = optional("pandas", "data", "A table").DataFrame.from_dict(rows, orient="index")
         return frame.astype({"estimate": float, "standard_error": float})
 
     def plot(self, ax: Any = None) -> Any:
@@ -129,16 +128,8 @@ class ExpectedDuration:
         return f"{text}; Monte Carlo {bounds.estimate:.6g}, s.e. {bounds.standard_error:.2g}"
 
 
-def optional(module: str, extra: str) -> Any:
-    """Import a module that comes with one of the package's extras."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise DROError(f'This needs {module}; pip install "dro_toolkit[{extra}]".') from error
-
-
 def _axes(ax: Any, height: float) -> Any:
     if ax is not None:
         return ax
-    pyplot = optional("matplotlib.pyplot", "plot")
+    pyplot = optional("matplotlib.pyplot", "plot", "A plot")
     return pyplot.subplots(figsize=(7, height), layout="constrained")[1]
