@@ -90,7 +90,7 @@ def solve_rescaled(problem: cp.Problem, what: str) -> float:
     best = next((x for x in solutions() if x is not None), None)
     if best is None:
         return solve(problem, what)
-    x, blank = columns * best, {"solve_time": 0, "iterations": 0, "z": None}
+    x, blank = columns * best, {"solve_time": 0, "iterations": 0, "z": np.zeros(len(b))}
     solution = SimpleNamespace(status="Solved", x=x, obj_val=data["c"] @ x, **blank)
     problem.unpack_results(solution, chain, inverse)
     return float(problem.value)

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Layout, labels_of
 from dro_toolkit.errors import DROError, InvalidArgumentError, InvalidSetError
+from dro_toolkit.extras import optional
 
 _KINDS = {"M": "dates", "m": "durations", "c": "complex numbers", "U": "text", "S": "text"}
 

@@ -172,7 +172,10 @@ def wasserstein(rng, n, place):
         upper=place.at(upper),
     )
     points = mesh(
-        [np.union1d(_axis(a, b, 5 if n > 1 else 201), c) for a, b, c in zip(lower, upper, samples.T, strict=True)]
+        [
+            np.union1d(_axis(a, b, 5 if n > 1 else 201), c)
+            for a, b, c in zip(lower, upper, samples.T, strict=True)
+        ]
     )
     source = np.kron(np.eye(len(samples)), np.ones(len(points)))
     cost = np.linalg.norm(samples[:, None] - points, norm, axis=2).ravel()

@@ -197,4 +197,4 @@ result.plot()
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stdout == "10.0\n"
-    assert 'pip install "dro_toolkit[plot]"' in run.stderr
+    assert "pip install 'dro_toolkit[plot]'" in run.stderr
