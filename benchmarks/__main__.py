@@ -24,8 +24,10 @@ def main():
         with_peer = False
 
     modules = [importlib.import_module(f"{cases.__name__}.{n}") for n in arguments.names or names]
-    print(Row.HEADER)
-    for case in (case for module in modules for case in getattr(module, "CASES", [])):
+    compared = [case for module in modules for case in getattr(module, "CASES", [])]
+    if compared:
+        print(Row.HEADER)
+    for case in compared:
         for size in case.sizes[:1] if arguments.quick else case.sizes + case.large:
             repeats = 1 if arguments.quick else 7
             print(measure(case, size, with_peer and size in case.sizes, repeats), flush=True)
