@@ -80,4 +80,4 @@ def by_hand(data):
     return hand_model(data).solve(cp.HIGHS)
 
 
-CASES = [Case("inventory, decision rules", (6, 9), (), data, toolkit, by_hand)]
+CASES = [Case("inventory, decision rules", (6,), (9,), data, toolkit, by_hand)]

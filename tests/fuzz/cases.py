@@ -182,7 +182,8 @@ def _check_gap(case, atom, index, value, found, sign, tolerance):
         n = case.search.points.shape[1]
         if kind == "probability" and n > 1:  # A thin event can pass between the points.
             return "safe"
-        coarse = 0.25 if n > 1 or kind == "probability" or case.search.slack else 0.05
+        unbounded = np.abs(case.search.points).max() > 4
+        coarse = 0.25 if n > 1 or kind == "probability" or unbounded else 0.05
         assert value <= found + coarse * (1 + abs(value)), f"not exact: {value}, found {found}"
         return "near"
     assert case.search.holds(points, law.weights) is not False, "the law is not in the set"

@@ -278,7 +278,7 @@ def pair(rng, n, place):
 
     axes = [search.points[:, 0] for _, search in parts]
     kept = [np.union1d(a[:: 1 + len(a) // 20], [a[-1], *a[np.abs(a) < 2e-6]]) for a in axes]
-    return [own for own, _ in parts], Search(mesh(kept), moments)
+    return [own for own, _ in parts], Search(mesh(kept if n > 1 else axes), moments)
 
 
 FAMILIES = {
