@@ -10,14 +10,19 @@ import numpy as np
 
 from dro_toolkit import solvers
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.bounds.three_point import largest_mad
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.sets.balls import Ball
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.delage_ye import DelageYe
 from dro_toolkit.sets.formulas import largest_on, read_event
+from dro_toolkit.sets.interval_mad import IntervalMAD
 from dro_toolkit.sets.joint import Joint, blocks, joined
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 from dro_toolkit.sets.moments import Moments
+from dro_toolkit.sets.shape import Shaped
 
 _ROUNDING = 1e-13
 
@@ -66,7 +71,25 @@ class Conditional(UncertaintySet):
         self._freeze(
             base=base, _layout=layout, _faces=faces, _limits=limits, _lower=lower, _upper=upper
         )
+        for part, own in blocks(base):
+            if isinstance(part, Ball) and part._on_samples:
+                kept = self._kept_samples(part, own)
+                lower, upper = lower.copy(), upper.copy()
+                lower[own], upper[own] = kept.min(axis=0), kept.max(axis=0)
+            else:
+                _require_mass(part, lower[own], upper[own])
+        self._freeze(_lower=lower, _upper=upper)
         self._require_possible()
+
+    def _kept_samples(self, ball: Ball, own: Ints) -> Floats:
+        """The samples of one part that meet the faces which involve no other part."""
+        alone = ~np.delete(self._faces, own, axis=1).any(axis=1)
+        faces, samples = self._faces[alone][:, own], ball._samples
+        rounding = _ROUNDING * np.abs(samples) @ np.abs(faces).T
+        kept = samples[(samples @ faces.T - rounding <= self._limits[alone]).all(axis=1)]
+        if not len(kept):
+            raise impossible("the set lives on its samples, and none of them lies in the event")
+        return kept
 
     @property
     def event(self) -> Callable[[Any], list[cp.Constraint]]:
@@ -109,7 +132,7 @@ class Conditional(UncertaintySet):
 
     def _require_possible(self) -> None:
         """Refuse an event that misses the support, as far as the set's data show it."""
-        if not len(self._limits):
+        if not len(self._limits) or (isinstance(self.base, Ball) and self.base._on_samples):
             return
         lower, upper = self._lower, self._upper
         if isinstance(self.base, Moments) and self.base.unimodal and lower == upper:
@@ -164,11 +187,23 @@ def impossible(why: str = "it misses the support") -> InvalidSetError:
     )
 
 
+def _require_mass(part: UncertaintySet, lower: Floats, upper: Floats) -> None:
+    """Refuse a box that meets the support, but in which some coordinate can have no mass."""
+    if isinstance(part, Shaped) and ((lower == upper) & (lower != part._mode)).any():
+        raise impossible("it fixes a coordinate, and a law of this shape has no atom off its mode")
+    if isinstance(part, MeanMADFamily) and not part.at_most:
+        on_ends = part._mad >= largest_mad(part._mean, part._lower, part._upper)
+        if (on_ends & (lower > part._lower) & (upper < part._upper)).any():
+            raise impossible("a MAD is so large that all the mass is on the ends of its range")
+
+
 def _is_plain(part: UncertaintySet) -> bool:
     """Whether the set is given by a mean and convex dispersions alone."""
     if isinstance(part, MeanMADFamily):
         return part._beta is None and not (part.independent and part.size > 1)
-    return isinstance(part, Chebyshev | Joint) or hasattr(part, "dispersion")
+    if isinstance(part, IntervalMAD):
+        return not (part.independent and part.size > 1)
+    return isinstance(part, Chebyshev | DelageYe | Joint) or hasattr(part, "dispersion")
 
 
 def _binding(faces: Floats, limits: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, Layout, as_floats
+from dro_toolkit.arrays import Floats, Ints, Layout, Mask, as_floats
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.sets.base import UncertaintySet
@@ -115,9 +115,14 @@ class DelageYe(UncertaintySet):
         return float(np.sqrt(min(self.gamma1 / self.gamma2, 1)))
 
     @cached_property
+    def _confined(self) -> Mask:
+        """The coordinates that vary and have a finite end."""
+        return (self._std > 0) & (np.isfinite(self._lower) | np.isfinite(self._upper))
+
+    @property
     def _is_free(self) -> bool:
         """Whether the support rules out no law."""
-        return not ((self._std > 0) & (np.isfinite(self._lower) | np.isfinite(self._upper))).any()
+        return not self._confined.any()
 
     def _constraints(self, z: Any) -> list[Any]:
         return in_range(z, self._center, self._std, self._factor)

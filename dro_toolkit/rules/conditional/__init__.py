@@ -9,11 +9,13 @@ from dro_toolkit.rules.conditional.closed_forms import (
 )
 from dro_toolkit.rules.conditional.polyhedral import ConicDual
 from dro_toolkit.rules.conditional.reductions import Unaffected, WorstPoint
+from dro_toolkit.rules.conditional.sampled import SamplesInEvent
 from dro_toolkit.rules.conditional.scalar import SumOfSquares
 from dro_toolkit.rules.conditional.trapezoid import Trapezoid
 
 RULES: tuple[Rule, ...] = (
     Unaffected(),
+    SamplesInEvent(),
     ConditionalMean(),
     ConditionalTail(),
     ConditionalBall(),

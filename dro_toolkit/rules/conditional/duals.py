@@ -69,6 +69,10 @@ class Dual:
             tilt, left = cp.Variable((size, frame.width)), cp.Variable((count, frame.width))
             slopes, first = slopes - tilt[owner], 0
             self.multipliers.append(tilt)
+            for drift in frame.drifts:
+                shift = cp.Variable(size)
+                excess = excess + shift[owner]
+                self.constraints.append(drift.reach(tilt) <= shift)
             for dispersion in frame.dispersions:
                 own = slice(first, first := first + dispersion.width)
                 penalty = dispersion.penalty(owner, left[:, own], signs[:, own])
@@ -126,8 +130,12 @@ def is_too_rare(own: UncertaintySet) -> bool:
         isinstance(d, Deviations) or (isinstance(d, Conic) and d.epigraph.cones.polyhedral)
         for d in frame.dispersions
     )
-    limits = frame.event.limits
-    return not linear and limits.size > 0 and bool(SNAP < limits.min() < 0.99e-3)
+    limits, gap = frame.event.limits, frame.gaps.min(initial=np.inf)
+    # A mean that drifts to a face may have no dispersion left, or be held back by the support.
+    doubtful = abs(gap) <= SNAP or (gap < 0 and not linear and len(frame.support.limits) > 0)
+    if doubtful and limits.min() > SNAP:
+        return True
+    return not linear and bool(SNAP < gap < 0.99e-3)
 
 
 def _event_frame(own: UncertaintySet) -> Frame:
@@ -137,8 +145,8 @@ def _event_frame(own: UncertaintySet) -> Frame:
 def _is_avoidable(own: UncertaintySet) -> bool:
     frame = _event_frame(own)
     limits = frame.event.limits
-    if not frame.equalities.size and (len(limits) <= 1 or limits.min() <= SNAP):
-        return bool((limits <= SNAP).any()) and bool(outside(frame))
+    if not frame.equalities.size and (len(limits) <= 1 or frame.gaps.min() <= SNAP):
+        return bool((frame.gaps <= SNAP).any()) and bool(outside(frame))
     # On the edge the corners of an event can still be out of reach; an interval has none.
     interval = frame.width == 1 and not isinstance(frame.dispersions[0], Conic)
     wider = replace(frame, event=Polyhedron(frame.event.rows, limits + 1e-5 * (not interval)))

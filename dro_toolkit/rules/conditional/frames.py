@@ -19,9 +19,12 @@ from dro_toolkit.rules.conditional.dispersions import (
     Dispersion,
     Variances,
 )
+from dro_toolkit.rules.conditional.drifts import Drift, centre_of, drifts_of
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.sets.interval_mad import IntervalMAD
 from dro_toolkit.sets.joint import blocks
 from dro_toolkit.sets.mean_dispersion import MeanDispersion
 from dro_toolkit.sets.mean_mad import MeanMAD
@@ -64,6 +67,8 @@ class Frame:
     """The columns whose MAD has to be treated as an equality."""
     support: Polyhedron
     event: Polyhedron
+    drifts: tuple[Drift, ...] = ()
+    """Elsewhere ``u`` has the mean zero."""
 
     @property
     def width(self) -> int:
@@ -72,7 +77,15 @@ class Frame:
     @property
     def kind(self) -> tuple[object, ...]:
         """Equal for frames that differ only in their centres, bases and polyhedra."""
-        return tuple(self.dispersions), self.equalities.tobytes()
+        return tuple(self.dispersions), self.equalities.tobytes(), self.drifts
+
+    @property
+    def gaps(self) -> Floats:
+        """How far inside each face of the event the mean stays, if the support is left aside."""
+        if not self.drifts or not len(self.event.limits):
+            return self.event.limits
+        normals = cp.Constant(self.event.rows.toarray())
+        return self.event.limits - sum(np.ravel(d.reach(normals).value) for d in self.drifts)
 
     def polyhedron(self, rows: Floats | sp.csr_array, limits: Floats) -> Polyhedron:
         """``rows @ z <= limits``, with rows of length 1, or 0 where ``rows @ z`` is certain."""
@@ -90,16 +103,16 @@ def involved(own: UncertaintySet) -> Mask:
 
 
 def has_frame(own: UncertaintySet) -> bool:
-    """Whether every part of the set is given by a mean and convex dispersions."""
+    """Whether every part of the set is given by bounds on a mean and convex dispersions."""
     return all(
-        isinstance(part, Chebyshev | MeanDispersion)
-        or (isinstance(part, MeanMAD) and not (part.independent and part.size > 1))
+        isinstance(part, Chebyshev | DelageYe | MeanDispersion)
+        or (isinstance(part, MeanMAD | IntervalMAD) and not (part.independent and part.size > 1))
         for part, _ in blocks(base_of(own))
     )
 
 
 def is_correlated(part: UncertaintySet) -> bool:
-    return isinstance(part, Chebyshev) and part._cov is not None and part.size > 1
+    return isinstance(part, Chebyshev | DelageYe) and part._cov is not None and part.size > 1
 
 
 def frame_of(own: UncertaintySet, directions: sp.csr_array, sensitive: Mask) -> Frame:
@@ -112,10 +125,13 @@ def frame_of(own: UncertaintySet, directions: sp.csr_array, sensitive: Mask) -> 
     faces, limits = (own._faces, own._limits) if own is not base else (np.empty((0, own.size)), [])  # type: ignore[attr-defined]
     directions = sp.vstack([directions, sp.csr_array(faces)], format="csr")
     wanted = np.isin(np.arange(own.size), directions.indices) & (base._lower < base._upper)
-    centre, bases, coordinates, dispersions, equal = np.zeros(own.size), [], [], [], []
+    centre, bases, coordinates, dispersions = np.zeros(own.size), [], [], []
+    equal: list[Mask] = []
+    drifts: list[Drift] = []
     for part, place in blocks(base):
-        centre[place] = part._mean
+        centre[place] = centre_of(part)
         steps, used, dispersion = _block(part, wanted[place], directions[:, place])
+        drifts += drifts_of(part, used, sum(map(len, equal)), steps.shape[1])
         bases.append(steps)
         coordinates.append(place[used])
         dispersions += [dispersion] if dispersion else []
@@ -131,7 +147,9 @@ def frame_of(own: UncertaintySet, directions: sp.csr_array, sensitive: Mask) -> 
         for rows, values in (box, (faces, limits))
     )
     equalities = np.flatnonzero(np.concatenate(equal))
-    return Frame(centre, sp.csr_array(basis), covered, dispersions, equalities, support, event)
+    return Frame(
+        centre, sp.csr_array(basis), covered, dispersions, equalities, support, event, tuple(drifts)
+    )
 
 
 def _block(
@@ -148,8 +166,11 @@ def _block(
         known = np.isfinite(part._mad)
         scale = np.where(known, part._mad, np.where(part._mean == 0, 1, np.abs(part._mean)))
         return sp.diags_array(scale, format="csr")[:, used], used, Deviations(tuple(known[used]))
-    assert isinstance(part, Chebyshev)
-    if not is_correlated(part):
+    if isinstance(part, IntervalMAD):
+        steps = sp.diags_array(part._mad, format="csr")[:, used]
+        return steps, used, Deviations((True,) * len(used))
+    assert isinstance(part, Chebyshev | DelageYe)
+    if isinstance(part, Chebyshev) and not is_correlated(part):
         return sp.diags_array(part._std, format="csr")[:, used], used, Variances(len(used))
     seen = np.vstack([directions @ part._factor, part._factor[part._confined]])
     lengths = np.linalg.norm(seen, axis=1, keepdims=True)

@@ -11,8 +11,8 @@ DELICATE = (
 )
 
 TOO_RARE = (
-    "Uses only the support within the event: the mean is within a thousandth of the spread from a "
-    "face of the event, which can then be too rare for a solver to resolve."
+    "Uses only the support within the event: the mean can be within a thousandth of the spread "
+    "from a face of the event, which can then be too rare for a solver to resolve."
 )
 
 INFINITE = (

@@ -30,6 +30,7 @@ from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.checks import ROUNDING
 from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.sets.delage_ye import DelageYe
 from dro_toolkit.sets.joint import blocks
 from dro_toolkit.sets.mean_dispersion import MeanDispersion
 from dro_toolkit.sets.mean_mad import MeanMAD
@@ -41,7 +42,8 @@ class ConicDual(Rule):
     For the expectation of a maximum of affine pieces given a polyhedron; see `duals`. It is a
     semidefinite programme for a covariance (Corollary 1, centred at the mean), a second-order cone
     programme for variances, a linear one for MADs (Corollary 2), and has the dual cones of any
-    other dispersion. Without decisions the payoff may also be a minimum of affine pieces, or the
+    other dispersion. A mean that is only known to lie in an ellipsoid or a box adds its support
+    function. Without decisions the payoff may also be a minimum of affine pieces, or the
     indicator of a polyhedron or of its complement.
 
     Exact, with a MAD that is an equality split by sign on the coordinates of the event. Only safe
@@ -122,7 +124,7 @@ def _size(task: Task, all_equalities: Mask) -> Floats:
         equal[place] = isinstance(part, MeanMAD) and not part.at_most
         if isinstance(part, MeanDispersion):
             used = (used > 0) * (part.size + len(part._bound))
-        elif isinstance(part, Chebyshev) and is_correlated(part):
+        elif isinstance(part, Chebyshev | DelageYe) and is_correlated(part):
             order = np.where(fixed_slopes, np.minimum(used, counts + faces), used)
             order = np.minimum(order + part._confined.sum(), part.size)
             used = (used > 0) * (order + (order + 1) ** 4 / 1200)
@@ -197,7 +199,7 @@ def _decided(task: Task) -> Counterpart:
 
 def _runs_away(batch: list[Regions], own: UncertaintySet) -> Mask:
     """Which rows are infinite for the sake of the pieces whose slopes hold no decisions."""
-    quadratic = all(isinstance(part, Chebyshev) for part, _ in blocks(base_of(own)))
+    quadratic = all(isinstance(part, Chebyshev | DelageYe) for part, _ in blocks(base_of(own)))
     tame = quadratic and not is_avoidable(own) and not is_too_rare(own)
     probes, rows, first = [], [], 0
     for regions in batch:

@@ -66,7 +66,7 @@ class WorstPoint(Rule):
             raise UnsupportedError(
                 f"No rule gives this conditional {task.operator}. Conditioning takes a piecewise "
                 "polynomial of the one coordinate that the event is about, or a maximum of affine "
-                "pieces, over Chebyshev, MeanMAD, Moments or MeanDispersion. Rewrite the "
+                "pieces, over a moment set; or any expression over a Divergence. Rewrite the "
                 "expression, use one of these sets, or bound the support."
             )
         return replace(part, note="Uses only the support within the event.")
