@@ -126,3 +126,17 @@ def test_time_limit():
     lp = LinearProgram(-rng.random(60), rng.random((30, 60)), row_upper=10, integer=True)
     with pytest.raises(SolveError, match="time_limit"):
         lp.violation_frontier(rhs=0.01, time_limit=1e-6)
+
+
+def test_from_arrays_aligns_labels():
+    A = pd.DataFrame([[1, 1], [1, 3]], index=["r", "s"], columns=["u", "v"])
+    program = LinearProgram.from_arrays(
+        pd.Series({"v": -2, "u": -1}), A, pd.Series({"s": 6, "r": 4})
+    )
+    nominal = program.violation_frontier(rhs={"s": 0.1}, points=2).nominal
+    assert nominal.x.to_dict() == pytest.approx({"u": 3, "v": 1})
+
+
+def test_a_list_of_one_position_is_not_taken_for_all_columns():
+    with pytest.raises(InvalidArgumentError, match="integer is a list of 1 for 2 columns"):
+        LinearProgram([2, 1], [[1, 1]], row_upper=4, integer=[0])

@@ -65,7 +65,14 @@ class Axis:
     def read(self, argument: str, value: Any, default: float | None = None) -> Floats:
         """One number for all, one for each, or a dict or Series by name, filled by ``default``."""
         if not isinstance(value, Mapping) and len(labels_of(value) or ()) != 1:
-            return Layout((len(self),)).align(argument, value)
+            array = as_floats(argument, value)
+            # A short list is more likely one of positions than one value for all.
+            if array.shape == (1,) and len(self) > 1:
+                raise InvalidArgumentError(
+                    f"{argument} is a list of 1 for {len(self)} {self.kind}s; give one value for "
+                    "each, a single value without a list, or a dict by name."
+                )
+            return Layout((len(self),)).align(argument, array)
         values = np.full(len(self), np.nan)
         for name, entry in value.items():
             position = self.position(argument, name)

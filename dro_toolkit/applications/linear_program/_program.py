@@ -15,7 +15,7 @@ from dro_toolkit.applications.linear_program._frontier import ViolationFrontier
 from dro_toolkit.applications.linear_program._model import ViolationModel
 from dro_toolkit.applications.linear_program._mps import read_mps
 from dro_toolkit.applications.linear_program._uncertainty import read_uncertainty
-from dro_toolkit.arrays import Floats, Layout, Mask, as_floats, flag, labels_of
+from dro_toolkit.arrays import Floats, Layout, Mask, as_floats, flag, labels_of, reindex
 from dro_toolkit.errors import InvalidArgumentError
 
 
@@ -101,13 +101,25 @@ class LinearProgram:
         integrality: Any = False,
         **options: Any,
     ) -> LinearProgram:
-        """Take the arguments of ``scipy.optimize.linprog``, by position and not by label.
+        """Take the arguments of ``scipy.optimize.linprog``. Pandas objects are aligned by label.
 
         The rows of ``A_ub`` come first. ``options`` go to `LinearProgram`, such as ``maximize``.
         """
+        labelled = [own[-1] for own in map(labels_of, (c, A_ub, A_eq)) if own]
         costs = as_floats("c", c).ravel()
-        below, at_most = _block("ub", A_ub, b_ub, len(costs))
-        equal, exactly = _block("eq", A_eq, b_eq, len(costs))
+        columns = Layout(costs.shape, tuple(labelled[:1]) or None)
+        below, at_most = _block("ub", A_ub, b_ub, columns)
+        equal, exactly = _block("eq", A_eq, b_eq, columns)
+        if labelled:
+            costs = costs if "column_names" in options else columns.wrap(costs)
+            if labels_of(integrality):
+                integrality = columns.align("integrality", integrality)
+            if len(labels_of(bounds) or ()) == 2:
+                bounds = reindex("bounds", bounds.T, (labelled[0],), InvalidArgumentError).T
+        indexes = [labels_of(A) or labels_of(b) for A, b in ((A_ub, b_ub), (A_eq, b_eq))]
+        names = [name for index in indexes if index for name in index[0]]
+        if len(set(names)) == len(names) == len(at_most) + len(exactly):
+            options.setdefault("row_names", names)
         pairs = np.array((0, None) if bounds is None else bounds, dtype=object)
         if pairs.shape not in ((2,), (1, 2), (len(costs), 2)):
             raise InvalidArgumentError("bounds must be a pair (min, max), or one for each column.")
@@ -118,9 +130,9 @@ class LinearProgram:
             sp.vstack([below, equal]),
             row_lower=np.append(np.full(len(at_most), -np.inf), exactly),
             row_upper=np.append(at_most, exactly),
-            lower=ends[..., 0],
-            upper=ends[..., 1],
-            integer=False if integrality is None else as_floats("integrality", integrality),
+            lower=ends[..., 0].squeeze(),
+            upper=ends[..., 1].squeeze(),
+            integer=as_floats("integrality", 0 if integrality is None else integrality).squeeze(),
             **options,
         )
 
@@ -248,14 +260,17 @@ class LinearProgram:
         )
 
 
-def _block(kind: str, A: Any, b: Any, columns: int) -> tuple[Any, Floats]:
+def _block(kind: str, A: Any, b: Any, columns: Layout) -> tuple[Any, Floats]:
     if A is None and b is None:
-        return sp.csr_array((0, columns)), np.zeros(0)
+        return sp.csr_array((0, columns.size)), np.zeros(0)
     if A is None or b is None:
         raise InvalidArgumentError(f"Only one of A_{kind} and b_{kind} is given; give both.")
+    if (labels := labels_of(A)) and columns.labels:
+        A = reindex(f"A_{kind}", A, columns.labels, InvalidArgumentError)
     matrix = as_sparse(f"A_{kind}", A)
-    if matrix.shape[1] != columns:
+    if matrix.shape[1] != columns.size:
         raise InvalidArgumentError(
-            f"A_{kind} has {matrix.shape[1]} columns, but needs one for each of the {columns} in c."
+            f"A_{kind} has {matrix.shape[1]} columns, but needs one for each of the "
+            f"{columns.size} in c."
         )
-    return matrix, Layout(matrix.shape[:1]).align(f"b_{kind}", b)
+    return matrix, Layout(matrix.shape[:1], labels and labels[:1]).align(f"b_{kind}", b)

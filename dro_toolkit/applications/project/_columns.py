@@ -29,10 +29,12 @@ _SYNONYMS = {
         "immediate predecessor",
         "depends on",
         "dependencies",
+        "preds",
+        "pred",
     ),
-    "lower": ("optimistic", "min", "minimum"),
+    "lower": ("optimistic", "min", "minimum", "low", "lower bound"),
     "likely": ("most likely", "mode"),
-    "upper": ("pessimistic", "max", "maximum"),
+    "upper": ("pessimistic", "max", "maximum", "high", "upper bound"),
     "mad": ("mean absolute deviation",),
 }
 _COLUMN_OF = {
