@@ -12,7 +12,7 @@ import numpy as np
 
 from dro_toolkit.arrays import Ints, count, flag, generator, labels_of
 from dro_toolkit.data.held_out import HeldOut
-from dro_toolkit.data.sweep import _settings, sweep
+from dro_toolkit.data.sweep import read_grid, sweep
 from dro_toolkit.errors import DROError, InvalidArgumentError
 from dro_toolkit.estimation.display import Displayed
 from dro_toolkit.estimation.table import read_table, warn
@@ -70,7 +70,7 @@ def cross_validate(
         )
     if isinstance(grid, list | tuple | np.ndarray) and len(grid) and np.isscalar(grid[0]):
         raise InvalidArgumentError("grid must name its setting, as in {'radius': [0, 0.01, 0.1]}.")
-    settings = _settings(grid)
+    settings = read_grid(grid)
     for name in (name for point in settings for name in point):
         if not isinstance(name, str) or name in (*_SUMMARY, *_BY_FOLD):
             raise InvalidArgumentError(f"grid cannot have a setting named {name!r}; rename it.")

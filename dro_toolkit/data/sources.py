@@ -12,6 +12,7 @@ from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, count
 from dro_toolkit.distributions.distribution import Distribution
 from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.estimation.random_variables import is_random_variable
 from dro_toolkit.estimation.scipy_laws import is_law, read_law
 from dro_toolkit.estimation.table import Table, read_rows
 from dro_toolkit.sets.base import UncertaintySet
@@ -138,7 +139,7 @@ def _sampler(source: Any, z: Uncertain, name: str) -> Sampler | None:
         return lambda n, rng: np.reshape(source.rvs(size=n, random_state=rng), (n, -1))
     if isinstance(source, stats.gaussian_kde):
         return lambda n, rng: source.resample(n, rng).T
-    if hasattr(source, "icdf"):
+    if is_random_variable(source):
         shape = z.shape if np.ndim(source.median()) == 0 else ()
         return lambda n, rng: source.sample((n, *shape), rng=rng)
     if is_law(source):

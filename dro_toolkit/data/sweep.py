@@ -65,7 +65,7 @@ def sweep(
         )
     if solver_options and solver is None:
         raise InvalidArgumentError("solver_options is given without solver; name the solver.")
-    settings = _settings(grid)
+    settings = read_grid(grid)
     names = list(dict.fromkeys(name for point in settings for name in point))
     for name in names:
         if not isinstance(name, str) or name in ("status", "error", *["rng"] * (seed is not None)):
@@ -97,7 +97,7 @@ def sweep(
     return frame[[*names, "status", *results, "error"]]
 
 
-def _settings(grid: Any) -> list[dict[str, Any]]:
+def read_grid(grid: Any) -> list[dict[str, Any]]:
     """The keywords of each point."""
     if isinstance(grid, Mapping):
         axes = [_values(values) for values in grid.values()]

@@ -13,6 +13,7 @@ from scipy import integrate, stats
 
 from dro_toolkit.arrays import Floats, Layout, labels_of
 from dro_toolkit.errors import DROError, InvalidSetError, TooLargeError
+from dro_toolkit.estimation.random_variables import frozen_entries, is_random_variable
 from dro_toolkit.extras import optional
 
 MAX_LATTICE = 10_000_000
@@ -100,11 +101,11 @@ def is_law(source: Any) -> bool:
         source = source.iloc[0] if source.ndim == 1 and len(source) else None
     while isinstance(source, list | tuple) and source:
         source = source[0]
-    return labels_of(source) is None and hasattr(source, "rvs")
+    return labels_of(source) is None and (hasattr(source, "rvs") or is_random_variable(source))
 
 
 def read_law(source: Any, name: str = "law", error: type[DROError] = InvalidSetError) -> ScipyLaw:
-    """Read a frozen law, whose parameters may be arrays, or a list, dict or Series of laws."""
+    """Read a frozen law or random variable, whose parameters may be arrays, or several of them."""
     if isinstance(source, Mapping):
         source = optional("pandas", "data", "Named laws").Series(dict(source), dtype=object)
     if isinstance(source, list | tuple) or labels_of(source) is not None:
@@ -117,6 +118,11 @@ def read_law(source: Any, name: str = "law", error: type[DROError] = InvalidSetE
             if part.layout.size != 1:
                 raise error(f"{part.name} has shape {part.layout.shape}, but must be a scalar law.")
         return ScipyLaw(layout, tuple(part.marginals[0] for part in parts), None, name)
+    if is_random_variable(source):
+        if np.isnan(source.support()[0]).any():
+            raise error(f"{name} has parameters that scipy.stats rejects.")
+        shape, entries = frozen_entries(source)
+        return ScipyLaw(Layout(shape), tuple(entries), None, name)
     if marginals := _joint_marginals(source):
         return ScipyLaw(Layout((len(marginals),)), tuple(marginals), source, name)
     if isinstance(source, stats.rv_continuous | stats.rv_discrete) and not source.shapes:

@@ -18,7 +18,7 @@ _BINS, _HEIGHT = 50, 0.62
 
 def price_of_robustness(
     table: Any,
-    x: str,
+    x: str | None = None,
     y: str = "value",
     *,
     by: str | None = None,
@@ -27,12 +27,15 @@ def price_of_robustness(
 ) -> Any:
     """The optimal value against the level of protection, from the table of a `sweep`.
 
-    ``x`` and ``y`` name its columns, and ``by`` one whose values each get a curve. ``nominal`` is
-    the optimum without uncertainty; a second axis then gives the change in percent. A value that
-    is only a safe bound has a hollow marker, and a point without a value a cross on the axis.
+    ``x``, by default the first, and ``y`` name its columns, and ``by`` one whose values each get a
+    curve. ``nominal`` is the optimum without uncertainty; a second axis then gives the change in
+    percent. A value that is only a safe bound has a hollow marker, and a point without a value a
+    cross on the axis.
     """
     if len(labels_of(table) or ()) != 2:
         raise InvalidArgumentError("table must be a DataFrame, such as sweep returns.")
+    if x is None:
+        x = next(iter(table.columns), "x")
     for argument, name in (("x", x), ("y", y), ("by", by or x)):
         if name not in table.columns:
             raise InvalidArgumentError(
@@ -79,9 +82,12 @@ def out_of_sample(
     """One histogram for each decision, above its mean and CVaR with their confidence intervals.
 
     ``results`` maps names to results of `simulate` for a scalar loss, or to arrays of its values;
-    one result or a DataFrame will do too. ``eps`` is the level of the CVaR. ``bounds`` maps names
-    to what each model promised. The outer 0.1% on each side are left out of the histograms.
+    one result, a list of results or a DataFrame will do too. ``eps`` is the level of the CVaR.
+    ``bounds`` maps names to what each model promised. The outer 0.1% on each side are left out of
+    the histograms.
     """
+    if isinstance(results, list | tuple) and any(isinstance(r, Simulation) for r in results):
+        results = dict(enumerate(results))
     named = results if isinstance(results, Mapping) or len(labels_of(results) or ()) == 2 else None
     runs = {k: _run(k, v) for k, v in ({"": results} if named is None else named).items()}
     promised = dict(bounds or {})

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Layout, count, flag
-from dro_toolkit.errors import InvalidSetError, UnsupportedError
+from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation import confidence as bounds
 from dro_toolkit.estimation.independence import doubt_independence
+from dro_toolkit.estimation.modes import doubt_mode_at_mean, law_modes
 from dro_toolkit.estimation.scipy_laws import ScipyLaw, read_law
 from dro_toolkit.estimation.table import Table, read_table, warn
+from dro_toolkit.sets.delage_ye import DelageYe
 from dro_toolkit.sets.interval_mad import IntervalMAD
 
 
@@ -102,6 +104,7 @@ class SecondMomentFit:
         cls,
         data: Any,
         *,
+        confidence: float | None = None,
         correlations: bool = True,
         ddof: int = 0,
         missing: str = "error",
@@ -111,16 +114,22 @@ class SecondMomentFit:
 
         The covariance has the divisor ``n - ddof``. ``correlations=False`` keeps the standard
         deviations only. ``missing="drop"`` leaves out rows with a missing value. ``keywords`` go
-        to the constructor; a shape that they state is assumed, not tested.
+        to the constructor; a shape that they state is assumed, not tested. With ``confidence``
+        the result is the `DelageYe` set of `Chebyshev`, which makes no use of the shape.
         """
-        if keywords.pop("confidence", None) is not None:
-            raise UnsupportedError(
-                f"{cls.__name__} needs a known mean, so it takes no confidence; use "
-                "Chebyshev.from_samples or MeanMAD.from_samples for that."
-            )
         table = read_table(data, missing=missing)
         build: Any = cls
-        return build(**sample_second_moments(table, correlations, ddof), **keywords)
+        if confidence is not None and (not correlations or ddof):
+            raise InvalidSetError(
+                "confidence widens the whole covariance of the sample; leave out correlations and "
+                "ddof, or use MeanMAD.from_samples(data, confidence=...)."
+            )
+        fitted = build(**sample_second_moments(table, correlations, ddof), **keywords)
+        if confidence is not None:
+            return widened_second_moments(table, confidence, "the shape")
+        if keywords.get("mode") is None:
+            doubt_mode_at_mean(table)
+        return fitted
 
     @classmethod
     def from_distribution(cls, law: Any, *, independent: bool = False, **keywords: Any) -> Any:
@@ -128,9 +137,25 @@ class SecondMomentFit:
 
         For a list or dict of scalar laws the correlations are unknown, or zero if
         ``independent``. ``keywords`` go to the constructor; a shape that they state is assumed.
+        The mode is the law's own unless it is given.
         """
         build: Any = cls
-        return build(**law_second_moments(read_law(law), independent), **keywords)
+        found = read_law(law)
+        moments = law_second_moments(found, independent)
+        if keywords.get("mode") is None:
+            keywords["mode"] = found.layout.wrap(law_modes(found))
+        return build(**moments, **keywords)
+
+
+def widened_second_moments(table: Table, confidence: float, unused: str, **ends: Any) -> DelageYe:
+    """The Delage-Ye set, in the place of a set that needs a known mean to use all that it says."""
+    radii = bounds.delage_ye_radii(table, bounds.read_confidence(confidence))
+    if unused:
+        warn(
+            f"With confidence the result is a DelageYe set, which makes no use of {unused}. It is "
+            "the same as that of Chebyshev.from_samples."
+        )
+    return DelageYe(table.layout.wrap(table.mean), table.cov, *radii, **ends)
 
 
 def sample_second_moments(table: Table, correlations: bool = True, ddof: int = 0) -> dict[str, Any]:

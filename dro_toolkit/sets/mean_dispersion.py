@@ -10,7 +10,7 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints, Layout, broadcast, count, generator
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.errors import InvalidSetError, UnsupportedError
 from dro_toolkit.estimation.integrals import expectation
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
@@ -90,12 +90,18 @@ class MeanDispersion(UncertaintySet):
         lower: Any = -np.inf,
         upper: Any = np.inf,
         *,
+        confidence: float | None = None,
         missing: str = "error",
     ) -> MeanDispersion:
         """The set with the mean and the mean dispersion of the observations, one a row.
 
-        ``missing="drop"`` leaves out rows with a missing value.
+        ``missing="drop"`` leaves out rows with a missing value. ``confidence`` is refused.
         """
+        if confidence is not None:
+            raise UnsupportedError(
+                "MeanDispersion needs a known mean, so it takes no confidence; use "
+                "MeanMAD.from_samples or Chebyshev.from_samples for that."
+            )
         table = read_table(data, missing=missing)
         formula = read_dispersion(dispersion, table.layout.shape)
         bound = formula.at(table.rows).mean(axis=0)
@@ -145,7 +151,8 @@ class MeanDispersion(UncertaintySet):
     @property
     def bound(self) -> Any:
         """The bound on each entry of the dispersion."""
-        return Layout(self.dispersion.expr.shape).wrap(self._bound)
+        shape = self.dispersion.expr.shape
+        return (self._layout if shape == self.shape else Layout(shape)).wrap(self._bound)
 
     @property
     def lower(self) -> Any:

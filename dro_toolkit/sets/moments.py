@@ -12,11 +12,13 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.distributions.uniforms import Uniforms
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.integrals import expectation
+from dro_toolkit.estimation.modes import doubt_mode_at_mean, law_modes
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.checks import ROUNDING, check_mean
+from dro_toolkit.sets.fitting import widened_second_moments
 from dro_toolkit.sets.mean_mad import MeanMAD
 
 MAX_MOMENTS = 10
@@ -103,20 +105,28 @@ class Moments(UncertaintySet):
         lower: float = -np.inf,
         upper: float = np.inf,
         *,
+        confidence: float | None = None,
         missing: str = "error",
         **keywords: Any,
-    ) -> Moments:
+    ) -> Any:
         """The set with the first ``order`` moments of the observations of one quantity.
 
         ``missing="drop"`` leaves out missing values. ``keywords`` go to the constructor. A shape
         that they state is assumed, not tested: ``symmetric`` sets the odd central moments to zero.
+        With ``confidence`` the result is a `DelageYe` set, which uses two moments and no shape.
         """
         table = read_table(data, missing=missing)
         _require_scalar("data", table.layout)
-        table.support(lower, upper)
+        (lower,), (upper,) = table.support(lower, upper)
         powers = np.arange(1, count("order", order) + 1)[: MAX_MOMENTS + 1]
         central = (table.centred**powers).mean(axis=0)
-        return cls._fitted(table.mean[0], central, lower, upper, keywords)
+        fitted = cls._fitted(table.mean[0], central, lower, upper, keywords)
+        if confidence is not None:
+            unused = "higher moments or shape" * (order > 2 or fitted.symmetric or fitted.unimodal)
+            return widened_second_moments(table, confidence, unused, lower=lower, upper=upper)
+        if fitted.unimodal and keywords.get("mode") is None:
+            doubt_mode_at_mean(table)
+        return fitted
 
     @classmethod
     def from_distribution(
@@ -127,12 +137,14 @@ class Moments(UncertaintySet):
         upper: float | None = None,
         **keywords: Any,
     ) -> Moments:
-        """The same for a frozen scipy.stats law, on its own support unless another is given."""
+        """The same for a frozen scipy.stats law, with its own support and mode by default."""
         found = read_law(law)
         _require_scalar("law", found.layout)
         (low,), (high,) = found.support(lower, upper)
         order = min(count("order", order), MAX_MOMENTS + 1)
         central = _central_moments(found.marginals[0], found.mean[0], order)
+        if keywords.get("unimodal") and not keywords.get("symmetric") and "mode" not in keywords:
+            keywords["mode"] = law_modes(found)[0]
         return cls._fitted(found.mean[0], central, low, high, keywords)
 
     @classmethod

@@ -90,3 +90,10 @@ def test_out_of_sample(ax):
     assert texts(ax) == ["mean", "CVaR at 0.2", "promised"]
     with pytest.raises(dro.DROError, match="must be a scalar"):
         dro.plot.out_of_sample(np.ones((5, 2)), ax=ax)
+
+
+def test_the_first_setting_and_a_list_of_simulations_serve_by_default():
+    table = pd.DataFrame({"eps": [0.1, 0.2], "value": [3, 2]})
+    assert dro.plot.price_of_robustness(table).get_xlabel() == "eps"
+    run = dro.simulate(dro.Uncertain(dro.Chebyshev(0, 1)), np.arange(30))
+    assert len(dro.plot.out_of_sample([run, run]).get_yticks()) == 2
