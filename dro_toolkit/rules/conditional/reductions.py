@@ -64,10 +64,11 @@ class WorstPoint(Rule):
             return part
         if part.endless.any():
             raise UnsupportedError(
-                f"No rule gives this conditional {task.operator}. Conditioning takes a piecewise "
-                "polynomial of the one coordinate that the event is about, or a maximum of affine "
-                "pieces, over a moment set; or any expression over a Divergence. Rewrite the "
-                "expression, use one of these sets, or bound the support."
+                f"No rule gives this conditional {task.operator}. Conditioning takes a maximum of "
+                "affine pieces over a moment set; a piecewise polynomial of the one coordinate "
+                "that the event is about, over Chebyshev, MeanMAD or Moments; or any expression "
+                "over a Divergence. Rewrite the expression, use one of these sets, or bound the "
+                "support."
             )
         return replace(part, note="Uses only the support within the event.")
 
