@@ -9,6 +9,7 @@ import numpy as np
 from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Ints, Mask
 
 if TYPE_CHECKING:
@@ -92,6 +93,12 @@ def culprit(form: Form) -> str | None:
             inner = next(filter(None, map(culprit, one.args)), None)
             if inner:
                 return inner
+            if one.sources[0] is None:
+                return (
+                    "The loss is not convex in the uncertain data, so its excess over a threshold "
+                    "is neither convex nor concave in them. Use a convex loss, or bound this one "
+                    "with sup_value."
+                )
             if leaves_domain(one)[0]:
                 return (
                     f"{_shown(one.sources[0])} needs a nonnegative argument, but the support lets "
@@ -112,8 +119,7 @@ def culprit(form: Form) -> str | None:
 
 
 def _shown(source: Any) -> str:
-    text = "A term" if source is None else " ".join(str(source).split())
-    return text if len(text) <= 160 else f"{text[:100]} ... {text[-50:]}"
+    return "A term" if source is None else shown(source)
 
 
 def _affine_is_nonneg(form: Form, sign: float) -> Mask:

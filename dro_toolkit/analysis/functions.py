@@ -5,13 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
-from dro_toolkit.errors import TooLargeError
+from dro_toolkit.errors import TooLargeError, UnsupportedError
 
 MAX_LOOPED = 3000
 """The most copies of an atom that CVXPY cannot apply along an axis."""
@@ -120,19 +122,19 @@ class Stock(Function):
     def __init__(self, atom: cp.Expression, varies: Sequence[bool]) -> None:
         self.atom, self.varies = atom, tuple(varies)
         self.widths = tuple(arg.size for arg in atom.args)
-        data = atom.get_data() or []
+        self.known = tuple(_is_known(arg) for arg in atom.args)
+        whole = [] if isinstance(self, Entrywise) else compress(atom.args, self.known)
+        data = [*(atom.get_data() or []), *whole]
         self.parameters = tuple(
             p for d in data if isinstance(d, cp.Expression) for p in d.parameters()
         )
-        probe = self._probe([0] * len(varies))
-        self.nonneg_domain = tuple(
-            j
-            for j, arg in enumerate(probe.args)
-            for condition in probe._domain()
-            if isinstance(condition, cp.constraints.Inequality)
-            and condition.args[1] is arg
-            and condition.args[0].is_zero()
-        )
+        try:
+            self.nonneg_domain = nonneg_arguments(self._probe([0] * len(varies)))
+        except (ValueError, TypeError):
+            raise UnsupportedError(
+                f"{type(atom).__name__} has uncertain data in an argument that CVXPY needs to be "
+                "a constant; move them to its other argument, or write it from other atoms."
+            ) from None
 
     def _probe(self, signs: Sequence[int]) -> cp.Expression:
         """The atom with a plain variable in the place of each argument that depends on z."""
@@ -161,10 +163,12 @@ class Stock(Function):
                 f"{type(self.atom).__name__} would be written out {copies:,} times, past the limit "
                 f"of {MAX_LOOPED:,} for an atom without an axis. Use fewer uncertain coordinates."
             )
-        blocks = list(zip(args, self.widths, self.atom.args, strict=True))
+        blocks = list(zip(args, self.widths, self.atom.args, self.known, strict=True))
         return cp.hstack(
             [
-                self.atom.copy([_block(arg, k, width, old) for arg, width, old in blocks])
+                self.atom.copy(
+                    [old if known else _block(arg, k, w, old) for arg, w, old, known in blocks]
+                )
                 for k in range(copies)
             ]
         )
@@ -222,6 +226,18 @@ class LogSumExp(Function):
         return Traits(True, False, (True,), (False,), signs[0] > 0, False)
 
 
+def nonneg_arguments(atom: cp.Expression) -> tuple[int, ...]:
+    """The arguments that the atom's domain requires to be nonnegative."""
+    return tuple(
+        j
+        for condition in atom._domain()
+        for j, arg in enumerate(atom.args)
+        if isinstance(condition, cp.constraints.Inequality)
+        and condition.args[1] is arg
+        and condition.args[0].is_zero()
+    )
+
+
 def signed(expr: cp.Expression, sign: int) -> cp.Expression:
     """Tell CVXPY the sign of an expression if it does not know it."""
     if sign > 0 and not expr.is_nonneg():
@@ -235,7 +251,10 @@ def _columns(flat: cp.Expression, width: int) -> cp.Expression:
     return cp.reshape(flat, (width, flat.size // width), order="F")
 
 
+def _is_known(arg: cp.Expression) -> bool:
+    """Such an argument is passed on as it is, since an atom may rely on its attributes."""
+    return arg.is_constant() and not any(isinstance(p, Uncertain) for p in arg.parameters())
+
+
 def _block(flat: cp.Expression, k: int, width: int, like: cp.Expression) -> cp.Expression:
-    if like.is_constant() and not like.parameters():
-        return like
     return cp.reshape(flat[k * width : (k + 1) * width], like.shape, order="C")

@@ -31,7 +31,7 @@ def read(expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None) -> 
     """The form of ``expr``, one row an entry in C order, over the coordinates of ``uncertains``."""
     uncertains = uncertains_in(expr) if uncertains is None else uncertains
     try:
-        form = _Reader(uncertains).form(expr)
+        form = _Reader(uncertains).read(expr)
     except RecursionError:
         raise UnsupportedError(
             "The expression is nested too deeply; build it with cp.sum, cp.cumsum or a matrix."
@@ -46,23 +46,30 @@ class _Reader:
         self.forms: dict[int, Form] = {}
         self.random: dict[int, bool] = {}
 
-    def is_random(self, node: Any) -> bool:
-        if id(node) not in self.random:
-            if isinstance(node, Atom):
-                self.random[id(node)] = any(self.is_random(arg) for arg in node.args)
-            else:
-                self.random[id(node)] = isinstance(node, Uncertain)
-        return self.random[id(node)]
+    def read(self, expr: cp.Expression) -> Form:
+        """Read the random nodes from the leaves up, so that a long recurrence needs no stack."""
+        stack = [expr]
+        while stack:
+            node = stack[-1]
+            args = node.args if isinstance(node, Atom) else ()
+            if waiting := [arg for arg in reversed(args) if id(arg) not in self.random]:
+                stack += waiting
+            elif id(stack.pop()) not in self.random:
+                _require_plain_arguments(node)
+                random = isinstance(node, Uncertain) or any(self.random[id(arg)] for arg in args)
+                self.random[id(node)] = random
+                if random:
+                    self.form(node)
+        return self.form(expr)
 
     def form(self, node: cp.Expression) -> Form:
         if id(node) not in self.forms:
-            if node.is_complex():
+            random = self.random[id(node)]
+            if not random and node.is_complex():
                 raise UnsupportedError(
                     f"{node} is complex; write its real and imaginary parts as real expressions."
                 )
-            self.forms[id(node)] = (
-                self.random_form(node) if self.is_random(node) else self.free(node)
-            )
+            self.forms[id(node)] = self.random_form(node) if random else self.free(node)
         return self.forms[id(node)]
 
     def free(self, node: cp.Expression) -> Form:
@@ -101,7 +108,7 @@ class _Reader:
         name, (left, right) = type(node).__name__, node.args
         if name == "MulExpression" and left.ndim in (1, 2) and right.ndim in (1, 2):
             for matrix, other in ((left, right), (right, left)):
-                if _is_number(matrix):
+                if not self.random[id(matrix)] and _is_number(matrix) and matrix.is_real():
                     values, form = _finite(matrix), self.form(other)
                     return linear_atoms.constant_product(values, form, other.shape, matrix is left)
         first, second = self.form(left), self.form(right)
@@ -113,6 +120,26 @@ class _Reader:
         return nonlinear_atoms.multiply(first.take(i), second.take(j), node).add_up(
             result, node.size
         )
+
+
+def _require_plain_arguments(node: cp.Expression) -> None:
+    """Some CVXPY expressions keep subexpressions where they cannot be read."""
+    if isinstance(node, cp.Constant | cp.Variable | cp.Parameter):
+        return
+    name = type(node).__name__
+    kept = [d for d in node.get_data() or [] if isinstance(d, cp.Expression)]
+    kept += [node.f] if name == "perspective" else [] if isinstance(node, Atom) else [node]
+    if not uncertains_in(*kept):
+        return
+    ways_out = {
+        "Power": "write a power of a number a as cp.exp(np.log(a) * z)",
+        "indicator": "state the constraints with robust or chance",
+        "PartialProblem": "let the later decisions be a DecisionRule",
+    }
+    raise UnsupportedError(
+        f"{name} holds uncertain data where the package cannot read them; "
+        f"{ways_out.get(name.removesuffix('Approx'), 'write it from other atoms')}."
+    )
 
 
 def _lacks_curvature(form: Form) -> bool:

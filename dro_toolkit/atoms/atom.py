@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -19,6 +20,7 @@ from cvxpy.atoms.affine.wraps import Wrap, symmetric_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+from dro_toolkit.analysis.domains import extended_value
 from dro_toolkit.analysis.leaves import Named
 from dro_toolkit.analysis.read import leaves_in
 from dro_toolkit.arrays import Layout
@@ -40,10 +42,11 @@ class Operator(Atom):
         # An upper bound on something nonnegative is nonnegative, and the other way round.
         request, value = self.plan.request, self.args[0]
         same = request.operator in ("expectation", "cvar", "quantile", "value")
-        return (
-            value.is_nonneg() or (same and request.sense > 0 and request.expr.is_nonneg()),
-            value.is_nonpos() or (same and request.sense < 0 and request.expr.is_nonpos()),
-        )
+        nonneg, nonpos = value.is_nonneg(), value.is_nonpos()
+        with suppress(RecursionError):
+            nonneg = nonneg or (same and request.sense > 0 and request.expr.is_nonneg())
+            nonpos = nonpos or (same and request.sense < 0 and request.expr.is_nonpos())
+        return nonneg, nonpos
 
     def copy(self, args: Any = None, id_objects: Any = None) -> Operator:
         data = self.get_data() or []
@@ -57,8 +60,18 @@ class Explicit(Operator, Wrap):
 
     @property
     def value(self) -> Any:
-        value = super().value
-        return value if value is None else np.asarray(value)[()]
+        return self._value_impl()
+
+    def _value_impl(self) -> Any:
+        if any(leaf.value is None for leaf in self.plan.inputs):
+            return None
+        value = extended_value(self.args[0])
+        return np.where(np.isnan(value), self.plan.request.sense * np.inf, value)[()]
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        if self.plan.inputs:
+            return super().sign_from_args()
+        return bool(np.all(self.value >= 0)), bool(np.all(self.value <= 0))
 
 
 class WorstCase(Operator):
@@ -139,10 +152,15 @@ def make_atom(request: Request, affine: bool = False) -> Operator:
     atom: Operator
     if part.endless.any() or not usable:
         atom = Refused(0, 0, cp.Variable(request.shape), *plan.variables)
+    elif hidden and not affine and not plan.inputs:
+        # A plain bound is a constant, as any atom of constants is. It is found when first read.
+        atom = Explicit(cp.CallbackParam(plan.value, request.shape))
     else:
         # A variable that cancels, or meets only certain data, still gets a value from the solve.
+        # A parameter that only a callback reads is still listed in the problem.
         expr = value.expr(request.shape)
-        if dropped := [cp.sum(v) for v in plan.variables if id(v) not in present]:
+        leaves = {id(leaf): leaf for leaf in (*plan.variables, *plan.inputs)}
+        if dropped := [cp.sum(leaf) for key, leaf in leaves.items() if key not in present]:
             expr = expr + 0 * cp.sum(cp.hstack(dropped))
         sense = 0 if affine else request.sense
         atom = WorstCase(sense, len(below), expr, *below, *zero) if hidden else Explicit(expr)
@@ -195,7 +213,7 @@ def _as_expressions(
 
 def _refusal(plan: Plan) -> DROError:
     request, part = plan.request, plan.counterpart
-    name = str(request) if len(str(request)) < 200 else f"{request.name}(...)"
+    name = str(request)
     if part.endless.any():
         entry = Layout(request.shape).entry(name, int(np.argmax(part.endless)))
         what = "is infinite" if part.exact else "has no finite safe bound"

@@ -13,7 +13,7 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.read import uncertains_in
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Layout, as_floats, count, labels_of, reindex
-from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.errors import DROError, InvalidArgumentError
 
 
 class DecisionRule(Wrap):
@@ -87,6 +87,8 @@ class DecisionRule(Wrap):
         values = as_floats("scenario", scenario)
         many = values.ndim == len(layout.shape) + 1 and values.shape[1:] == layout.shape
         rows = values.reshape(len(values), -1) if many else layout.align("scenario", values)[None]
+        if self._intercept.value is None:
+            raise DROError("The DecisionRule has no coefficients yet; solve the problem first.")
         slopes = present_value(self._slopes).reshape(self.size, layout.size)
         decisions = present_value(self._intercept).ravel() + rows @ slopes.T
         return decisions.reshape(-1, *self.shape) if many else Layout(self.shape).wrap(decisions[0])

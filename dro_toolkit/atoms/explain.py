@@ -12,6 +12,7 @@ from cvxpy.atoms import EXP_ATOMS, POWCONE_ATOMS, PSD_ATOMS, SOC_ATOMS
 
 from dro_toolkit.atoms.atom import Operator, Refused, operators_in
 from dro_toolkit.atoms.conditioning import collapse_notes, is_conditional
+from dro_toolkit.atoms.sides import unguarded
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.rules.counterpart import Step
 
@@ -102,7 +103,9 @@ class Report:
 
 def explain(model: Any) -> Report:
     """Report on the operators in an expression, a constraint, a problem, or a list of these."""
-    return Report(tuple(map(_explanation, operators_in(*roots_of(model)))))
+    roots = roots_of(model)
+    wrong = unguarded(roots)
+    return Report(tuple(_explanation(a, id(a.plan) in wrong) for a in operators_in(*roots)))
 
 
 def roots_of(model: Any) -> list[Any]:
@@ -118,7 +121,7 @@ def roots_of(model: Any) -> list[Any]:
     )
 
 
-def _explanation(atom: Operator) -> Explanation:
+def _explanation(atom: Operator, wrong_side: bool) -> Explanation:
     part = atom.plan.counterpart
     steps = [step for step in part.steps if step.method != "mean"] or list(part.steps)
     steps = steps or [Step("nominal", True, "no uncertainty")]
@@ -132,6 +135,14 @@ def _explanation(atom: Operator) -> Explanation:
         notes.append(f"Infinite: {part.why}")
     elif isinstance(atom, Refused):
         notes.append("It has a value, but cannot be used in a problem.")
+    elif not atom.plan.inputs and atom.parameters():
+        notes.append("It is a constant, found by one solve when it is first read.")
+    if wrong_side:
+        side = "an upper" if atom.plan.request.sense > 0 else "a lower"
+        notes.append(
+            f"Not safe here: it is {side} bound and a constraint holds it from the other side, so "
+            "the true value may break that constraint. Check it with method='exact'."
+        )
     text, used = " ".join(atom.name().split()), set(atom.atoms())
     return Explanation(
         text if len(text) <= 120 else f"{text[:115]} ...)",

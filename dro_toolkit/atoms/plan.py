@@ -7,11 +7,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from dro_toolkit.analysis.read import leaves_in
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.request import Request
+from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.computed import fingerprint
 from dro_toolkit.rules.counterpart import Counterpart
@@ -26,11 +28,17 @@ class Plan:
         self._last: tuple[tuple[bytes, ...], Floats] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Plan, (self.request,)
+        return _restored, (type(self), self.request, ID_COUNTER.count)
 
     @cached_property
     def counterpart(self) -> Counterpart:
-        return self.request.counterpart()
+        try:
+            return self.request.counterpart()
+        except RecursionError:
+            raise UnsupportedError(
+                f"The expression of {self.request.name} is nested too deeply; write its recursion "
+                "with cp.sum, cp.cumsum, cp.max or a matrix."
+            ) from None
 
     @cached_property
     def inputs(self) -> list[cp.Expression]:
@@ -65,6 +73,12 @@ class Plan:
         rows = (dispatch.plan(task.take(np.array([i]))) for i in range(size))
         found = (evaluate(row, self.variables) for row in rows)
         return np.array([np.inf if value is None else value[0] for value in found])
+
+
+def _restored(kind: type[Plan], request: Request, next_id: int) -> Plan:
+    # CVXPY tells variables apart by number, and another process starts counting afresh.
+    ID_COUNTER.count = max(ID_COUNTER.count, next_id)
+    return kind(request)
 
 
 def _inputs(expr: cp.Expression) -> list[cp.Expression]:

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.read import read, uncertains_in
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, Shape, as_floats, count
 from dro_toolkit.atoms.conditioning import conditioned
@@ -59,7 +60,7 @@ class Request:
         return dispatch.plan(self.task())
 
     def __str__(self) -> str:
-        return f"{self.name}({self.expr})"
+        return f"{self.name}({shown(self.expr)})"
 
 
 def as_expression(expr: Any, name: str = "expr") -> cp.Expression:

@@ -83,11 +83,15 @@ def entries(operator: Operator, index: Any) -> np.ndarray:
     """The flat positions that ``index`` picks from an operator; all if it is None."""
     positions = np.arange(operator.size).reshape(operator.shape)
     try:
-        return positions.ravel() if index is None else np.ravel(positions[index])
+        picked = np.ravel(positions if index is None else positions[index])
     except IndexError:
+        picked = positions.ravel()[:0]
+    if not picked.size:
         raise InvalidArgumentError(
-            f"index is {index!r}, but the atom has shape {operator.shape}."
-        ) from None
+            f"index is {index!r}, but the atom has shape {operator.shape}; give the position of "
+            "an entry."
+        )
+    return picked
 
 
 def _needs_index(operator: Operator) -> DROError:

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.arrays import Floats
-from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.errors import DROError, UnsupportedError
 from dro_toolkit.rules.base import Task
 from dro_toolkit.rules.counterpart import Counterpart
 
@@ -50,12 +50,16 @@ def fingerprint(leaves: list[cp.Expression]) -> tuple[bytes, ...] | None:
 class _Recomputed:
     def __init__(self, function: Computation, task: Task) -> None:
         self.function, self.task, self.inputs = function, task, task.form.symbols
-        self.seen: tuple[bytes, ...] | None = None
+        self.seen: list[Any] | None = None
         self.result: Floats | None = None
 
     def __call__(self) -> Floats | None:
-        state = fingerprint(self.inputs)
+        # The hidden variables of an operator inside the expression need no value.
+        state = [fingerprint([leaf]) for leaf in self.inputs]
         if state != self.seen:
-            frozen = None if state is None else self.task.on(self.task.form.frozen())
-            self.result, self.seen = None if frozen is None else self.function(frozen), state
+            try:
+                frozen = self.task.on(self.task.form.frozen())
+            except DROError:
+                return None
+            self.result, self.seen = self.function(frozen), state
         return self.result

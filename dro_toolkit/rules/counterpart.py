@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit.analysis.leaves import leaf_flags
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
 
@@ -125,6 +127,7 @@ class UpperBounds:
 
     def affine(self, vector: Vector) -> Vector:
         """An affine vector that is constrained to be at least ``vector``."""
+        vector = _with_plain_parameters(vector)
         rows = np.flatnonzero(~vector.affine)
         if not rows.size:
             return vector
@@ -136,3 +139,22 @@ class UpperBounds:
     def attach(self, value: Vector) -> Counterpart:
         """The counterpart with this value, subject to the bounds."""
         return Counterpart.of(value, self.constraints, pins=tuple(self.pins))
+
+
+def _with_plain_parameters(vector: Vector) -> Vector:
+    """Put a parameter in the place of nonlinear functions of parameters, which DPP calls curved."""
+    curved = leaf_flags(vector.keys, vector.leaves, _is_curved_in_parameters)
+    if not curved.any():
+        return vector
+    part = Vector.collect(
+        (vector.size, 1), vector.rows, vector.cols, vector.keys, vector.vals * curved, vector.leaves
+    )
+    rows = np.flatnonzero(part.counts)
+    parameter = cp.CallbackParam(partial(getattr, part.take(rows).expr(), "value"), (len(rows),))
+    return vector - part + Vector.of(parameter).add_up(rows, vector.size)
+
+
+def _is_curved_in_parameters(leaf: cp.Expression) -> bool:
+    if not leaf.is_constant() or not leaf.parameters():
+        return False
+    return not (leaf == 0).is_dcp(dpp=True)

@@ -71,7 +71,7 @@ def law(task: Task) -> Law:
                 return found
     raise failure or UnsupportedError(
         f"No worst-case law is known for this expression over {_names(task)}. The package has one "
-        "only where it has an exact rule; explain(atom) tells which rule ran."
+        "for most exact rules and for no safe one; explain(atom) tells which rule ran."
     )
 
 

@@ -9,14 +9,12 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit import solvers
+from dro_toolkit.analysis.domains import FEASIBLE, extended_value
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import SolveError, UnboundedError
 from dro_toolkit.rules.counterpart import Counterpart
-
-FEASIBLE = 1e-6
-"""How far a condition on the user's variables alone may be broken, as solvers leave them."""
 
 
 def evaluate(part: Counterpart, given: Collection[cp.Variable] = ()) -> Floats | None:
@@ -43,6 +41,8 @@ def _minimise(part: Counterpart, freeze: Freezer) -> Floats | None:
             return None
         constraints = [c for c in constraints if c.variables()]
         if constraints or value.variables():
+            if freeze.endless:
+                return None
             problem = cp.Problem(cp.Minimize(cp.sum(value)), constraints)
             optimum = solvers.solve_rescaled(problem, "a worst-case value")
             if optimum == np.inf:
@@ -60,6 +60,8 @@ class Freezer:
         self.given = {id(variable) for variable in given}
         self.done: dict[int, Any] = {}
         self.alive: list[Any] = []
+        self.endless = False
+        """Whether the given values have left the domain of some convex expression."""
         for variable, source, best in part.pins:
             if self.knows(source):
                 self.done[id(variable)] = cp.Constant(best(source.value))
@@ -78,7 +80,9 @@ class Freezer:
         if isinstance(node, cp.Constant):
             return node
         if all(id(variable) in self.given for variable in node.variables()):
-            return cp.Constant(present_value(node))
+            value = extended_value(node)
+            self.endless |= bool((~(value < np.inf)).any())
+            return cp.Constant(np.where(np.isnan(value), np.inf, value))
         if isinstance(node, cp.Variable):
             # A copy, so that the values which the user's own solve left stay as they are.
             kept = {name: value for name, value in node.attributes.items() if value}

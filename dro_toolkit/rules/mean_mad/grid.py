@@ -19,6 +19,11 @@ from dro_toolkit.rules.counterpart import Counterpart
 FIXED_DISCOUNT = 9
 """Scenarios without variables are plain arithmetic, so nine count as one against a limit."""
 
+_CONDITIONAL = (
+    "Finite only at decisions that stop the growth along the unbounded support; if there is none, "
+    "the problem is infeasible. Finite lower and upper ends lift this."
+)
+
 
 class Grid(NamedTuple):
     """For each row of a form, every combination of the points of the coordinates it touches."""
@@ -92,4 +97,5 @@ def ray_term(form: Form, rays: Floats) -> Counterpart:
         infinite=infinite,
         why="on an unbounded support, a mean and a MAD do not hold back a function that grows "
         "this fast. Give the set finite lower and upper ends, or state a MAD or a variance.",
+        note=_CONDITIONAL if slopes.constraints else "",
     )

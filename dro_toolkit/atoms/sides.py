@@ -1,0 +1,41 @@
+"""Find the safe bounds that a constraint holds from the side that they do not guard."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+
+from dro_toolkit.atoms.atom import Operator
+
+
+def unguarded(roots: list[Any]) -> set[int]:
+    """The ids of the plans of safe operators whose error can loosen one of the constraints.
+
+    An objective is left out: there a bound on an operator gives a bound on the optimum.
+    """
+    stack: list[tuple[cp.Expression, int]] = []
+    for root in roots:
+        if isinstance(root, cp.constraints.Inequality):
+            stack += zip(root.args, (1, -1), strict=True)
+        elif isinstance(root, cp.constraints.Equality):
+            stack += [(arg, 0) for arg in root.args]
+    found, seen = set(), set()
+    while stack:
+        # The side is 1 if raising the node tightens the constraint, -1 if it loosens it, else 0.
+        node, side = stack.pop()
+        if (id(node), side) in seen:
+            continue
+        seen.add((id(node), side))
+        if isinstance(node, Operator):
+            if side != node.plan.request.sense and not node.plan.counterpart.exact:
+                found.add(id(node.plan))
+        else:
+            stack += [(arg, side * _slope(node, j)) for j, arg in enumerate(node.args)]
+    return found
+
+
+def _slope(node: Any, j: int) -> int:
+    if not isinstance(node, cp.atoms.atom.Atom):
+        return 0
+    return 1 if node.is_incr(j) else -1 if node.is_decr(j) else 0
