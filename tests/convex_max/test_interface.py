@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dro_toolkit as dro
-from dro_toolkit.algorithms.convex_max import clock
+from dro_toolkit.algorithms import clock
 from dro_toolkit.algorithms.convex_max.region import Region
 from dro_toolkit.algorithms.convex_max.search import search
 

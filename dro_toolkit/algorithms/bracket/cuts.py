@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.algorithms.bracket.inner import InnerApproximation
-from dro_toolkit.algorithms.convex_max.clock import Clock
+from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.analysis.aggregate import Aggregate
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import owners, starts

@@ -7,7 +7,7 @@ from typing import ClassVar
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.algorithms.convex_max.clock import Clock
+from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask

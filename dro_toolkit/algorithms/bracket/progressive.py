@@ -12,12 +12,11 @@ from dro_toolkit.algorithms.bracket.inner import InnerApproximation
 from dro_toolkit.algorithms.bracket.model import Model, short_name
 from dro_toolkit.algorithms.bracket.result import Bracket, relative_gap
 from dro_toolkit.algorithms.bracket.table import INNER
-from dro_toolkit.algorithms.convex_max.checks import seconds
-from dro_toolkit.algorithms.convex_max.clock import Clock
-from dro_toolkit.algorithms.convex_max.conic import value_of
+from dro_toolkit.algorithms.clock import Clock, seconds
 from dro_toolkit.algorithms.scenario.worst import is_worst_value
 from dro_toolkit.algorithms.solving import Decision, Solver, checked_tolerance
 from dro_toolkit.algorithms.substitution import checked_problem
+from dro_toolkit.algorithms.variables import store, value_of
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.errors import SolveError, TooLargeError
@@ -144,7 +143,7 @@ class _Search:
             return False
         for variable in self.problem.variables():
             if value_of(variable) is None:
-                variable.save_value(variable.project(np.zeros(variable.shape)))
+                store(variable, variable.project(np.zeros(variable.shape)))
         assumed = [bound.value.value for bound in bounds]
         risen = self._refine(thorough=False) or self._refine(thorough=True)
         self._offer(assumed)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.algorithms.bracket.inner import InnerApproximation
-from dro_toolkit.algorithms.convex_max.clock import Clock
+from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.algorithms.scenario.finder import Finder
 from dro_toolkit.algorithms.scenario.worst import is_worst_value
 from dro_toolkit.analysis.indexing import owners, starts

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from math import isqrt
 
+import clarabel
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from dro_toolkit.algorithms.convex_max.clock import Clock
-from dro_toolkit.algorithms.convex_max.conic import ConicForm
+from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.arrays import Floats
+from dro_toolkit.sets.supports.cones import Cones, ConicForm, Kind
 
 MAX_COLUMNS = 2_000
 MAX_ENTRIES = 10_000_000
@@ -41,18 +43,19 @@ def analytic_center(form: ConicForm, clock: Clock) -> CenteredEllipsoid | None:
     Auxiliary variables take part, and the ellipsoid is projected on the form's own columns.
     """
     rows, columns = form.matrix.shape
-    if columns > MAX_COLUMNS or rows * columns > MAX_ENTRIES or form.cones.pnd:
+    wide_power = (form.cones.sizes[form.cones.kinds == Kind.POWER] > 3).any()
+    if columns > MAX_COLUMNS or rows * columns > MAX_ENTRIES or wide_power:
         return None
     clock.check()
-    matrix, point = form.matrix.toarray(), form.inner_point(clock.remaining)
+    matrix, point = form.matrix.toarray(), _inner_point(form, clock.remaining)
     slack = form.offset - matrix @ point
     if np.isnan(slack).any():
         return None
-    linear = np.arange(form.cones.zero, form.cones.zero + form.cones.nonneg)
+    zero, linear = (np.flatnonzero(form.cones.rows_of(k)) for k in (Kind.ZERO, Kind.NONNEG))
     linear = linear[np.isfinite(slack[linear]) & matrix[linear].any(axis=1)]
     # An inequality that is tight at an inner point is an equality in disguise.
     tight = slack[linear] <= 1e-8 * (np.abs(matrix[linear]) @ np.abs(point) + 1)
-    equalities = matrix[np.r_[np.arange(form.cones.zero), linear[tight]]]
+    equalities = matrix[np.r_[zero, linear[tight]]]
     basis = la.null_space(equalities) if len(equalities) else np.eye(columns)
     moves = -matrix @ basis
     cones = [(linear[~tight], _orthant), *_curved_cones(form.cones)]
@@ -74,7 +77,7 @@ def analytic_center(form: ConicForm, clock: Clock) -> CenteredEllipsoid | None:
     left, lengths, _ = np.linalg.svd((basis @ root)[form.columns], full_matrices=False)
     if not lengths.any():
         return None
-    count = np.count_nonzero(~tight) + rows - form.cones.zero - form.cones.nonneg
+    count = np.count_nonzero(~tight) + form.cones.sizes[form.cones.kinds > Kind.NONNEG].sum()
     axes = (left * lengths)[:, lengths > 1e-12 * lengths.max()]
     return CenteredEllipsoid(point[form.columns], axes, count + 2 * np.sqrt(count))
 
@@ -88,15 +91,35 @@ def _inverse_root(hessian: Floats) -> Floats:
     return vectors[:, seen] / np.sqrt(values[seen]) / scale[:, None]
 
 
-def _curved_cones(cones: Any) -> Iterator[tuple[Any, Barrier]]:
-    sized: list[tuple[int, Barrier]] = [(size, _second_order) for size in cones.soc]
-    sized += [(n * (n + 1) // 2, partial(_semidefinite, n)) for n in cones.psd]
-    sized += [(3, _exponential)] * cones.exp
-    sized += [(3, partial(_power, alpha)) for alpha in cones.p3d]
-    start = cones.zero + cones.nonneg
-    for size, barrier in sized:
-        yield slice(start, start + size), barrier
-        start += size
+def _inner_point(form: ConicForm, seconds: float) -> Floats:
+    """Where an interior-point method ends without an objective. The caller must check it."""
+    cones = form.cones
+    makers = {
+        Kind.ZERO: lambda k: clarabel.ZeroConeT(1),
+        Kind.NONNEG: lambda k: clarabel.NonnegativeConeT(1),
+        Kind.SECOND_ORDER: lambda k: clarabel.SecondOrderConeT(cones.sizes[k]),
+        Kind.SEMIDEFINITE: lambda k: clarabel.PSDTriangleConeT(isqrt(2 * cones.sizes[k])),
+        Kind.EXPONENTIAL: lambda k: clarabel.ExponentialConeT(),
+        Kind.POWER: lambda k: clarabel.PowerConeT(cones.exponents[cones.first[k]]),
+    }
+    settings, width = clarabel.DefaultSettings(), form.matrix.shape[1]
+    settings.verbose, settings.time_limit = False, seconds
+    listed = [makers[Kind(kind)](k) for k, kind in enumerate(cones.kinds)]
+    no_cost = sp.csc_array((width, width)), np.zeros(width)
+    solver = clarabel.DefaultSolver(*no_cost, form.matrix.tocsc(), form.offset, listed, settings)
+    return np.array(solver.solve().x)
+
+
+def _curved_cones(cones: Cones) -> Iterator[tuple[slice, Barrier]]:
+    for k in np.flatnonzero(cones.kinds > Kind.NONNEG):
+        first, size = cones.first[k], cones.sizes[k]
+        barriers: dict[Kind, Barrier] = {
+            Kind.SECOND_ORDER: _second_order,
+            Kind.SEMIDEFINITE: partial(_semidefinite, isqrt(2 * size)),
+            Kind.EXPONENTIAL: _exponential,
+            Kind.POWER: partial(_power, cones.exponents[first]),
+        }
+        yield slice(first, first + size), barriers[Kind(cones.kinds[k])]
 
 
 def _orthant(s: Floats, moves: Floats) -> tuple[Floats, Floats]:

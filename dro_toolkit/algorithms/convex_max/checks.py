@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import cvxpy as cp
@@ -84,17 +83,6 @@ def families(starts: Any) -> list[str]:
                 "Give starting points as initial=."
             )
     return list(dict.fromkeys(names))
-
-
-def seconds(time_limit: Any) -> float | None:
-    if time_limit is None:
-        return None
-    is_number = isinstance(time_limit, Real) and not isinstance(time_limit, bool)
-    if not is_number or not time_limit > 0:
-        raise InvalidArgumentError(
-            f"time_limit is {time_limit!r}, but must be a positive number of seconds, or None."
-        )
-    return float(time_limit)
 
 
 def initial_points(initial: Any, variables: Sequence[cp.Variable]) -> list[Floats]:

@@ -12,14 +12,14 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit import arrays
+from dro_toolkit.algorithms.clock import Clock, seconds
 from dro_toolkit.algorithms.convex_max import checks
-from dro_toolkit.algorithms.convex_max.clock import Clock
-from dro_toolkit.algorithms.convex_max.conic import dense, read, split, value_of
 from dro_toolkit.algorithms.convex_max.edges import is_pole, value_inside
 from dro_toolkit.algorithms.convex_max.region import Region
 from dro_toolkit.algorithms.convex_max.result import ConvexMaximum
 from dro_toolkit.algorithms.convex_max.search import Candidate, search
 from dro_toolkit.algorithms.convex_max.starts import FAMILIES
+from dro_toolkit.algorithms.variables import dense, read, split, store, value_of
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import InvalidArgumentError, UnboundedError
 
@@ -59,7 +59,7 @@ def maximize_convex(
         InvalidSetError: The constraints are infeasible.
         UnboundedError: ``expr`` is seen to have no finite maximum.
     """
-    clock = Clock(checks.seconds(time_limit))
+    clock = Clock(seconds(time_limit))
     expr, constraints = checks.convex_scalar(expr), checks.convex_constraints(constraints)
     everything = cp.Problem(cp.Minimize(expr), constraints).variables()
     if not everything:
@@ -92,11 +92,11 @@ def maximize_convex(
         found = [_settle(expr, region, c, outcome.timed_out) for c in outcome.candidates]
     except BaseException:
         for variable, value in zip(everything, before, strict=True):
-            variable.save_value(value)
+            store(variable, value)
         raise
     best, *others = sorted(found, key=lambda maximum: -maximum.value)
     for variable, value in best.point.items():
-        variable.save_value(value.copy())
+        store(variable, value.copy())
     return replace(best, others=tuple(others))
 
 
@@ -120,7 +120,7 @@ def _evaluate(expr: cp.Expression, region: Region, point: Floats) -> float:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for variable, value in split(point, region.all_variables).items():
-            variable.save_value(dense(variable.project(value)).astype(float))
+            store(variable, dense(variable.project(value)).astype(float))
         return float(dense(expr.value).item())
 
 

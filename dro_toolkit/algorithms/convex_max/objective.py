@@ -8,7 +8,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.algorithms.convex_max.conic import conic_form
 from dro_toolkit.algorithms.convex_max.steps import (
     AtomStep,
     OpaqueStep,
@@ -16,7 +15,7 @@ from dro_toolkit.algorithms.convex_max.steps import (
     step_for,
 )
 from dro_toolkit.arrays import Floats
-from dro_toolkit.sets.supports.cones import stack
+from dro_toolkit.sets.supports.cones import conic_form, stack
 
 _DENSE_UP_TO = 20_000
 

@@ -8,10 +8,10 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit.algorithms.clock import Clock, OutOfTime
 from dro_toolkit.algorithms.convex_max.center import CenteredEllipsoid, analytic_center
-from dro_toolkit.algorithms.convex_max.clock import Clock, OutOfTime
-from dro_toolkit.algorithms.convex_max.conic import marked, read
 from dro_toolkit.algorithms.convex_max.relaxation import Relaxation
+from dro_toolkit.algorithms.variables import marked, read
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import InvalidSetError, SolveError
 from dro_toolkit.sets.supports.cones import stack
@@ -55,8 +55,7 @@ class Region:
         finite_sets = any(isinstance(constraint, cp.FiniteSet) for constraint in constraints)
         self.discrete = bool(self._whole.any()) or finite_sets
         self.relaxation = Relaxation(variables, others, constraints)
-        form = self.relaxation.form
-        self.curved = form.matrix.shape[0] > form.cones.zero + form.cones.nonneg
+        self.curved = not self.relaxation.form.cones.polyhedral
         self._bounds = None if others or finite_sets else self._plain_bounds()
         self.feasible_point = self._find_feasible_point()
         self._extremes: list[Floats | None] = []

@@ -9,11 +9,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.algorithms.convex_max.clock import Clock
-from dro_toolkit.algorithms.convex_max.conic import ConicForm, conic_form, marked, read
+from dro_toolkit.algorithms.clock import Clock
+from dro_toolkit.algorithms.variables import marked, read
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import SolveError
-from dro_toolkit.sets.supports.cones import stack
+from dro_toolkit.sets.supports.cones import ConicForm, Kind, conic_form, stack
 from dro_toolkit.solvers import solve
 
 
@@ -46,7 +46,7 @@ class Relaxation:
         """The bounds, if the constraints are bounds on single entries and nothing else."""
         form, size = self.form, len(self.form.columns)
         only_bounds = np.all(np.diff(form.matrix.indptr) == 1)
-        if not only_bounds or form.matrix.shape != (form.cones.nonneg, size):
+        if not only_bounds or form.matrix.shape != (form.cones.rows_of(Kind.NONNEG).sum(), size):
             return None
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         columns, above = form.matrix.indices, form.matrix.data > 0

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.algorithms.convex_max.clock import Clock, OutOfTime
+from dro_toolkit.algorithms.clock import Clock, OutOfTime
 from dro_toolkit.algorithms.convex_max.edges import value_inside
 from dro_toolkit.algorithms.convex_max.objective import Objective
 from dro_toolkit.algorithms.convex_max.region import Region

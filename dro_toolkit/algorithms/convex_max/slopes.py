@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit, softmax
 
-from dro_toolkit.algorithms.convex_max.conic import dense
+from dro_toolkit.algorithms.variables import dense
 from dro_toolkit.arrays import Floats
 
 Formula = Callable[[Any, list[Any], Floats], list[Any]]

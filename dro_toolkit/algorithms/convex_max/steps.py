@@ -11,7 +11,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 
 from dro_toolkit.algorithms.convex_max import slopes
-from dro_toolkit.algorithms.convex_max.conic import dense, split
+from dro_toolkit.algorithms.variables import dense, split, store
 from dro_toolkit.arrays import Floats
 
 _ROUNDING = 1e-7
@@ -75,7 +75,7 @@ class AtomStep:
             each = self._formula(self._atom, args, shaped)
             return np.concatenate([np.ravel(each[i]) for i in self._free])
         for i, stand_in in zip(self._free, self._stand_ins, strict=True):
-            stand_in.save_value(args[i])
+            store(stand_in, args[i])
         found = slopes.cvxpy_slopes(self._atom, self._stand_ins, shaped)
         if found is None:
             return slopes.differences(lambda at: float(weights @ self.value(at)), flat)
@@ -106,7 +106,7 @@ class OpaqueStep:
 
     def value(self, flat: Floats) -> Floats:
         for variable, value in split(flat, self.inputs).items():
-            variable.save_value(value)
+            store(variable, value)
         try:
             return dense(self._expr.value).astype(float).ravel()
         except (ValueError, cp.SolverError):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dro_toolkit.algorithms.convex_max.clock import Clock
+from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.algorithms.convex_max.search import search
 from dro_toolkit.algorithms.scenario.regions import SupportRegion
 from dro_toolkit.analysis.form import Form

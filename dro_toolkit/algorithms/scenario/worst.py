@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from dro_toolkit import arrays
-from dro_toolkit.algorithms.convex_max.checks import seconds
-from dro_toolkit.algorithms.convex_max.clock import Clock
+from dro_toolkit.algorithms.clock import Clock, seconds
 from dro_toolkit.algorithms.scenario.finder import Finder
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, Layout

@@ -161,7 +161,7 @@ def conic_form(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constr
 
     ``columns`` has the entries of ``variables``, each in C order. The other columns are auxiliary.
     """
-    _, _, data, columns = compiled(variables, constraints)
+    data, columns = _compiled(variables, constraints)
     matrix, dims = sp.csr_array(data["A"]), data["dims"]
     matrix.eliminate_zeros()
     parts = [
@@ -177,10 +177,10 @@ def conic_form(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constr
     return ConicForm(matrix, np.asarray(data["b"], dtype=float), Cones.join(parts), columns)
 
 
-def compiled(
+def _compiled(
     variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]
-) -> tuple[cp.Problem, Any, dict[str, Any], Ints]:
-    """A problem with these constraints, its chain and data for Clarabel, and the columns."""
+) -> tuple[dict[str, Any], Ints]:
+    """CVXPY's data for Clarabel, and the columns of the variables."""
     entries = stack(variables)
     if any(v.attributes[name] for v in variables for name in _STRUCTURE):
         # A structured variable has fewer columns than entries.
@@ -191,7 +191,7 @@ def compiled(
     problem = cp.Problem(cp.Minimize(costs @ entries), list(constraints))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        data, chain, _ = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
+        data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
     if data["A"] is None or not data["A"].shape[0]:
         data = {**data, "A": sp.csc_array((0, len(data["c"]))), "b": np.empty(0)}
-    return problem, chain, data, np.argsort(data["c"])[-entries.size :]
+    return data, np.argsort(data["c"])[-entries.size :]

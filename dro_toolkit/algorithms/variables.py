@@ -1,18 +1,16 @@
-"""CVXPY variables as one flat vector, and constraints on them as matrices."""
+"""Read and write the values of CVXPY variables. The algorithms use its internals only here."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.sets.supports.cones import compiled
+from dro_toolkit.arrays import Floats, Mask
 
 
 def dense(value: Any) -> Any:
@@ -26,6 +24,11 @@ def value_of(variable: cp.Variable) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return variable.value
+
+
+def store(variable: cp.Variable, value: Any) -> None:
+    """Set the value as a solver does, without checking it against the variable's attributes."""
+    variable.save_value(value)
 
 
 def read(variables: Sequence[cp.Variable]) -> Floats:
@@ -47,33 +50,3 @@ def marked(variable: cp.Variable, attribute: str) -> Mask:
     elif variable.attributes[attribute]:
         mask[tuple(getattr(variable, f"{attribute}_idx"))] = True
     return mask.ravel()
-
-
-@dataclass(frozen=True, eq=False)
-class ConicForm:
-    """The set of ``v[columns]`` with ``offset - matrix @ v`` in a product of cones.
-
-    The cones come in Clarabel's order: zero, nonnegative, second-order, semidefinite,
-    exponential, power.
-    """
-
-    matrix: sp.csr_array
-    offset: Floats
-    cones: Any
-    columns: Ints
-    _compiled: tuple[cp.Problem, Any, dict[str, Any]]
-
-    def inner_point(self, seconds: float) -> Floats:
-        """Where an interior-point method ends without an objective. The caller must check it."""
-        problem, chain, data = self._compiled
-        flat = {**data, "c": np.zeros_like(data["c"])}
-        found = chain.solve_via_data(problem, flat, solver_opts={"time_limit": seconds})
-        return np.array(found.x)
-
-
-def conic_form(variables: Sequence[cp.Variable], constraints: list[cp.Constraint]) -> ConicForm:
-    """Compile constraints on continuous variables, at the parameters' present values."""
-    problem, chain, data, columns = compiled(variables, constraints)
-    matrix = sp.csr_array(data["A"])
-    matrix.eliminate_zeros()
-    return ConicForm(matrix, data["b"], data["dims"], columns, (problem, chain, data))

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import math
+from numbers import Real
 from time import monotonic
+from typing import Any
+
+from dro_toolkit.errors import InvalidArgumentError
 
 
 class OutOfTime(Exception):
@@ -23,3 +27,15 @@ class Clock:
     def check(self) -> None:
         if self.remaining == 0:
             raise OutOfTime
+
+
+def seconds(time_limit: Any) -> float | None:
+    """Read the ``time_limit`` of a public function."""
+    if time_limit is None:
+        return None
+    is_number = isinstance(time_limit, Real) and not isinstance(time_limit, bool)
+    if not is_number or not time_limit > 0:
+        raise InvalidArgumentError(
+            f"time_limit is {time_limit!r}, but must be a positive number of seconds, or None."
+        )
+    return float(time_limit)
