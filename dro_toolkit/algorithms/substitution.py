@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from dro_toolkit.atoms.atom import Operator
-from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
 
 
 def substituted(root: Any, replacement: Callable[[Operator], cp.Expression]) -> Any:
@@ -22,6 +22,10 @@ def substituted(root: Any, replacement: Callable[[Operator], cp.Expression]) -> 
         if id(node) not in done:
             if isinstance(node, Operator):
                 done[id(node)] = replacement(node)
+            elif isinstance(node, cp.transforms.indicator):
+                done[id(node)] = type(node)([visit(arg) for arg in node.args], node.err_tol)
+            elif isinstance(node, cp.Problem):
+                done[id(node)] = _without_operators(node)
             else:
                 args = [visit(arg) for arg in node.args]
                 same = all(new is old for new, old in zip(args, node.args, strict=True))
@@ -30,6 +34,15 @@ def substituted(root: Any, replacement: Callable[[Operator], cp.Expression]) -> 
         return done[id(node)]
 
     return visit(root)
+
+
+def _without_operators(inner: cp.Problem) -> cp.Problem:
+    if outermost(inner.objective, *inner.constraints):
+        raise UnsupportedError(
+            "A worst-case operator lies inside partial_optimize, where it cannot be reached. "
+            "Move the inner problem's variables and constraints to the model itself."
+        )
+    return inner
 
 
 def outermost(*roots: Any) -> list[Operator]:

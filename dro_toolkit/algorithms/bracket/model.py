@@ -96,7 +96,7 @@ class Model:
                     "from a worse value of it, so neither side of a bracket would hold. Minimise "
                     "or cap a supremum, maximise or floor an infimum, or use method='exact'."
                 )
-            if (id(node), sign) not in seen and not isinstance(node, Operator):
+            if (id(node), sign) not in seen and not isinstance(node, Operator | cp.Problem):
                 seen.add((id(node), sign))
                 stack += [(arg, sign * _slope(node, k)) for k, arg in enumerate(node.args)]
 

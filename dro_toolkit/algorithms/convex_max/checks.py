@@ -10,7 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.algorithms.convex_max.starts import FAMILIES
+from dro_toolkit.algorithms.substitution import substituted
 from dro_toolkit.arrays import Floats, Layout
+from dro_toolkit.atoms.atom import Explicit, Operator
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
 
 
@@ -27,6 +29,7 @@ def convex_scalar(expr: Any) -> cp.Expression:
             f"expr {kind}, but must be a real scalar; reduce it with cp.sum, cp.max or a norm."
         )
     _check_leaves("expr", expr, infinite_allowed=False)
+    expr = substituted(expr, _written_out)
     if not expr.is_convex():
         if expr.is_concave():
             raise UnsupportedError(
@@ -44,12 +47,19 @@ def convex_scalar(expr: Any) -> cp.Expression:
                 "expr contains an indicator, which is infinite where its constraints fail. "
                 "Move them to the constraints."
             )
-        if type(node).__module__.startswith("dro_toolkit.") and node.variables():
-            raise UnsupportedError(
-                f"expr contains the worst case {_short(node)}, whose counterpart can only be "
-                "minimised. Maximise over the uncertain data and the variables together instead."
-            )
     return expr
+
+
+def _written_out(atom: Operator) -> cp.Expression:
+    """An operator as an ordinary expression of the user's variables."""
+    if isinstance(atom, Explicit):
+        return substituted(atom.args[0], _written_out)
+    if not atom.plan.variables:
+        return cp.Constant(atom.value)
+    raise UnsupportedError(
+        f"expr contains the worst case {_short(atom)}, whose counterpart can only be "
+        "minimised. Maximise over the uncertain data and the variables together instead."
+    )
 
 
 def convex_constraints(constraints: Any) -> list[cp.Constraint]:

@@ -19,8 +19,10 @@ from dro_toolkit.algorithms.convex_max.region import Region
 from dro_toolkit.algorithms.convex_max.result import ConvexMaximum
 from dro_toolkit.algorithms.convex_max.search import Candidate, search
 from dro_toolkit.algorithms.convex_max.starts import FAMILIES
+from dro_toolkit.algorithms.substitution import outermost
 from dro_toolkit.algorithms.variables import dense, read, split, store, value_of
 from dro_toolkit.arrays import Floats
+from dro_toolkit.atoms.atom import operators_in
 from dro_toolkit.errors import InvalidArgumentError, UnboundedError
 
 
@@ -69,6 +71,7 @@ def maximize_convex(
     random_starts = arrays.count("random_starts", random_starts, least=0)
     keep, rng = arrays.count("keep", keep), arrays.generator(rng)
     domain = [c for c in expr.domain if c.variables() and c.is_dcp() and not _is_vacuous(c)]
+    hidden = _hidden(constraints)
     before = [value_of(variable) for variable in everything]
     try:
         region = Region(variables, [*constraints, *domain], clock)
@@ -97,7 +100,20 @@ def maximize_convex(
     best, *others = sorted(found, key=lambda maximum: -maximum.value)
     for variable, value in best.point.items():
         store(variable, value.copy())
+    best, *others = (
+        replace(maximum, point={v: x for v, x in maximum.point.items() if id(v) not in hidden})
+        for maximum in (best, *others)
+    )
     return replace(best, others=tuple(others))
+
+
+def _hidden(constraints: list[cp.Constraint]) -> set[int]:
+    """The variables that the counterparts of operators have added."""
+    return {
+        number
+        for atom in operators_in(*outermost(*constraints))
+        for number in set(map(id, atom.variables())) - set(map(id, atom.plan.variables))
+    }
 
 
 def _is_vacuous(condition: cp.Constraint) -> bool:

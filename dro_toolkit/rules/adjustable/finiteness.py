@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.form import Form, Term
@@ -67,10 +68,14 @@ def _is_one_sided(term: Term) -> Mask:
 
 
 def _is_empty(part: Counterpart) -> bool:
-    """Whether no decision satisfies the constraints. False if that cannot be told now."""
-    if any(c.parameters() or not c.is_dcp() for c in part.constraints):
-        return False
+    """Whether no decision satisfies the constraints at any parameters. False if in doubt.
+
+    Parameters become variables, and what is then not convex is left out. Both only widen the set.
+    """
+    free = {id(p): cp.Variable(p.shape) for c in part.constraints for p in c.parameters()}
+    widened = [c.tree_copy(free) if c.parameters() else c for c in part.constraints]
+    kept = [c for c in widened if c.is_dcp() and not c.parameters()]
     try:
-        return evaluate(Counterpart(Vector.zeros(1), part.constraints)) is None
+        return evaluate(Counterpart(Vector.zeros(1), kept)) is None
     except SolveError:
         return False

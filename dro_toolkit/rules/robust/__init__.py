@@ -10,6 +10,7 @@ from dro_toolkit.rules.robust.monotone import MonotoneOnBox
 from dro_toolkit.rules.robust.quadratic import QuadraticOnEllipsoid
 from dro_toolkit.rules.robust.separable_budget import SeparableOnBudget
 from dro_toolkit.rules.robust.structure import Separable, TermwiseValue, WorstValue
+from dro_toolkit.rules.robust.tilted_norm import TiltedNormOnEllipsoid
 from dro_toolkit.rules.robust.vertices import Vertices, VerticesOfNumbers
 
 RULES: tuple[Rule, ...] = (
@@ -25,6 +26,7 @@ RULES: tuple[Rule, ...] = (
     SeparableOnBudget(),
     Concave(),
     QuadraticOnEllipsoid(),
+    TiltedNormOnEllipsoid(),
     SumOfMaxima(),
     Vertices(),
     VerticesOfNumbers(),

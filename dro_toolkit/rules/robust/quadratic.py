@@ -50,8 +50,8 @@ class QuadraticOnEllipsoid(ValueRule):
 
     def applies(self, task: Task) -> Rows:
         form = task.form
-        usable = ~form.is_affine & (form.every(_is_quadratic) | _is_norm(form))
-        return usable.any() and _ball(task.space) is not None and usable
+        usable = ~form.is_affine & (form.every(_is_quadratic) | is_norm(form))
+        return usable.any() and ball_of(task.space) is not None and usable
 
     def size(self, task: Task) -> Floats:
         form, legs = task.form, np.zeros(task.size)
@@ -59,30 +59,25 @@ class QuadraticOnEllipsoid(ValueRule):
             rows, entries, _ = weights.entries
             open_entries = ~term.every(lambda arg: arg.numeric)[entries]
             legs += np.bincount(rows, open_entries * term.function.widths[0], task.size)
-        known = np.where(_is_norm(form), legs == 0, without_offset(form).numeric)
+        known = np.where(is_norm(form), legs == 0, without_offset(form).numeric)
         return (1 + form.dimension + legs) * ~known
 
     def build(self, task: Task) -> Counterpart:
-        ball, parts = _ball(task.space), []
-        assert ball is not None
-        for i in range(task.size):
-            row = _Row(task.form.take(np.array([i])), ball)
-            parts.append((np.array([i]), row.counterpart()))
+        each = np.arange(task.size)[:, None]
+        parts = [(rows, BallRow.of(task.take(rows)).counterpart()) for rows in each]
         return Counterpart.gather(task.size, parts) + task.form.offset
 
     def law(self, task: Task) -> Law:
-        ball = _ball(task.space)
-        assert ball is not None
-        row = _Row(task.form, ball)
+        row = BallRow.of(task)
         point = row.ball.center + row.ball.basis @ row.maximum()[1]
         return point_mass(np.arange(task.space.size), point)
 
 
-class _Row:
+class BallRow:
     """The part of one row that depends on z, in terms of ``w = (1, u)``.
 
     It is the sum of ``weights[k] * (left[k] @ w) * (right[k] @ w)``; for a norm, ``factor`` times
-    the root of that.
+    the root of that. If the row is ``tilted``, the last product is its linear term.
     """
 
     def __init__(self, form: Form, ball: _Ball) -> None:
@@ -102,12 +97,20 @@ class _Row:
             left.append(args[0])
             right.append(args[-1])
             weights.append(values)
-        if len(form.linear.vals):
+        self.tilted = len(form.linear.vals) > 0
+        if self.tilted:
             left.append(without_offset(form.affine_part))
             right.append(Form.free(form.space, 1.0))
             weights.append(Vector.of(1.0))
         self.left, self.right = (self._in_w(Form.stack(side)) for side in (left, right))
         self.weights = Vector.stack(weights)
+
+    @classmethod
+    def of(cls, task: Task) -> BallRow:
+        """The one row of a task whose support is a ball."""
+        ball = ball_of(task.space)
+        assert ball is not None
+        return cls(task.form, ball)
 
     def _in_w(self, affine: Form) -> Matrix:
         along = product(affine.linear, self.ball.basis)
@@ -175,13 +178,13 @@ def _is_quadratic(term: Term) -> Mask:
     return term.every(lambda arg: arg.is_affine) & isinstance(term.function, Square | Product)
 
 
-def _is_norm(form: Form) -> Mask:
+def is_norm(form: Form) -> Mask:
     """Which rows are an offset plus a nonnegative multiple of one norm of affine entries."""
     norms = form.every(lambda t: t.every(lambda arg: arg.is_affine) & isinstance(t.function, Norm))
     return norms & form.convex & (form.summand_counts == 1) & (form.linear.counts == 0)
 
 
-def _ball(space: Space) -> _Ball | None:
+def ball_of(space: Space) -> _Ball | None:
     """The support as the image of a ball, if its conic form is one second-order cone."""
     own = support(space)
     if own.cones.kinds.tolist() != [Kind.SECOND_ORDER] or own.matrix[[0]].nnz:

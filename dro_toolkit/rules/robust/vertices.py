@@ -11,7 +11,7 @@ from dro_toolkit.analysis.conic import support
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import owners, ranges, starts
 from dro_toolkit.analysis.recession import Slopes
-from dro_toolkit.analysis.scenarios import at
+from dro_toolkit.analysis.scenarios import at, guard
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law, Product
 from dro_toolkit.errors import UnsupportedError
@@ -61,6 +61,7 @@ class Vertices(ValueRule):
 
     def build(self, task: Task) -> Counterpart:
         corners = Corners(task.form)
+        guard(corners.totals[corners.pattern] @ task.form.dimension)
         totals = corners.totals.astype(np.int64)
         counts = totals[corners.pattern]
         which = ranges(starts(totals)[corners.pattern], counts)
