@@ -59,8 +59,11 @@ def solve(problem: cp.Problem, what: str, solver: str | None = None, **settings:
     )
 
 
-def solve_rescaled(problem: cp.Problem, what: str) -> float:
-    """`solve` for a continuous problem in unknown units. It gives no dual values."""
+def solve_rescaled(problem: cp.Problem, what: str, strict: bool = False) -> float:
+    """`solve` for a continuous problem in unknown units. It gives no dual values.
+
+    If ``strict``, a problem that is infeasible by however little counts as infeasible.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         data, chain, inverse = problem.get_problem_data(
@@ -76,6 +79,8 @@ def solve_rescaled(problem: cp.Problem, what: str) -> float:
     c, b = costs * columns * data["c"], rows * data["b"]
     A = (sp.diags_array(rows) @ data["A"] @ sp.diags_array(columns)).tocsr()
 
+    infeasible = []
+
     def solutions() -> Iterator[Any]:
         if len(sizes) == dims.zero + dims.nonneg:
             k = dims.zero
@@ -84,12 +89,13 @@ def solve_rescaled(problem: cp.Problem, what: str) -> float:
         for settings in (_TIGHT_CLARABEL, *(s for name, s in _CONIC if name == cp.CLARABEL)):
             scaled = {**data, "c": c, "A": A.tocsc(), "b": b}
             found = chain.solver.solve_via_data(scaled, False, False, dict(settings))
+            infeasible.append(str(found.status) == "PrimalInfeasible")
             accurate = str(found.status) == "Solved" and _error(c, A, b, found) < _TRUSTED
             yield np.array(found.x) if accurate else None
 
     best = next((x for x in solutions() if x is not None), None)
     if best is None:
-        return solve(problem, what)
+        return np.inf if strict and all(infeasible) else solve(problem, what)
     x, blank = columns * best, {"solve_time": 0, "iterations": 0, "z": np.zeros(len(b))}
     solution = SimpleNamespace(status="Solved", x=x, obj_val=data["c"] @ x, **blank)
     problem.unpack_results(solution, chain, inverse)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality, Inequality
 
 from dro_toolkit import solvers
 from dro_toolkit.analysis.domains import FEASIBLE, extended_value
-from dro_toolkit.analysis.leaves import present_value
+from dro_toolkit.analysis.leaves import leaves_in, present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import SolveError, UnboundedError
@@ -22,7 +24,10 @@ def evaluate(part: Counterpart, given: Collection[cp.Variable] = ()) -> Floats |
     freeze = Freezer(given, part)
     if part.shortcut and freeze.knows(part.shortcut[0]):
         return np.where(part.endless, np.inf, part.shortcut[1]())
-    return _minimise(part, freeze)
+    values = _minimise(part, freeze)
+    if values is None and given and part.constraints:
+        return _minimise(replace(part, constraints=_loosened(part, given)), Freezer(given, part))
+    return values
 
 
 def minimisers(part: Counterpart, *variables: cp.Variable) -> list[Floats]:
@@ -37,20 +42,64 @@ def _minimise(part: Counterpart, freeze: Freezer) -> Floats | None:
     with np.errstate(all="ignore"):
         value = freeze(part.value.expr())
         constraints = [c.copy([freeze(arg) for arg in c.args]) for c in part.constraints]
-        if any(not c.variables() and not np.all(c.violation() <= FEASIBLE) for c in constraints):
+        if any(
+            not c.variables() and not np.all(c.violation() <= _rounding(c)) for c in constraints
+        ):
             return None
         constraints = [c for c in constraints if c.variables()]
         if constraints or value.variables():
             if freeze.endless:
                 return None
             problem = cp.Problem(cp.Minimize(cp.sum(value)), constraints)
-            optimum = solvers.solve_rescaled(problem, "a worst-case value")
+            strict = all(isinstance(c, Inequality | Equality) for c in constraints)
+            optimum = solvers.solve_rescaled(problem, "a worst-case value", strict)
             if optimum == np.inf:
                 return None
             if optimum == -np.inf:
                 raise SolveError("The worst case is -inf: no law fits the data of the set.")
         result = present_value(value).ravel()
     return np.where(part.endless | np.isnan(result), np.inf, result)
+
+
+def _rounding(constraint: cp.Constraint) -> float:
+    """What a constraint between numbers may be broken by, if `_loosened` cannot widen it."""
+    return 1e-15 if isinstance(constraint, Inequality | Equality) else FEASIBLE
+
+
+def _loosened(part: Counterpart, given: Collection[cp.Variable]) -> list[cp.Constraint]:
+    """Widen each constraint by what a solver's error in the given variables can do to it.
+
+    A fixed tolerance would let a true violation pass in small units, and fail noise in large ones.
+    """
+    rng, held = np.random.default_rng(0), [(v, v.value) for v in given if v.value is not None]
+    plain = [c for c in part.constraints if isinstance(c, Inequality | Equality)]
+
+    def sides() -> list[Floats]:
+        freeze = Freezer(given, part)
+        frozen = [freeze(c.expr) for c in plain]
+        for variable in leaves_in(*frozen):
+            variable.save_value(np.ones(variable.shape))
+        return [extended_value(expr) for expr in frozen]
+
+    centre, room = sides(), [np.zeros(c.shape) for c in plain]
+    try:
+        for _ in range(4):
+            for variable, value in held:
+                size = np.maximum(np.abs(present_value(cp.Constant(value))), 1)
+                variable.save_value(value + FEASIBLE * size * rng.uniform(-2, 2, variable.shape))
+            with np.errstate(invalid="ignore"):
+                moves = [
+                    np.nan_to_num(abs(a - b), posinf=0)
+                    for a, b in zip(sides(), centre, strict=True)
+                ]
+            room = [old + move for old, move in zip(room, moves, strict=True)]
+    finally:
+        for variable, value in held:
+            variable.save_value(value)
+    loose = [c for c in part.constraints if not isinstance(c, Inequality | Equality)]
+    for c, margin in zip(plain, room, strict=True):
+        loose += [c.expr <= margin, *([-c.expr <= margin] if isinstance(c, Equality) else [])]
+    return loose
 
 
 class Freezer:

@@ -50,7 +50,9 @@ class Transport(Rule):
     def build(self, task: Task) -> Counterpart:
         (parts, row), price = parts_of(task), Vector.of(cp.Variable(task.size, nonneg=True))
         by_pieces, shared = options_per_sample(task, parts, row)[1], is_separable(task)[row]
-        found = []
+        # Far from the origin the affine parts are large, and would swamp the solver's accuracy.
+        level = parts.linear.dot(task.set._samples.mean(axis=0))
+        parts, offset, found = parts - level, task.form.offset + level.add_up(row, task.size), []
         for chosen, build in (
             (by_pieces & shared, _shared_multipliers),
             (by_pieces & ~shared, _own_multipliers),
@@ -58,7 +60,7 @@ class Transport(Rule):
         ):
             if (own := np.flatnonzero(chosen)).size:
                 found.append((row[own], build(parts.take(own), price.take(row[own]), task.set)))
-        return Counterpart.gather(task.size, found) + (price * task.set.radius + task.form.offset)
+        return Counterpart.gather(task.size, found) + (price * task.set.radius + offset)
 
     def law(self, task: Task) -> Law:
         if piece_counts(task.form)[0] <= 64 or not is_separable(task)[0]:
