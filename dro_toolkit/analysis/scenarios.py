@@ -29,9 +29,13 @@ def at(form: Form, rows: Ints, points: Points, which: Ints | None = None) -> Vec
     ``points`` has one column for each coordinate, and may be sparse.
     """
     which = np.arange(len(rows)) if which is None else which
-    offset = form.offset
+    offset, origin = form.offset, _origin(form, rows)
+    if origin is not None:
+        every = np.arange(form.size)
+        offset = offset + linear_at(form.linear, every, origin[None, :], np.zeros_like(every))
     guard(offset.counts[rows].sum())
-    parts = [_shortened(offset, rows).take(rows), linear_at(form.linear, rows, points, which)]
+    moved = linear_at(form.linear, rows, points, which, origin)
+    parts = [_shortened(offset, rows).take(rows), moved]
     for weights, term in form.terms:
         pair, entries, scenarios, position, factors = needed(weights, term, rows, which)
         if len(pair):
@@ -57,8 +61,10 @@ def values_at(form: Form, points: Floats) -> Floats:
     return result
 
 
-def linear_at(linear: Matrix, rows: Ints, points: Points, which: Ints) -> Vector:
-    """``linear[rows[j]] @ points[which[j]]`` for each ``j``."""
+def linear_at(
+    linear: Matrix, rows: Ints, points: Points, which: Ints, origin: Floats | None = None
+) -> Vector:
+    """``linear[rows[j]] @ (points[which[j]] - origin)`` for each ``j``."""
     entry_rows, cols, coefficients = linear.entries
     counts = np.bincount(entry_rows, minlength=linear.size)
     guard(counts[rows].sum())
@@ -66,6 +72,8 @@ def linear_at(linear: Matrix, rows: Ints, points: Points, which: Ints) -> Vector
     if not len(entry):
         return Vector.zeros(len(rows))
     coordinates = np.ravel(points[np.repeat(which, counts[rows]), cols[entry]])
+    if origin is not None:
+        coordinates = coordinates - origin[cols[entry]]
     weights = sp.csr_array((coordinates, entry, starts(counts[rows])), (len(rows), len(cols)))
     coefficients = _shortened(coefficients, entry)
     guard(coefficients.counts[entry].sum())
@@ -141,6 +149,14 @@ def guard(nonzeros: Any) -> None:
             f"The scenarios would take {int(nonzeros):,} coefficients, past the limit of "
             f"{MAX_NONZEROS:,}. Use fewer uncertain coordinates in each term."
         )
+
+
+def _origin(form: Form, rows: Ints) -> Floats | None:
+    """The mean, if measuring from it pays: a coordinate that sits there then drops out of a row."""
+    if len(rows) < 27 * form.size or form.linear.numeric.all() or not form.linear.affine.all():
+        return None
+    mean = form.space.mean
+    return mean if np.isfinite(mean).all() and mean.any() else None
 
 
 def _shortened(vector: Vector, uses: Ints) -> Vector:

@@ -121,6 +121,7 @@ def _reaches(law: Law, task: Task, target: float) -> bool:
     # The loss may be zero on the whole law; then what it does nearby gives the scale.
     spread = np.zeros(task.space.size)
     spread[listed.coordinates] = weights @ np.abs(listed.points - weights @ listed.points)
+    spread[listed.coordinates] += 1e-4 * (weights @ np.abs(listed.points))
     scale = abs(target) + weights @ np.abs(losses) + _slope_size(task.form, spread)
     return bool(value == target or abs(value - target) <= _AGREEMENT * scale)
 

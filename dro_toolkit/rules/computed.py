@@ -8,8 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import DROError, UnsupportedError
+from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Task
 from dro_toolkit.rules.counterpart import Counterpart
 
@@ -61,5 +63,17 @@ class _Recomputed:
                 frozen = self.task.on(self.task.form.frozen())
             except DROError:
                 return None
-            self.result, self.seen = self.function(frozen), state
+            self.result, self.seen = self._values(frozen), state
         return self.result
+
+    def _values(self, task: Task) -> Floats:
+        """A coefficient that is now zero can leave a row without any coordinate."""
+        certain = (task.form.dimension == 0) & (task.operator in dispatch.OPERATORS)
+        if not certain.any():
+            return self.function(task)
+        values, rows = np.empty(task.size), np.flatnonzero(~certain)
+        plain = task.form.take(np.flatnonzero(certain))
+        values[certain] = at_point(plain, np.zeros(task.space.size)).value
+        if rows.size:
+            values[rows] = self.function(task.take(rows))
+        return values

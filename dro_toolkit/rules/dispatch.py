@@ -11,8 +11,11 @@ from dro_toolkit.analysis.curvature import culprit
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Law, Product
 from dro_toolkit.errors import DROError, InvalidArgumentError, TooLargeError, UnsupportedError
-from dro_toolkit.rules.base import Rule, Task
+from dro_toolkit.rules.base import Rank, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart, Step
+
+OPERATORS = ("expectation", "cvar", "quantile", "value")
+"""Those whose worst case of a certain row is the row itself."""
 
 
 def plan(task: Task) -> Counterpart:
@@ -37,6 +40,9 @@ def counterpart(task: Task) -> Counterpart:
     failures: list[DROError] = []
     for rule, exact in _candidates(task):
         rows = np.flatnonzero(np.broadcast_to(rule.applies(rest), rest.size))
+        if failures and rule.rank > Rank.PREPARE and task.operator in OPERATORS:
+            # A certain row that is not convex in the variables: no other rule expects one.
+            rows = rows[rest.form.dimension[rows] > 0]
         if rows.size:
             same = np.broadcast_to(rule.is_exact(_take(rest, rows)), rows.size) == exact
             rows = rows[same]
@@ -177,16 +183,22 @@ def _refusal(task: Task, failures: list[DROError]) -> DROError:
             f"it needs {', or '.join(dict.fromkeys(needs))}. Use method='auto'."
         )
     shape = "convex" if form.convex.all() else "concave" if form.concave.all() else None
-    what = f"is {shape}" if shape else "mixes convex and concave terms"
-    start = f"the worst-case {task.operator} over {_names(task)} of this expression, which {what}"
+    other = "concave" if shape == "convex" else "convex"
+    what = (
+        f"is {shape} in the uncertain data (or the best case of a {other} one)"
+        if shape
+        else "mixes convex and concave terms in the uncertain data"
+    )
+    start = f"the worst-case {task.operator} over {_names(task)} of an expression that {what}"
     if task.method == "exact":
+        lacks_beta = shape == "concave" and _names(task) == "MeanMAD"
         return UnsupportedError(
-            f"No exact rule gives {start} in the uncertain data. "
-            "Use method='auto' for a safe bound."
+            f"No exact rule gives {start}. Use method='auto' for a safe bound"
+            + (", or MeanMADBeta with independent=True." if lacks_beta else ".")
         )
     needs = [r.needs for r in _table() if _fits(r, task) and r.automatic and not r.structural]
     return UnsupportedError(
-        f"No rule gives {start} in the uncertain data. "
+        f"No rule gives {start}. "
         + (
             f"There are rules for: {'; '.join(dict.fromkeys(needs))}."
             if needs

@@ -145,3 +145,40 @@ def test_a_parameter_as_the_second_argument_of_an_atom(loss, upper, attributes, 
 def test_the_cvar_of_a_concave_loss_names_the_cause():
     with pytest.raises(dro.UnsupportedError, match="loss is not convex"):
         dro.sup_cvar(cp.sum(cp.sqrt(demand(2))) ** 0.5, 0.1)
+
+
+def test_a_certain_row_that_is_not_convex_has_a_value():
+    z, x = dro.Uncertain(dro.Chebyshev(-7, std=0)), cp.Variable(value=8.0)
+    atom = dro.sup_expectation(cp.pos(z + x) - cp.logistic(z + x))
+    assert atom.value == pytest.approx(1 - np.log1p(np.e))
+
+
+def test_a_parameter_that_switches_the_uncertainty_off():
+    z, p = demand(2), cp.Parameter(2, value=[0.0, 1.0])
+    expected = [2, dro.inf_expectation(cp.abs(z[1] - 2)).value]
+    assert dro.inf_expectation(cp.abs(cp.multiply(p, z) - 2)).value == pytest.approx(expected)
+
+
+def test_a_law_on_one_point_where_the_loss_is_zero():
+    z = dro.Uncertain(dro.MeanMAD([0, 0], 1.2, at_most=True))
+    atom = dro.sup_expectation(-cp.abs(z[0] - z[1] + 0.75), given=[z[1] >= -2.5, z[0] <= 1.5])
+    law = dro.worst_case_distribution(atom)
+    assert law.weights @ np.abs(law.points @ [1, -1] + 0.75) == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("own", "cov"),
+    [
+        (dro.MeanMAD([5, 4, 6], 1.5, 0, 10, independent=True), 7.5 * np.eye(3)),
+        (dro.Chebyshev([5, 4, 6], np.eye(3) + 1), np.eye(3) + 1),
+    ],
+)
+def test_a_norm_is_bounded_by_its_root_mean_square(own, cov):
+    z, x, slopes = dro.Uncertain(own), cp.Variable((2, 3)), np.array([[1, -2, 0.5], [0, 1, 3]])
+    loss = 2 * cp.norm(x @ z - [1, 20]) + z[0]
+    atom = dro.sup_expectation(loss, method="root-mean-square")
+    solved = cp.Problem(cp.Minimize(atom), [x == slopes]).solve(solver=cp.CLARABEL)
+    moment = np.sum((slopes @ [5, 4, 6] - [1, 20]) ** 2) + np.trace(slopes @ cov @ slopes.T)
+    assert [solved, atom.value] == pytest.approx([2 * moment**0.5 + 5] * 2, rel=1e-6)
+    assert solved >= dro.sup_expectation(loss).value - 1e-6
+    assert not dro.explain(atom).exact

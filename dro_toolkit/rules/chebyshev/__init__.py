@@ -4,6 +4,7 @@ from dro_toolkit.rules.base import Rule
 from dro_toolkit.rules.chebyshev.closed_forms import AffineCVaR, ConcavePieces
 from dro_toolkit.rules.chebyshev.cone import Cone, ConeWithoutSupport
 from dro_toolkit.rules.chebyshev.marginals import MarginalMoments
+from dro_toolkit.rules.chebyshev.norms import RootMeanSquare
 from dro_toolkit.rules.chebyshev.quadratic import Quadratic, QuadraticPart, QuadraticUncorrelated
 from dro_toolkit.rules.chebyshev.quadratic_pieces import QuadraticPieces
 from dro_toolkit.rules.chebyshev.second_moment import SecondMoment
@@ -21,4 +22,5 @@ RULES: tuple[Rule, ...] = (
     MarginalMoments(),
     QuadraticUncorrelated(),
     ConeWithoutSupport(),
+    RootMeanSquare(),
 )

@@ -18,7 +18,7 @@ from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
 
-OPERATORS = ("expectation", "cvar", "quantile", "value")
+OPERATORS = dispatch.OPERATORS
 
 
 class Certain(Rule):

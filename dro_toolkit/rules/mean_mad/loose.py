@@ -36,7 +36,10 @@ class Spread(Rule):
 
     name = "spread"
     reference = "Jensen's inequality, and the three-point laws"
-    needs = "an expression that is convex everywhere, in mean-MAD coordinates"
+    needs = (
+        "an expression that is convex everywhere, in several mean-MAD coordinates of unknown "
+        "dependence (for independent ones see 'any-dependence')"
+    )
     sets = (MeanMADFamily,)
     rank = Rank.LOOSE + 50
     exact = False
