@@ -108,3 +108,11 @@ def test_bracket_beside_an_indicator_and_an_inner_problem():
     hidden = partial_optimize(cp.Problem(cp.Minimize(y), [y >= atom]), [y])
     with pytest.raises(dro.UnsupportedError, match="partial_optimize"):
         dro.bracket(cp.Problem(cp.Minimize(hidden)))
+
+
+@pytest.mark.parametrize("scale", [1e-5, 1e5])
+def test_a_parameter_inside_a_concave_term_at_any_scale(scale):
+    z, x = dro.Uncertain(dro.Box(scale * np.array([0, 1]), 2 * scale)), cp.Variable(2)
+    p, x.value = cp.Parameter(2, value=scale * np.array([3, 1])), np.array([1, 1])
+    atom = dro.sup_value(z @ x / scale - cp.sum_squares(z - p) / scale**2)
+    assert atom.value == pytest.approx(1 + 1.25, rel=1e-6)

@@ -5,24 +5,31 @@ No scaling of rows and columns can do that, because these cones mix an argument 
 
 from __future__ import annotations
 
+import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Entrywise, Square
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.simplify import substituted
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.sets.supports.base import middle_of
 
 
 def in_units(form: Form) -> Form:
-    """The same rows, for outermost functions of one affine argument that holds numbers only."""
+    """The same rows, for outermost functions of one affine argument without variables."""
     for key in [term.function.key for _, term in form.terms]:
         term = next(own for _, own in form.terms if own.function.key == key)
-        entries = np.flatnonzero(term.every(lambda arg: arg.is_affine & arg.numeric))
+        entries = np.flatnonzero(term.every(_has_known_range))
         if entries.size and (same := _rescaled(term.take(entries))) is not None:
             form = substituted(form, term, entries, same)
     return form
+
+
+def _has_known_range(arg: Form) -> Mask:
+    """The present value of an added parameter serves: any units keep the rows the same."""
+    valued = all(isinstance(s, cp.Parameter) and s.value is not None for s in arg.symbols)
+    return arg.is_affine & arg.linear.numeric & (arg.offset.numeric | valued)
 
 
 def _rescaled(term: Term) -> Form | None:
@@ -38,7 +45,8 @@ def _rescaled(term: Term) -> Form | None:
         shift = np.clip(np.clip(0.0, low, high), -500, 500)
         return of(arg - Vector.of(shift)) * np.exp(shift)
     # A power of two leaves the signs of the arguments as they are.
-    size = np.exp2(np.round(np.log2(np.maximum(np.maximum(-low, high), 1e-100))))
+    size = np.maximum(-low, high)
+    size = np.exp2(np.round(np.log2(np.where(size > 1e-100, size, 1.0))))
     if isinstance(function, Square):
         return of(arg * (1 / size)) * size**2
     if atom is not None and name in ("Power", "PowerApprox"):
@@ -54,6 +62,6 @@ def _range(affine: Form) -> tuple[Floats, Floats]:
     """The range of each row on the box, with a width of 2 for an unbounded side."""
     space, slopes = affine.space, affine.linear.value
     width = space.upper - space.lower
-    middle = affine.offset.constant + slopes @ middle_of(space.lower, space.upper)
+    middle = affine.offset.value + slopes @ middle_of(space.lower, space.upper)
     reach = abs(slopes) @ np.where(np.isfinite(width), width / 2, 1.0)
     return middle - reach, middle + reach
