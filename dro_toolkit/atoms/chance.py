@@ -29,6 +29,7 @@ def chance(
     weights: Any = None,
     scaling: Any = None,
     max_size: int | None = None,
+    accuracy: float | None = None,
 ) -> cp.Constraint:
     """One constraint: the inequalities hold with probability at least ``1 - eps`` under every law.
 
@@ -60,6 +61,8 @@ def chance(
         number. `tune_scaling` finds good ones.
     max_size
         Replaces the size limit of each rule that has one, in that rule's unit.
+    accuracy
+        How close a safe rule that converges, such as ``"chords"``, comes to the exact one.
     """
     parts = _violations(constraints)
     expr = parts[0] if len(parts) == 1 else cp.hstack([cp.vec(p, order="C") for p in parts])
@@ -68,7 +71,7 @@ def chance(
             f"constraints has {expr.size} rows, so joint must be given: joint=True if all must "
             "hold at once with probability 1 - eps, joint=False if each on its own."
         )
-    options = as_options(max_size)
+    options = as_options(max_size, accuracy)
     if joint is not None and flag("joint", joint, InvalidArgumentError):
         return _joint(parts, expr, eps, method, weights, scaling, options)
     if weights is not None or scaling is not None:

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.read import read
 from dro_toolkit.arrays import Floats, flag, probabilities
@@ -158,23 +164,43 @@ def _probability(
 
 def _curve(request: ProbabilityRequest) -> Floats | None:
     """The values for one expression against many thresholds, which is then read only once."""
-    (event,) = request.event
-    if request.given or request.method != "auto":
+    if request.given or request.method != "auto" or request.expr.size == 1:
         return None
-    if not isinstance(event, cp.constraints.Inequality):
-        return None
-    left, right = (side.args[0] if isinstance(side, Promote) else side for side in event.args)
-    for row, levels, sign in ((left, right, -request.sense), (right, left, request.sense)):
-        if row.size > 1 or not isinstance(levels, cp.Constant) or levels.size == 1:
-            continue
-        given = levels.value
-        if not isinstance(given, np.ndarray) or not np.isfinite(given).all():
+    rows, levels = [], np.zeros(request.shape)
+    for factor, summand in _summands(request.expr, request.sense):
+        if summand.size == 1:
+            rows.append(factor * cp.sum(summand))
+        elif summand.variables() or summand.parameters():
             return None
-        flat = given.ravel() if sign > 0 else -given.ravel()
-        values = curve(read(row) * sign, flat, request.options["strict"])
-        if values is not None:
-            return (values if request.sense > 0 else 1 - values).reshape(request.shape)
-    return None
+        else:
+            levels -= factor * present_value(summand)
+    if not rows or not np.isfinite(levels).all():
+        return None
+    values = curve(read(sum(rows[1:], rows[0])), levels.ravel(), request.options["strict"])
+    if values is None:
+        return None
+    return (values if request.sense > 0 else 1 - values).reshape(request.shape)
+
+
+def _summands(expr: cp.Expression, factor: float) -> Iterator[tuple[float, cp.Expression]]:
+    """Numbers and expressions whose products broadcast and add up to ``factor * expr``."""
+    if expr.size > 1 and isinstance(expr, AddExpression | NegExpression | Promote | broadcast_to):
+        for arg in expr.args:
+            yield from _summands(arg, -factor if isinstance(expr, NegExpression) else factor)
+        return
+    if expr.size > 1 and isinstance(expr, cp.multiply | DivExpression):
+        divides = isinstance(expr, DivExpression)
+        for rest, scale in [expr.args] if divides else [expr.args, expr.args[::-1]]:
+            if (
+                isinstance(scale, Promote)
+                and isinstance(scale.args[0], cp.Constant)
+                and scale.is_real()
+            ):
+                number = present_value(scale.args[0]).item()
+                if 0 < abs(number) < np.inf:
+                    yield from _summands(rest, factor / number if divides else factor * number)
+                    return
+    yield factor, expr
 
 
 def _excess(name: str, constraint: Any, strict: bool) -> cp.Expression:

@@ -198,3 +198,35 @@ def test_more_shape_never_raises_a_bound():
         ]
         bounds.append([atom.value for atom in atoms])
     assert (np.diff(bounds, axis=0) <= 1e-6).all()
+
+
+@pytest.mark.parametrize(
+    "own", [dro.Monotone(0, 1, mode=-0.9, gamma=np.inf), dro.Unimodal(0, 1, mode=-8, alpha=10)]
+)
+def test_hundreds_of_entries_keep_the_default_accuracy(own):
+    z, x = dro.Uncertain(own), cp.Variable(value=1.0)
+    strikes = np.array([0.3, 4, 10])
+    few, many = (dro.sup_expectation(cp.pos(x * z - k)) for k in (strikes, np.tile(strikes, 100)))
+    assert few.value == approx(dro.sup_expectation(cp.pos(z - strikes)).value * 1.0005, 5.1e-4)
+    assert stated_error(many) == stated_error(few)
+
+
+def test_cvar_of_two_pieces_far_from_the_mode():
+    z, q = dro.Uncertain(dro.Unimodal(0, 1, mode=5.5, alpha=10)), cp.Variable(value=1.0)
+    bound, truth = (dro.sup_cvar(cp.maximum(k - z, 5 * (z - k)), 0.01).value for k in (q, 1))
+    assert truth <= bound <= truth * 1.001
+
+
+def test_chance_takes_an_accuracy():
+    z, x = dro.Uncertain(SETS[0]), cp.Variable(3, value=ROWS[1])
+    margin = dro.chance(x @ z <= 0, 0.05, accuracy=1e-5).expr
+    assert stated_error(margin) <= 1e-5
+    assert margin.value == approx(dro.sup_quantile(ROWS[1] @ z, 0.05).value, abs=1e-4)
+
+
+def test_curved_spellings_keep_the_shape():
+    z, t = dro.Uncertain(dro.Unimodal(0, 1)), cp.Variable()
+    assert dro.sup_probability(cp.square(z) >= 9).value == approx(4 / 81)
+    assert dro.sup_probability(cp.exp(z) >= np.exp(2.760636)).value == approx(0.05, abs=1e-6)
+    limit = dro.chance(cp.exp(-z) <= t, 0.05, method="exact")
+    assert np.log(cp.Problem(cp.Minimize(t), [limit]).solve()) == approx(2.760636)

@@ -225,3 +225,29 @@ def test_a_list_of_convex_and_other_constraints(independent):
     assert_sharp(atom, own, lambda p: (np.abs(p[:, 0] - 4) >= 2) & (p[:, 1] >= 4))
     near = dro.inf_probability([cp.minimum(cp.abs(z[0] - 4), 3) <= 2, z[1] <= 4])
     assert near.value == pytest.approx(0.375 if independent else 0.25)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(
+    ("make", "top"),
+    [
+        (lambda s: dro.Box([0, 0], [0.1 * s, 0.2 * s]), 0.3),
+        (lambda s: dro.Ellipsoid([s, s], s * np.eye(2)), 2 + np.sqrt(2)),
+        (lambda s: dro.Polyhedron(np.array([[1, 2], [-1, 0], [0, -1]]), [s, 0, 0]), 1),
+    ],
+)
+def test_a_support_alone_gives_zero_or_one(make, top, scale):
+    z, x = dro.Uncertain(make(scale)), cp.Variable(2, value=np.ones(2))
+    levels = top * scale * np.array([0.9999, 1, 1.0001])
+    reached, kept = dro.sup_probability(cp.sum(z) >= levels), dro.inf_probability(x @ z <= levels)
+    assert reached.value.tolist() == [1, 1, 0]
+    assert kept.value.tolist() == [0, 1, 1]
+    assert dro.explain(reached).exact
+    assert dro.explain(kept).exact
+    law = dro.worst_case_distribution(dro.sup_probability(cp.sum(z) >= levels[0]))
+    assert law.points.sum() >= levels[0]
+
+
+def test_an_edge_that_is_never_reached_is_not_called_exact():
+    z = dro.Uncertain(dro.Box(-np.inf, 0))
+    assert not dro.explain(dro.sup_probability(cp.exp(z) <= 0)).exact

@@ -127,3 +127,14 @@ def test_sums_under_unknown_dependence(kind):
             law = dro.worst_case_distribution(atom)
             assert_member(own, law)
             assert law.weights[law.points @ weights >= atom.value - 1e-4].sum() > eps
+
+
+def test_a_variable_may_shift_any_piecewise_linear_row():
+    # Chebyshev's inequality gives std / sqrt(eps).
+    z, t = dro.Uncertain(dro.Chebyshev(1, std=2)), cp.Variable(2)
+    rows = cp.hstack([cp.abs(z - 1), cp.minimum(cp.abs(z - 1), 5)])
+    limit = dro.chance(rows <= t, [0.04, 0.25], joint=False, method="exact")
+    cp.Problem(cp.Minimize(cp.sum(t)), [limit]).solve()
+    assert t.value == pytest.approx([10, 4], abs=1e-5)
+    capped = dro.sup_cvar(cp.minimum(z, 2) + t[0], 0.1)
+    assert cp.Problem(cp.Minimize(capped), [t >= 1]).solve() == pytest.approx(3, abs=1e-5)

@@ -179,3 +179,12 @@ def test_bad_events_are_named():
     ):
         with pytest.raises(dro.InvalidArgumentError, match=message):
             dro.sup_probability(event, **options)
+
+
+@pytest.mark.parametrize("bound", [dro.sup_probability, dro.inf_probability])
+def test_every_spelling_of_a_curve_is_read_once(bound, monkeypatch):
+    z, t = dro.Uncertain(dro.MeanMAD(4, 1.5, 0, 10)), np.linspace(-1, 11, 25)
+    expected = bound(z >= t, method="tail").value
+    monkeypatch.setattr("dro_toolkit.rules.dispatch.plan", None)
+    for event in (z - t >= 0, t - z <= 0, (z - t) / 4 >= 0, -2 * (t - z + 1) >= -2, z + t >= 2 * t):
+        assert bound(event).value == pytest.approx(expected)

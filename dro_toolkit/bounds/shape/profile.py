@@ -14,11 +14,13 @@ import numpy as np
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.shape.broken_line import BrokenLine
 from dro_toolkit.bounds.shape.generators import Generator
-from dro_toolkit.bounds.shape.scalar import Scalar
+from dro_toolkit.bounds.shape.scalar import Scalar, Search, Worst
 from dro_toolkit.errors import UnsupportedError
 
 MAX_CHORDS = 512
 _MOST_DISCS = 1000
+_SLACK = 0.02
+"""The share of the error that the searches for the ends of a chord may use up."""
 _IDENTITY = BrokenLine.line(0, 1)
 
 
@@ -61,7 +63,9 @@ def chords(generator: Generator, operator: str, eps: float, reach: float, error:
     CVaR is convex, and so is the positive part of an alpha-unimodal quantile, so chords lie above
     them. For other quantiles that is not known, and the chords are raised until each is proved.
     """
-    curve = _Curve(generator, operator, eps)
+    unproved = operator == "quantile" and generator.alpha is None
+    error *= (1 - _SLACK) / (2 if unproved else 1)
+    curve = _Curve(generator, operator, eps, error)
     first = max(-reach, curve.sign_change)
     found = [curve.stretch(first, 0.0), curve.stretch(0.0, reach)]
     while len(found) < MAX_CHORDS and max(found).sag > error:
@@ -69,7 +73,7 @@ def chords(generator: Generator, operator: str, eps: float, reach: float, error:
         _, left, right = found.pop()
         found += [curve.stretch(left, (left + right) / 2), curve.stretch((left + right) / 2, right)]
     sag, margin, floored = max(found).sag, 0.0, bool(first > -reach)
-    if operator == "quantile" and generator.alpha is None:
+    if unproved:
         margin = max(error, sag)
         while not all(curve.is_proved(part, margin) for part in found):
             margin *= 3
@@ -82,7 +86,7 @@ def chords(generator: Generator, operator: str, eps: float, reach: float, error:
     # Without convexity a chord could overshoot outside its own stretch.
     middles = [(part.left + part.right) / 2 for part in found]
     above = max(((slopes @ _unit(a)).max() - curve.exact(a)) / curve.spread(a) for a in middles)
-    return Chords(slopes, float(max(margin + sag, above, 1e-9)), floored)
+    return Chords(slopes, float(max(margin + sag, above, 1e-9) + _SLACK * error), floored)
 
 
 class _Stretch(NamedTuple):
@@ -96,14 +100,36 @@ class _Stretch(NamedTuple):
 class _Curve:
     """The risk as a function of the angle."""
 
-    def __init__(self, generator: Generator, operator: str, eps: float) -> None:
+    def __init__(self, generator: Generator, operator: str, eps: float, error: float) -> None:
         self.generator, self.operator, self.eps = generator, operator, eps
         self.sign_change = -np.inf if operator == "cvar" else -np.arccos(np.sqrt(eps))
+        # A CVaR is flat in its threshold at the best one.
+        self.tolerance = _SLACK * (np.sqrt(error) if operator == "cvar" else error)
+        self.known: dict[float, Worst] = {}
 
     def exact(self, angle: float) -> float:
+        """The risk; a search that stops early errs upwards."""
         if angle == self.sign_change:
             return 0.0
-        return risk(self.generator, self.operator, self.eps, *_unit(angle))
+        if self.operator == "quantile" and self.generator.alpha is not None:
+            return risk(self.generator, self.operator, self.eps, *_unit(angle))
+        if angle not in self.known:
+            scalar = Scalar(self.generator, *_unit(angle))
+            solve = scalar.cvar if self.operator == "cvar" else scalar.quantile
+            self.known[angle] = solve(_IDENTITY, self.eps, self._search(angle))
+        return self.known[angle].value
+
+    def _search(self, angle: float) -> Search | None:
+        """Start from the thresholds at the nearest angles; two fits differ by about the error."""
+        if len(self.known) < 4:
+            return None
+        near = np.array(sorted(self.known, key=lambda other: abs(other - angle))[:4])
+        levels, steps = [self.known[other].threshold for other in near], near - angle
+        steps /= np.abs(steps).max()
+        rough, fine = (np.polyfit(steps[:k], levels[:k], k - 1)[-1] for k in (3, 4))
+        tolerance = self.tolerance * self.spread(angle)
+        step = max(abs(fine - rough), 0.9 * tolerance)
+        return Search(float(fine), step, tolerance / step)
 
     def spread(self, angle: float) -> float:
         return Scalar(self.generator, *_unit(angle)).spread

@@ -34,6 +34,16 @@ class Worst(NamedTuple):
     weights: Floats
     parabola: Any = None
     """For an expectation or a probability, the proof: see `exchange.Extremum`."""
+    threshold: float = np.nan
+    """For a quantile or a CVaR, the level that the search ended at."""
+
+
+class Search(NamedTuple):
+    """Where to start looking for a threshold, in what steps, and to what share of a step."""
+
+    start: float
+    step: float
+    tolerance: float
 
 
 @dataclass(frozen=True)
@@ -63,17 +73,18 @@ class Scalar:
         worst = self._maximise(averaged_event(self.generator, loss, strict), ends)
         return worst._replace(value=float(np.clip(worst.value, 0, 1)))
 
-    def quantile(self, loss: BrokenLine, eps: float) -> Worst:
+    def quantile(self, loss: BrokenLine, eps: float, search: Search | None = None) -> Worst:
         """The least ``t`` with ``P(loss(Y) > t) <= eps`` for every law."""
 
         def tail(level: float) -> tuple[float, Worst]:
             worst = self.probability(loss - level, strict=True)
             return worst.value, worst
 
-        (_, _, worst), (level, _, _) = crossing(tail, eps, *self._search(loss, eps), 1e-10)
-        return Worst(level, worst.points, worst.weights)
+        search = search or self._search(loss, eps, 1e-10)
+        (_, _, worst), (level, _, _) = crossing(tail, eps, *search)
+        return Worst(level, worst.points, worst.weights, threshold=level)
 
-    def cvar(self, loss: BrokenLine, eps: float) -> Worst:
+    def cvar(self, loss: BrokenLine, eps: float, search: Search | None = None) -> Worst:
         """The least ``t + sup E (loss(Y) - t)^+ / eps``, whose slope is ``1 - P(loss > t) / eps``.
 
         The worst laws just below and above the best ``t`` are mixed so that it is their quantile.
@@ -84,7 +95,7 @@ class Scalar:
             event = averaged_event(self.generator, loss - level, strict=True)
             return float(worst.weights @ event(self.mean + self.std * worst.points)), worst
 
-        sides = crossing(tail, eps, *self._search(loss, eps), 1e-6)
+        sides = crossing(tail, eps, *search or self._search(loss, eps, 1e-6))
         (low, more, below), (high, less, above) = sides
         values = low + below.value / eps, high + above.value / eps
         if (more - less) / eps > 1e-3 and high > low:
@@ -94,14 +105,14 @@ class Scalar:
             values = min(values), best + tail(best)[1].value / eps
         share = (eps - less) / (more - less) if more > less else 0.0
         weights = np.append(share * below.weights, (1 - share) * above.weights)
-        return Worst(min(values), np.append(below.points, above.points), weights)
+        points, threshold = np.append(below.points, above.points), high + share * (low - high)
+        return Worst(min(values), points, weights, threshold=threshold)
 
-    def _search(self, loss: BrokenLine, eps: float) -> tuple[float, float]:
-        """Where to start looking for a threshold, and in what steps."""
+    def _search(self, loss: BrokenLine, eps: float, tolerance: float) -> Search:
         reach = self.spread * np.sqrt((1 - eps) / eps) / 2
         step = np.abs(loss.slopes).max() * max(reach, self.spread) / 2
         start = float(loss(self.mean + np.array([-reach, reach])).max())
-        return start, step or 1e-6 * abs(start) or 1e-200
+        return Search(start, step or 1e-6 * abs(start) or 1e-200, tolerance)
 
     def _maximise(self, function: Averaged, knots: Floats) -> Worst:
         if self.std <= 1e-12 * abs(self.mean):

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules import dispatch
@@ -16,6 +15,8 @@ from dro_toolkit.rules.chance.ball_box import has_integers
 from dro_toolkit.rules.chance.members import CertainMembers, members
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
+from dro_toolkit.rules.tails.numeric import without_offset
+from dro_toolkit.rules.tails.projection import typical_spreads
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
@@ -41,7 +42,7 @@ class QuantileByCVaR(Rule):
 
     def build(self, task: Task) -> Counterpart:
         options = {**task.options, "integers": has_integers(task)}
-        inner = task.on(_uncertain_part(task.form), operator="cvar", options=options)
+        inner = replace(without_offset(task), operator="cvar", options=options)
         try:
             part = dispatch.counterpart(inner)
         except UnsupportedError as error:
@@ -74,7 +75,7 @@ class QuantileByEnumeratedCVaR(QuantileByCVaR):
         return task.form.convex & task.set.independent & ~joint
 
     def size(self, task: Task) -> Floats:
-        return ThreePointCVaR().size(task.on(_uncertain_part(task.form)))
+        return ThreePointCVaR().size(without_offset(task))
 
 
 class QuantileOverSeveralSets(QuantileByCVaR):
@@ -123,21 +124,10 @@ def comparable_units(rows: Form) -> Floats:
     """Factors, with geometric mean one, that give the uncertain parts of the rows equal size."""
     if not rows.is_affine.all():
         return np.ones(rows.size)
-    spread = np.concatenate([_spread(own) for own in rows.space.sets])
+    spread = typical_spreads(rows.space, 1.0)
     linear = rows.linear
     sizes = np.bincount(linear.rows, np.abs(linear.vals) * spread[linear.cols], rows.size)
     if not sizes.any():
         return np.ones(rows.size)
     typical = np.exp(np.log(sizes[sizes > 0]).mean())
     return typical / np.where(sizes > 0, sizes, typical)
-
-
-def _spread(own: object) -> Floats:
-    """A typical deviation of each coordinate of a set; one where the set states none."""
-    stated = getattr(own, "_mad", getattr(own, "std", None))
-    spread = np.ones(getattr(own, "size", 0)) if stated is None else np.ravel(stated)
-    return np.where(np.isfinite(spread), spread, 1.0)
-
-
-def _uncertain_part(form: Form) -> Form:
-    return replace(form, offset=Vector.zeros(form.size))

@@ -1,7 +1,7 @@
 """Rules for unimodal and monotone laws."""
 
 from dro_toolkit.rules.base import Rule
-from dro_toolkit.rules.shape.affine import ByChords, Centred, OneCoordinate
+from dro_toolkit.rules.shape.affine import ByChords, Centred, MonotoneInCoordinate, OneCoordinate
 from dro_toolkit.rules.shape.corollaries import Corollaries
 from dro_toolkit.rules.shape.discretised import (
     CVaRWhole,
@@ -25,6 +25,7 @@ RULES: tuple[Rule, ...] = (
     OneAggregate(),
     OneDirection(),
     OneCoordinate(),
+    MonotoneInCoordinate(),
     Separable(),
     Gauge(),
     Corollaries(),

@@ -14,6 +14,8 @@ from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.chebyshev.moments import deviation
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.rules.tails.monotone import directions
+from dro_toolkit.rules.tails.quantile import MonotoneQuantile
 from dro_toolkit.sets.shape import Shaped
 
 DEFAULT_ACCURACY = 1e-3
@@ -63,6 +65,21 @@ class OneCoordinate(Rule):
         return Counterpart.of(at_point(task.form, task.set._mode) + spread)
 
 
+class MonotoneInCoordinate(MonotoneQuantile):
+    """A monotone function of one coordinate, at the worst quantile of that. Exact."""
+
+    reference = f"{PAPER}, Theorem 1"
+    sets = (Shaped,)
+    rank = Rank.WHOLE + 20
+
+    def _points(self, task: Task) -> Floats:
+        cols, steps = task.form.touches.indices, task.set._steps
+        sign = np.where(directions(task.form)[0], 1.0, -1.0)
+        return task.set._mode[cols] + sign * _risks(
+            task, sign * steps._mean[cols], steps._std[cols]
+        )
+
+
 class ByChords(Rule):
     """``a @ mode + b + max_j (p_j w + q_j s)``, for any mode. Safe, to a chosen accuracy.
 
@@ -84,7 +101,7 @@ class ByChords(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own, parts, found = task.set, [], []
-        error = task.options.get("accuracy", DEFAULT_ACCURACY) / 4
+        error = task.options.get("accuracy", DEFAULT_ACCURACY) / 2
         reach = skew_angle(own, np.unique(task.form.linear.cols))
         for eps in np.unique(task.eps):
             rows = np.flatnonzero(task.eps == eps)

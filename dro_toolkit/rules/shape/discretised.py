@@ -20,6 +20,8 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.shape import assignments
 from dro_toolkit.bounds.shape.cells import Atoms, cells_for, spread
 from dro_toolkit.bounds.shape.facets import quadratic_part
+from dro_toolkit.bounds.shape.generators import Generator
+from dro_toolkit.bounds.shape.scalar import Scalar
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.chebyshev.moments import deviation, whitened
@@ -33,8 +35,7 @@ from dro_toolkit.sets.shape import Shaped
 
 _FEWEST_CELLS, _MOST_CELLS = 6, 2000
 _MOST_PIECES = 16
-_SPARE_CELLS = 10_000
-"""How many cells all rows together may take to keep their relative error small."""
+_FEWEST_HINGE_CELLS = 32
 MAX_ORDER = 80
 """The most rows in the matrix inequality: one a coordinate and one a piece."""
 
@@ -94,19 +95,17 @@ class Discretised(Rule):
 
     def _groups(self, task: Task) -> Iterator[tuple[int, Ints, Atoms]]:
         """Each number of pieces, its rows, and the atoms that they can afford."""
-        generator, gap = task.set._generator, task.options.get("accuracy", DEFAULT_ACCURACY) / 4
+        generator, accuracy = task.set._generator, task.options.get("accuracy", DEFAULT_ACCURACY)
+        angle = skew_angle(task.set, np.unique(task.form.touches.indices))
         # A narrow T gains little on Chebyshev, and the gap must not eat that up.
         narrow = cells_for(generator, generator.variance / 4, 32)
-        wanted = max(cells_for(generator, gap, _MOST_CELLS), narrow)
-        # Far from the mode Z varies little, so a hinge is small beside the gap times the mean of Z.
-        angle = skew_angle(task.set, np.unique(task.form.touches.indices))
-        spare = int(np.clip(_SPARE_CELLS // task.size, 1, 400))
-        skewed = cells_for(generator, gap * max(np.cos(angle) ** 3, 1e-4), spare)
         for count, rows in groups(piece_counts(task.form).astype(np.int64)):
-            cells = max(wanted, skewed) if count == 2 else wanted
-            while count > 2 and cells > _FEWEST_CELLS and not self._fits(task, cells, count):
+            share, floor = _target(generator, angle, count)
+            cells = max(cells_for(generator, share * accuracy, _MOST_CELLS, floor), narrow)
+            fewest = _FEWEST_HINGE_CELLS if count == 2 else _FEWEST_CELLS
+            while cells > fewest and not self._fits(task, cells, count):
                 cells -= 1
-            yield count, rows, spread(generator, cells)
+            yield count, rows, spread(generator, cells, floor)
 
 
 class DiscretisedCones(Discretised):
@@ -114,7 +113,7 @@ class DiscretisedCones(Discretised):
 
     needs = "a maximum of a few affine pieces that differ along one direction"
     rank = Rank.COMPACT
-    ordered, usual = True, 3200
+    ordered, usual = True, 4800
 
     def applies(self, task: Task) -> Rows:
         rows = np.asarray(self._is_small(task))
@@ -187,10 +186,10 @@ class DiscretisedSemidefinite(Discretised):
         level, form = cp.Variable(), cp.Variable((count, count), symmetric=True)
         sides = (slopes - np.ones((count, 1)) @ tilt) / 2
         squares = (moment[:, :, None] * moment[:, None, :]).reshape(len(moment), -1)
-        constraints = [
-            cp.bmat([[bend, sides.T], [sides, form]]) >> 0,
-            mass @ heights + moment @ means + squares @ cp.vec(form, order="C") <= level,
-        ]
+        above = mass @ heights + moment @ means + squares @ cp.vec(form, order="C") - level
+        matrix = cp.bmat([[bend, sides.T], [sides, form]])
+        # Many rows are nearly tight. Smaller residuals let a solver finish before that stalls it.
+        constraints = [0.03 * matrix >> 0, 0.02 * above <= 0]
         value = first + Vector.of(cp.trace(bend) + level) * unit
         return bounds.attach(value).subject_to(constraints)
 
@@ -203,6 +202,20 @@ class CVaRWhole(CVaRAsSafeExpectation):
 
     def applies(self, task: Task) -> Rows:
         return piece_counts(task.form) <= 4 * _MOST_PIECES
+
+
+def _target(generator: Generator, angle: float, count: int) -> tuple[float, float | None]:
+    """The gap to aim for, in units of the accuracy, and the floor if it is a relative one.
+
+    Far from the mode Z varies little, so a hinge is small beside the gap times the mean of Z: about
+    ``std^2 / (4 k)`` at a distance ``k``. The gap is then measured against the hinge itself. Three
+    pieces are the excess of two over a threshold, and more cannot afford the cells.
+    """
+    mean, std = np.sin(angle), np.cos(angle)
+    if angle <= np.pi / 6 or count > 3:
+        return max(std**3, 0.5) / 4, None
+    distance = (8 if count == 2 else 1.5) * Scalar(generator, mean, std).spread
+    return 0.9, max(std**2 / (4 * distance), 1e-6)
 
 
 def _units(gaps: Matrix, owner: Ints, size: int, own: Shaped) -> Floats:

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from dro_toolkit.analysis.aggregate import Aggregate
-from dro_toolkit.analysis.form import Form, Term
-from dro_toolkit.analysis.functions import Max
+from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import Pieces, multiplies_out, piece_counts, pieces
 from dro_toolkit.analysis.scenarios import at_point
@@ -18,15 +15,6 @@ from dro_toolkit.rules.base import Task
 
 MAX_PIECES = 600
 """The most pieces that a sum of maxima is multiplied out to."""
-
-
-def is_piecewise_linear(form: Form) -> Mask:
-    """Which rows are built from maxima and minima alone; they need not be convex."""
-
-    def of_term(term: Term) -> Mask:
-        return term.every(is_piecewise_linear) & isinstance(term.function, Max)
-
-    return form.every(of_term)
 
 
 def has_pieces(form: Form) -> Mask:
@@ -61,18 +49,6 @@ def differ_along_one_direction(task: Task) -> Mask:
         gaps, _ = relative_pieces(task.take(rows))
         result[rows] = Aggregate(gaps.form.largest(gaps.counts)).holds
     return result
-
-
-def without_offset(task: Task) -> Task:
-    """The task less its offset, which only shifts the result unless that is a probability."""
-    if task.operator == "probability":
-        return task
-    return task.on(replace(task.form, offset=Vector.zeros(task.size)))
-
-
-def offset_of(task: Task) -> Vector:
-    """What `without_offset` leaves out."""
-    return task.form.offset * float(task.operator != "probability")
 
 
 def single_rows(task: Task) -> list[Task]:

@@ -28,6 +28,7 @@ from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.rules.tails.numeric import offset_of, without_offset
 from dro_toolkit.sets.shape import Shaped
 
 
@@ -38,7 +39,7 @@ class FixedPieces(Rule):
     fewest_pieces = 2
 
     def applies(self, task: Task) -> Rows:
-        task = lines.without_offset(task)
+        task = without_offset(task)
         single = task.form.is_affine & (self.fewest_pieces == 1)
         rows = (lines.has_pieces(task.form) | single) & task.form.numeric
         for i in np.flatnonzero(rows):
@@ -55,8 +56,8 @@ class FixedPieces(Rule):
         raise NotImplementedError
 
     def build(self, task: Task) -> Counterpart:
-        found = [self._solved(row)[1] for row in lines.single_rows(lines.without_offset(task))]
-        return Counterpart.of([worst.value for worst in found]) + lines.offset_of(task)
+        found = [self._solved(row)[1] for row in lines.single_rows(without_offset(task))]
+        return Counterpart.of([worst.value for worst in found]) + offset_of(task)
 
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)

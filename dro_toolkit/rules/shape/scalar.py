@@ -20,6 +20,8 @@ from dro_toolkit.rules.computed import computed
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.frames import Frame
+from dro_toolkit.rules.tails.numeric import offset_of, without_offset
+from dro_toolkit.rules.tails.projection import is_piecewise_linear
 from dro_toolkit.sets.shape import Shaped
 
 PAPER = "Van Parys, Goulart and Morari (2017)"
@@ -42,11 +44,11 @@ class OneAggregate(Rule):
     rank = Rank.WHOLE + 10
 
     def applies(self, task: Task) -> Rows:
-        rows = _computable(task) & lines.is_piecewise_linear(task.form)
+        rows = _computable(task) & is_piecewise_linear(task.form)
         return rows.any() and rows & Aggregate(task.form).holds
 
     def build(self, task: Task) -> Counterpart:
-        part = computed(_values, lines.without_offset(task)) + lines.offset_of(task)
+        part = computed(_values, without_offset(task)) + offset_of(task)
         if part.refusal:
             refusal = (
                 "its exact worst case over a set with a shape has no finite conic form. Read its "
@@ -93,7 +95,7 @@ class ConcaveOnRay(Rule):
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
-        rows = task.form.concave & lines.is_piecewise_linear(task.form)
+        rows = task.form.concave & is_piecewise_linear(task.form)
         return rows & (task.form.fixed | ~task.form.touching(task.set._skewed))
 
     def build(self, task: Task) -> Counterpart:
@@ -112,7 +114,7 @@ class ConcaveOnRay(Rule):
 def _computable(task: Task) -> Mask:
     # A convex expectation has a counterpart, and its variables may be another rule's own.
     bounded = task.form.convex & (task.operator == "expectation" and task.method == "auto")
-    return lines.without_offset(task).form.fixed | (task.value_only & ~bounded)
+    return without_offset(task).form.fixed | (task.value_only & ~bounded)
 
 
 def _values(task: Task) -> Floats:

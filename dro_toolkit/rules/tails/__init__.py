@@ -2,7 +2,7 @@
 
 from dro_toolkit.rules.base import Rule
 from dro_toolkit.rules.tails.boxes import BoxEvent
-from dro_toolkit.rules.tails.certain import CertainEvent
+from dro_toolkit.rules.tails.certain import CertainEvent, ReachableEvent
 from dro_toolkit.rules.tails.markov import Markov, SharpMarkov
 from dro_toolkit.rules.tails.polytope import InsidePolytope, OutsidePolytope
 from dro_toolkit.rules.tails.quantile import (
@@ -18,6 +18,7 @@ from dro_toolkit.rules.tails.weighted import WeightedPayoff
 
 RULES: tuple[Rule, ...] = (
     CertainEvent(),
+    ReachableEvent(),
     ScalarQuantile(),
     MonotoneQuantile(),
     SumQuantile(),

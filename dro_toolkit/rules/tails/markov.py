@@ -23,8 +23,12 @@ from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.evaluate import evaluate
 from dro_toolkit.rules.tails.faces import deepest_point, faces, is_intersection, is_union
 from dro_toolkit.rules.tails.numeric import solved
-from dro_toolkit.rules.tails.projection import SETS, is_piecewise_linear, is_uncoupled
-from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.rules.tails.projection import (
+    SETS,
+    is_piecewise_linear,
+    is_uncoupled,
+    typical_spreads,
+)
 from dro_toolkit.sets.chebyshev import Chebyshev
 
 
@@ -127,15 +131,9 @@ def _weighted(form: Form) -> Form:
     if form.numeric.all():
         centre = np.nan_to_num(form.space.mean)
         gap = np.abs((form.offset + form.linear.dot(centre)).constant)
-        size = gap + abs(form.linear.value) @ np.concatenate([*map(_spread, form.space.sets)])
+        size = gap + abs(form.linear.value) @ typical_spreads(form.space, 0.0)
         scale = np.where(size > 0, size, 1.0)
     return form.times(Vector.of(cp.Variable(form.size, nonneg=True)) * (1 / scale))
-
-
-def _spread(own: UncertaintySet) -> Floats:
-    """A typical distance from the mean, or 0 where the set names none."""
-    known = getattr(own, "_mad", getattr(own, "_std", np.zeros(own.size)))
-    return np.nan_to_num(known, posinf=0)
 
 
 def _raised(form: Form) -> Form:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rule, Task
@@ -31,3 +34,15 @@ def solved(task: Task) -> Floats:
     """The worst case of rows that hold numbers only, by whichever rules take them."""
     values = evaluate(dispatch.counterpart(task))
     return np.full(task.size, np.inf) if values is None else values
+
+
+def without_offset(task: Task) -> Task:
+    """The task less its offset, which only shifts the result unless that is a probability."""
+    if task.operator == "probability":
+        return task
+    return task.on(replace(task.form, offset=Vector.zeros(task.size)))
+
+
+def offset_of(task: Task) -> Vector:
+    """What `without_offset` leaves out."""
+    return task.form.offset * float(task.operator != "probability")

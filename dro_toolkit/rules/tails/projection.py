@@ -11,6 +11,7 @@ from dro_toolkit.analysis.aggregate import Aggregate
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.linear import Matrix
+from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import TIE, MadMarginal, Marginal, VarianceMarginal
@@ -32,6 +33,16 @@ def marginals(own: Any, coordinates: Ints) -> Marginal:
     if own._beta is None:
         return plain
     return replace(plain, beta=own._beta[coordinates], closed=np.ones(len(mean), dtype=bool))
+
+
+def typical_spreads(space: Space, otherwise: float) -> Floats:
+    """The MAD or the standard deviation of each coordinate of any sets, where they state one."""
+    found = []
+    for own in space.sets:
+        stated = getattr(own, "_mad", getattr(own, "_std", getattr(own, "std", None)))
+        found.append(np.full(own.size, np.inf) if stated is None else np.ravel(stated))
+    spreads = np.concatenate(found)
+    return np.where(np.isfinite(spreads), spreads, otherwise)
 
 
 def is_correlated(own: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +25,7 @@ from dro_toolkit.rules.tails.projection import (
     is_uncoupled,
     marginals,
 )
+from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
 
 
@@ -79,7 +80,7 @@ class MonotoneQuantile(QuantileRule):
     name = "quantile"
     reference = "Roos et al. (2022), Theorem 15"
     needs = "an expression that is monotone in one coordinate"
-    sets = SETS
+    sets: ClassVar[tuple[type[UncertaintySet], ...]] = SETS
 
     def applies(self, task: Task) -> Rows:
         form = task.form
@@ -97,8 +98,8 @@ class MonotoneQuantile(QuantileRule):
         points = sp.csr_array((self._points(task), touches.indices, touches.indptr), touches.shape)
         return Counterpart.of(at(task.form, np.arange(task.size), points))
 
-    @staticmethod
-    def _points(task: Task) -> Floats:
+    def _points(self, task: Task) -> Floats:
+        """The quantile of each row's coordinate, on the side towards which the row rises."""
         low, high = _Quantiles.of(marginals(task.set, task.form.touches.indices), task.eps)
         return np.where(directions(task.form)[0], high, low)
 

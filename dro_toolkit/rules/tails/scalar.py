@@ -15,9 +15,10 @@ from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import Marginal
 from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.rules.base import Rank, Rows, Task
+from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.tails.cells import Cells, event_cells, payoff_cells
 from dro_toolkit.rules.tails.laws import quantile_law, worst_laws
-from dro_toolkit.rules.tails.numeric import NumericRule
+from dro_toolkit.rules.tails.numeric import NumericRule, offset_of, without_offset
 from dro_toolkit.rules.tails.programme import worst_values
 from dro_toolkit.rules.tails.projection import (
     SETS,
@@ -27,19 +28,26 @@ from dro_toolkit.rules.tails.projection import (
     projects_exactly,
 )
 
+_SEGMENTS_AT_ONCE = 50
+_PRICE_IN_A_MODEL = 50
+"""A quantile that variables shift has the CVaR to fall back on, so its pieces count this often."""
+
 
 class OneScalar(NumericRule):
-    """Base class: project each row on its scalar, and solve the moment problem of that."""
+    """Base class: project each row on its scalar, and solve the moment problem of that.
+
+    Variables may shift an expectation, a CVaR or a quantile.
+    """
 
     name = "scalar"
     reference = "Roos et al. (2022), Theorems 7 and 9"
-    needs = "a piecewise-linear function of one coordinate or of one sum, without variables"
+    needs = "a piecewise-linear function of one coordinate or of one sum, with fixed kinks"
     sets = SETS
     rank = Rank.COMPACT - 10
     limit, unit = 200_000, "linear pieces"
 
     def applies(self, task: Task) -> Rows:
-        rows = (task.form.fixed | task.value_only) & self.wanted(task)
+        rows = (without_offset(task).form.fixed | task.value_only) & self.wanted(task)
         if getattr(task.set, "independent", False):
             rows &= task.form.dimension == 1
         if not rows.any():
@@ -55,6 +63,9 @@ class OneScalar(NumericRule):
 
     def size(self, task: Task) -> Floats:
         return written_pieces(task.form)
+
+    def build(self, task: Task) -> Counterpart:
+        return super().build(without_offset(task)) + offset_of(task)
 
     def values(self, task: Task) -> Floats:
         projection = Projection(task)
@@ -156,7 +167,7 @@ class EventOfSum(Event):
 
 
 class QuantileSearch(OneScalar):
-    """The quantile, by bisection on the sharp probability of exceeding a level. Exact.
+    """The quantile, by a search on the sharp probability of exceeding a level. Exact.
 
     The search starts from Markov's inequality for the distance to the mean, and returns the upper
     end of its last bracket.
@@ -169,16 +180,29 @@ class QuantileSearch(OneScalar):
     def wanted(self, task: Task) -> Rows:
         return ~task.form.touching(np.isinf(getattr(task.set, "_mad", np.zeros(task.set.size))))
 
+    def size(self, task: Task) -> Floats:
+        return super().size(task) * np.where(
+            task.form.fixed | task.value_only, 1, _PRICE_IN_A_MODEL
+        )
+
     def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
         parts, steepest = function.segments(), np.zeros(task.size)
         np.maximum.at(steepest, parts.owner, np.abs(parts.slope))
         centre, reach = at_point(task.form, task.space.mean).constant, 2 * steepest * sets.spread
         low, high = centre - reach / (1 - task.eps), centre + reach / task.eps
+        # A small solve costs the same for several levels as for one.
+        count, each = (
+            int(np.clip(_SEGMENTS_AT_ONCE // len(parts.owner), 1, 31)),
+            np.arange(task.size),
+        )
+        rows = np.tile(each, count)
+        copies = Projection(task.take(rows)).hinges()
         while ((high - low) > np.maximum(1e-9 * reach, 8 * np.spacing(np.abs(high)))).any():
-            level = (low + high) / 2
-            excess = function + Hinges.lines(-level, np.zeros(task.size))
-            rare = worst_values(event_cells(excess, sets, True), sets) <= task.eps * (1 + 1e-10)
-            low, high = np.where(rare, low, level), np.where(rare, level, high)
+            levels = np.linspace(low, high, count + 2)
+            excess = copies + Hinges.lines(-levels[1:-1].ravel(), np.zeros(len(rows)))
+            tails = worst_values(event_cells(excess, sets.take(rows), True), sets.take(rows))
+            often = (tails.reshape(count, -1) > task.eps * (1 + 1e-10)).sum(axis=0)
+            low, high = levels[often, each], levels[often + 1, each]
         return high
 
     def law(self, task: Task) -> Law:

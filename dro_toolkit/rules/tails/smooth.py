@@ -15,7 +15,8 @@ from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.tails.monotone import directions
-from dro_toolkit.rules.tails.projection import SETS, is_piecewise_linear, marginals
+from dro_toolkit.rules.tails.projection import SETS, is_piecewise_linear, typical_spreads
+from dro_toolkit.sets.shape import Shaped
 
 _FARTHEST = 1e100
 """Stands in for an infinite end, in the search for a root."""
@@ -27,7 +28,7 @@ class SameEvent(Rule):
     name = "same-event"
     reference = "an equivalent event"
     operators = ("probability",)
-    sets = SETS
+    sets = (*SETS, Shaped)
     rank = Rank.REDUCE
     structural = True
 
@@ -98,7 +99,7 @@ class MonotoneEvent(SameEvent):
             low, high = np.where(inside, low, middle), np.where(inside, middle, high)
         root = _number(low if strict else high)
         # Rounding makes the function flat beside a root, and the bounds jump at these points.
-        spread = np.nan_to_num(marginals(task.set, cols).spread, posinf=1.0)
+        spread = typical_spreads(space, 1.0)[cols]
         for point in (first, mean, last):
             near = np.abs(root - point) <= 1e-12 * np.abs(point) + 1e-9 * spread
             root = np.where(near & (height(point) == 0), point, root)
