@@ -50,5 +50,29 @@ class Uncertain(cp.Parameter):
             "data, or a set without dispersion."
         )
 
+    def __getitem__(self, key: Any) -> cp.Expression:
+        """Index by position, or by text labels if the set has them."""
+        parts = key if isinstance(key, tuple) else (key,)
+        if any(map(_is_text, parts)):
+            key = tuple(
+                self._positions(axis, k) if _is_text(k) else k for axis, k in enumerate(parts)
+            )
+        return super().__getitem__(key)
+
+    def _positions(self, axis: int, key: Any) -> Any:
+        labels = self._set.labels
+        known = labels[axis].tolist() if labels and axis < len(labels) else []
+        wanted = [key] if isinstance(key, str) else key
+        if missing := [label for label in wanted if label not in known]:
+            raise InvalidArgumentError(
+                f"{self.name()} has no label {missing[0]!r} on axis {axis}; index it by position, "
+                "or build its set from pandas objects with that label."
+            )
+        return known.index(key) if isinstance(key, str) else [known.index(label) for label in key]
+
     def __repr__(self) -> str:
         return f"Uncertain({self._set!r}, name={self.name()!r})"
+
+
+def _is_text(key: Any) -> bool:
+    return isinstance(key, str) or (isinstance(key, list) and any(isinstance(k, str) for k in key))

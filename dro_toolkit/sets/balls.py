@@ -12,6 +12,7 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.table import Table, read_table
 from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.views import WithRange
 
 _KINDS = {
     "kl": ("kl", "kullbackleibler"),
@@ -69,7 +70,7 @@ class Ball(UncertaintySet):
         return Discrete(coordinates, self._samples[:, coordinates], weights)
 
 
-class Wasserstein(Ball):
+class Wasserstein(Ball, WithRange):
     """All laws that the empirical law can be moved to, at a mean distance of at most ``radius``.
 
     This is the type-1 Wasserstein ball (Mohajerin Esfahani and Kuhn 2018).
@@ -89,7 +90,6 @@ class Wasserstein(Ball):
     """
 
     _shown = ("samples", "radius", "norm", "lower", "upper")
-    _stated: tuple[Floats, Floats]
     norm: float
 
     def __init__(
@@ -107,20 +107,9 @@ class Wasserstein(Ball):
         if np.ndim(order) or isinstance(order, bool) or order not in (1, 2, np.inf):
             raise InvalidSetError(f"norm is {norm!r}, but must be 1, 2 or numpy.inf.")
         ends = table.support(lower, upper)
-        ends[0].flags.writeable = ends[1].flags.writeable = False
-        self._freeze(_stated=ends, norm=float(order))
+        self._freeze(_ends=ends, norm=float(order))
         if self.radius > 0:
             self._freeze(_lower=ends[0], _upper=ends[1])
-
-    @property
-    def lower(self) -> Any:
-        """The lower end of each entry's range."""
-        return self._layout.wrap(self._stated[0])
-
-    @property
-    def upper(self) -> Any:
-        """The upper end of each entry's range."""
-        return self._layout.wrap(self._stated[1])
 
     @property
     def _on_samples(self) -> bool:

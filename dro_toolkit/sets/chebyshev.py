@@ -19,9 +19,10 @@ from dro_toolkit.sets.checks import ROUNDING, check_mean, covariance_factor, rea
 from dro_toolkit.sets.delage_ye import DelageYe, in_range
 from dro_toolkit.sets.fitting import law_second_moments, sample_second_moments
 from dro_toolkit.sets.mean_mad import MeanMAD
+from dro_toolkit.sets.views import WithRange, WithSecondMoments
 
 
-class Chebyshev(UncertaintySet):
+class Chebyshev(WithSecondMoments, WithRange):
     """All laws with a given mean and covariance, on ``lower <= z <= upper``.
 
     Parameters
@@ -39,11 +40,6 @@ class Chebyshev(UncertaintySet):
     """
 
     _shown = ("mean", "cov", "std", "lower", "upper", "at_most")
-    _mean: Floats
-    _cov: Floats | None
-    """None if the correlations are unknown. A scalar always has one."""
-    _std: Floats
-    _stated: tuple[Floats, Floats]
     at_most: bool
 
     def __init__(
@@ -75,7 +71,6 @@ class Chebyshev(UncertaintySet):
             if cov is not None:
                 _check_pairs(cov, mean - lower, upper - mean)
         varies = (std > 0) & (room > 0)
-        lower.flags.writeable = upper.flags.writeable = False
         self._freeze(
             _layout=layout,
             _mean=mean,
@@ -83,7 +78,7 @@ class Chebyshev(UncertaintySet):
             _std=std,
             _lower=np.where(varies, lower, mean),
             _upper=np.where(varies, upper, mean),
-            _stated=(lower, upper),
+            _ends=(lower, upper),
             at_most=bool(at_most),
         )
 
@@ -149,34 +144,6 @@ class Chebyshev(UncertaintySet):
         lower, upper = map(found.layout.wrap, found.support(lower, upper))
         moments = law_second_moments(found, independent)
         return cls(**moments, lower=lower, upper=upper, at_most=at_most)
-
-    @property
-    def mean(self) -> Any:
-        """The mean of each entry."""
-        return self._layout.wrap(self._mean)
-
-    @property
-    def std(self) -> Any:
-        """The standard deviation of each entry."""
-        return self._layout.wrap(self._std)
-
-    @property
-    def cov(self) -> Any:
-        """The covariance matrix, or None if the correlations are unknown."""
-        if self._cov is None:
-            return None
-        labels = self.labels * 2 if self.labels and len(self.labels) == 1 else None
-        return Layout(self._cov.shape if self.shape else (), labels).wrap(self._cov)
-
-    @property
-    def lower(self) -> Any:
-        """The lower end of each entry's range."""
-        return self._layout.wrap(self._stated[0])
-
-    @property
-    def upper(self) -> Any:
-        """The upper end of each entry's range."""
-        return self._layout.wrap(self._stated[1])
 
     @cached_property
     def _factor(self) -> Floats:

@@ -18,9 +18,10 @@ from dro_toolkit.sets.checks import (
     read_second_moments,
 )
 from dro_toolkit.sets.interval_mad import IntervalMAD
+from dro_toolkit.sets.views import WithRange, labelled_covariance
 
 
-class DelageYe(UncertaintySet):
+class DelageYe(WithRange):
     """All laws on ``lower <= z <= upper`` whose first two moments are near the given ones::
 
         (E z - mean) @ inv(cov) @ (E z - mean) <= gamma1
@@ -35,7 +36,6 @@ class DelageYe(UncertaintySet):
     _center: Floats
     _cov: Floats
     _std: Floats
-    _stated: tuple[Floats, Floats]
     gamma1: float
     gamma2: float
 
@@ -65,7 +65,6 @@ class DelageYe(UncertaintySet):
         gamma1, gamma2 = _radius("gamma1", gamma1), _radius("gamma2", gamma2)
         if gamma2 == 0:
             raise InvalidSetError("gamma2 is 0, but must be positive; 1 keeps cov as the bound.")
-        lower.flags.writeable = upper.flags.writeable = False
         self._freeze(
             _layout=layout,
             _center=mean,
@@ -73,7 +72,7 @@ class DelageYe(UncertaintySet):
             _std=std,
             _lower=np.where(std > 0, lower, mean),
             _upper=np.where(std > 0, upper, mean),
-            _stated=(lower, upper),
+            _ends=(lower, upper),
             gamma1=gamma1,
             gamma2=gamma2,
         )
@@ -86,18 +85,7 @@ class DelageYe(UncertaintySet):
     @property
     def cov(self) -> Any:
         """The matrix that shapes the ellipsoid and the bound on the second moments."""
-        labels = self.labels * 2 if self.labels and len(self.labels) == 1 else None
-        return Layout(self._cov.shape if self.shape else (), labels).wrap(self._cov)
-
-    @property
-    def lower(self) -> Any:
-        """The lower end of each entry's range."""
-        return self._layout.wrap(self._stated[0])
-
-    @property
-    def upper(self) -> Any:
-        """The upper end of each entry's range."""
-        return self._layout.wrap(self._stated[1])
+        return labelled_covariance(self._layout, self._cov)
 
     @cached_property
     def _factor(self) -> Floats:

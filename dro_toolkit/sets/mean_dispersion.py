@@ -18,9 +18,10 @@ from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import ROUNDING, check_mean
 from dro_toolkit.sets.formulas import Formula, read_dispersion
 from dro_toolkit.sets.mean_mad import MeanMAD
+from dro_toolkit.sets.views import WithMean, WithRange
 
 
-class MeanDispersion(UncertaintySet):
+class MeanDispersion(WithMean, WithRange):
     """All laws on ``lower <= z <= upper`` with ``E z = mean`` and ``E dispersion(z) <= bound``.
 
     Parameters
@@ -42,7 +43,6 @@ class MeanDispersion(UncertaintySet):
     _bound: Floats
     _slack: Floats
     """How far each bound exceeds the dispersion at the mean."""
-    _stated: tuple[Floats, Floats]
 
     def __init__(
         self,
@@ -70,13 +70,12 @@ class MeanDispersion(UncertaintySet):
             ),
         )
         varies = (lower < mean) & (mean < upper)
-        lower.flags.writeable = upper.flags.writeable = False
         self._freeze(
             _layout=layout,
             _mean=mean,
             _lower=np.where(varies, lower, mean),
             _upper=np.where(varies, upper, mean),
-            _stated=(lower, upper),
+            _ends=(lower, upper),
             _bound=bound,
             _slack=np.where(bound - least > ROUNDING * np.abs(bound), bound - least, 0.0),
             dispersion=formula,
@@ -144,25 +143,10 @@ class MeanDispersion(UncertaintySet):
         return cls(layout.wrap(mean), formula, bound, *map(layout.wrap, ends))
 
     @property
-    def mean(self) -> Any:
-        """The mean of each entry."""
-        return self._layout.wrap(self._mean)
-
-    @property
     def bound(self) -> Any:
         """The bound on each entry of the dispersion."""
         shape = self.dispersion.expr.shape
         return (self._layout if shape == self.shape else Layout(shape)).wrap(self._bound)
-
-    @property
-    def lower(self) -> Any:
-        """The lower end of each entry's range."""
-        return self._layout.wrap(self._stated[0])
-
-    @property
-    def upper(self) -> Any:
-        """The upper end of each entry's range."""
-        return self._layout.wrap(self._stated[1])
 
     @cached_property
     def _spread(self) -> Floats:

@@ -14,17 +14,17 @@ from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import ROUNDING, check_mean, check_spread
 from dro_toolkit.sets.fitting import MeanMADFit
+from dro_toolkit.sets.views import WithMean, WithRange
 
 
-class MeanMADFamily(MeanMADFit, UncertaintySet):
+class MeanMADFamily(MeanMADFit, WithMean, WithRange):
     """The data that `MeanMAD` and `MeanMADBeta` share."""
 
     _mean: Floats
     _mad: Floats
     """Capped at the largest MAD possible; infinite only for ``mad=None`` on the whole line."""
     _beta: Floats | None = None
-    _stated: tuple[Floats | None, Floats, Floats]
-    """The MAD and the ends of the range as the user gave them."""
+    _stated_mad: Floats | None
     independent: bool
     at_most: bool
 
@@ -57,38 +57,22 @@ class MeanMADFamily(MeanMADFit, UncertaintySet):
                 ),
             )
         capped = most if mad is None else np.minimum(mad, most)
-        for array in (lower, upper) if mad is None else (mad, lower, upper):
-            array.flags.writeable = False
         self._freeze(
             _layout=layout,
             _mean=mean,
             _mad=capped,
             _lower=np.where(capped > 0, lower, mean),
             _upper=np.where(capped > 0, upper, mean),
-            _stated=(mad, lower, upper),
+            _stated_mad=mad,
+            _ends=(lower, upper),
             independent=flag("independent", independent),
             at_most=at_most or mad is None,
         )
 
     @property
-    def mean(self) -> Any:
-        """The mean of each entry."""
-        return self._layout.wrap(self._mean)
-
-    @property
     def mad(self) -> Any:
         """The mean absolute deviation of each entry, or None if it is not known."""
-        return None if self._stated[0] is None else self._layout.wrap(self._stated[0])
-
-    @property
-    def lower(self) -> Any:
-        """The lower end of each entry's range."""
-        return self._layout.wrap(self._stated[1])
-
-    @property
-    def upper(self) -> Any:
-        """The upper end of each entry's range."""
-        return self._layout.wrap(self._stated[2])
+        return None if self._stated_mad is None else self._layout.wrap(self._stated_mad)
 
     @property
     def _three_point(self) -> ThreePoint:
@@ -127,7 +111,8 @@ class MeanMADFamily(MeanMADFit, UncertaintySet):
         joined = object.__new__(type(self))
         joined._freeze(
             _layout=Layout(data["_mean"].shape),
-            _stated=(data["_mad"], data["_lower"], data["_upper"]),
+            _stated_mad=data["_mad"],
+            _ends=(data["_lower"], data["_upper"]),
             independent=False,
             at_most=self.at_most,
             **data,

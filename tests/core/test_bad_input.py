@@ -120,3 +120,11 @@ def test_sets_are_immutable_and_keep_labels():
         own.at_most = True
     law = dro.worst_case_distribution(dro.sup_cvar(cp.sum(dro.Uncertain(own)), 0.1))
     assert list(law.sample(3, 0).columns) == ["gold", "oil"]
+
+
+def test_an_uncertain_is_indexed_by_label():
+    z = dro.Uncertain(dro.MeanMAD(LABELLED, 0.1))
+    assert dro.sup_expectation(z["oil"] - z[0]).value == pytest.approx(1)
+    assert dro.sup_expectation(z[["oil", "gold"]]).value == pytest.approx([2, 1])
+    with pytest.raises(dro.DROError, match="no label 'tin'"):
+        z["tin"]

@@ -1,0 +1,60 @@
+"""The public attributes that several sets have in common, with the user's shape and labels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dro_toolkit.arrays import Floats, Layout
+from dro_toolkit.sets.base import UncertaintySet
+
+
+class WithRange(UncertaintySet):
+    """A set whose constructor takes ``lower`` and ``upper``."""
+
+    _ends: tuple[Floats, Floats]
+    """As the user gave them; ``_lower`` and ``_upper`` may be narrower."""
+
+    @property
+    def lower(self) -> Any:
+        """The lower end of each entry's range."""
+        return self._layout.wrap(self._ends[0].copy())
+
+    @property
+    def upper(self) -> Any:
+        """The upper end of each entry's range."""
+        return self._layout.wrap(self._ends[1].copy())
+
+
+class WithMean(UncertaintySet):
+    """A set that fixes the mean."""
+
+    _mean: Floats
+
+    @property
+    def mean(self) -> Any:
+        """The mean of each entry."""
+        return self._layout.wrap(self._mean)
+
+
+class WithSecondMoments(WithMean):
+    """A set with a covariance, or with standard deviations alone."""
+
+    _std: Floats
+    _cov: Floats | None
+    """None if the correlations are unknown. A scalar always has one."""
+
+    @property
+    def std(self) -> Any:
+        """The standard deviation of each entry."""
+        return self._layout.wrap(self._std)
+
+    @property
+    def cov(self) -> Any:
+        """The covariance matrix, or None if the correlations are unknown."""
+        return None if self._cov is None else labelled_covariance(self._layout, self._cov)
+
+
+def labelled_covariance(layout: Layout, cov: Floats) -> Any:
+    """A variance for a scalar, a DataFrame for a labelled vector, else an array."""
+    labels = layout.labels * 2 if layout.labels and len(layout.labels) == 1 else None
+    return Layout(cov.shape if layout.shape else (), labels).wrap(cov)
