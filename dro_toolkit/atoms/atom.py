@@ -180,7 +180,7 @@ def operators_in(*roots: Any) -> list[Operator]:
                 found.setdefault(id(node.plan), node)
                 stack.append(node.plan.request.expr)
             else:
-                stack.extend(reversed(node.args))
+                stack.extend(reversed(node if isinstance(node, list) else node.args))
     return list(found.values())
 
 

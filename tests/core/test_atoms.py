@@ -6,6 +6,7 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.transforms.partial_optimize import partial_optimize
 
 import dro_toolkit as dro
 from dro_toolkit import solvers
@@ -194,3 +195,9 @@ def test_a_large_product_law_stays_factored():
     assert law.marginal(7).weights == pytest.approx([0.15, 0.7, 0.15])
     with pytest.raises(dro.TooLargeError, match="sample"):
         _ = law.points
+
+
+def test_explain_reads_past_partial_optimize():
+    x, y = cp.Variable(), cp.Variable()
+    inner = partial_optimize(cp.Problem(cp.Minimize(cp.abs(x - y)), [y >= 1]), opt_vars=[y])
+    assert dro.explain(inner + dro.sup_expectation(cp.abs(dro.Uncertain(MAD)[0] - x))).exact

@@ -48,3 +48,9 @@ def test_samples_far_from_the_origin():
         u = dro.Uncertain(own) - centre
         values.append(dro.sup_expectation(cp.abs(W[0] @ u) + cp.pos(u[0]) + W[1] @ u).value)
     assert values[1] == pytest.approx(values[0], rel=1e-6)
+
+
+def test_a_best_case_in_small_units():
+    z = dro.Uncertain(dro.Wasserstein([0.3], 0.05))
+    best = dro.inf_expectation(1e-6 * cp.logistic(z))
+    assert best.value == pytest.approx(1e-6 * np.logaddexp(0, 0.25), rel=1e-6)

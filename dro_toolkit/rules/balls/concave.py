@@ -54,7 +54,7 @@ def _solve(task: Task) -> tuple[float, Law]:
             constraints.append(
                 sign * move[:, at] <= sign * (ends - own._samples)[:, at] / own.radius
             )
-    best = solvers.solve(
+    best = solvers.solve_rescaled(
         cp.Problem(cp.Maximize(cp.mean(values.expr())), constraints), "a best case"
     )
     moved = np.clip(points.value.reshape(n, -1), own._lower, own._upper)
