@@ -176,6 +176,11 @@ class Form:
         return Form(self.space, self.offset, self.linear)
 
     @property
+    def without_offset(self) -> Form:
+        """The part of each row that depends on z."""
+        return Form(self.space, Vector.zeros(self.size), self.linear, self.terms)
+
+    @property
     def nonlinear_part(self) -> Form:
         """The terms alone."""
         zero = Form.free(self.space, Vector.zeros(self.size))

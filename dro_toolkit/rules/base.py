@@ -54,6 +54,14 @@ class Task:
         """The one set, for a rule that lists ``sets``."""
         return self.space.sets[0]
 
+    @property
+    def has_integers(self) -> bool:
+        """Whether some row holds an integer variable, or did before its offset was split off."""
+        kinds = (leaf.attributes for leaf in self.form.symbols if leaf.variables())
+        return self.options.get("integers", False) or any(
+            k["boolean"] or k["integer"] for k in kinds
+        )
+
     def take(self, rows: Ints) -> Task:
         """The task for some of the rows."""
         return self.on(self.form.take(rows), rows)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, Layout, as_floats
+from dro_toolkit.arrays import Floats, Ints, as_floats
 from dro_toolkit.bounds.shape.generators import Beta, Gamma, Generator, read_generator
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.distributions.radial import Radial
@@ -16,11 +16,12 @@ from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.checks import ROUNDING, covariance_factor, read_second_moments
 from dro_toolkit.sets.fitting import SecondMomentFit
+from dro_toolkit.sets.views import WithSecondMoments
 
 _LEAST_SHAPE, _MOST_SHAPE = 0.01, 1e6
 
 
-class Shaped(SecondMomentFit, UncertaintySet):
+class Shaped(SecondMomentFit, WithSecondMoments):
     """The laws of ``mode + T * Z`` with given moments, where ``T`` is independent of ``Z``.
 
     With ``E T = 1``, ``Z`` has the mean ``d = mean - mode`` and the covariance
@@ -102,27 +103,9 @@ class Shaped(SecondMomentFit, UncertaintySet):
         return factor @ factor.T
 
     @property
-    def mean(self) -> Any:
-        """The mean of each entry."""
-        return self._layout.wrap(self._mean)
-
-    @property
     def mode(self) -> Any:
         """The point that the shape is centred on."""
         return self._layout.wrap(self._mode)
-
-    @property
-    def std(self) -> Any:
-        """The standard deviation of each entry."""
-        return self._layout.wrap(self._std)
-
-    @property
-    def cov(self) -> Any:
-        """The covariance matrix, or None if the correlations are unknown."""
-        if self._cov is None:
-            return None
-        labels = self.labels * 2 if self.labels and len(self.labels) == 1 else None
-        return Layout(self._cov.shape if self.shape else (), labels).wrap(self._cov)
 
     @cached_property
     def _skewed(self) -> np.ndarray:

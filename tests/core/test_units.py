@@ -54,3 +54,10 @@ def test_a_best_case_in_small_units():
     z = dro.Uncertain(dro.Wasserstein([0.3], 0.05))
     best = dro.inf_expectation(1e-6 * cp.logistic(z))
     assert best.value == pytest.approx(1e-6 * np.logaddexp(0, 0.25), rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1, 1e5])
+def test_a_least_value_along_an_unbounded_coordinate(unit):
+    u = dro.Uncertain(dro.Box([0, -np.inf], [unit, np.inf])) / unit
+    least = dro.inf_value(cp.square(u[0] + u[1] - 3) + cp.abs(u[1] + 1))
+    assert least.value == pytest.approx(2.75, rel=1e-5)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -136,7 +134,7 @@ def _split(task: Task) -> tuple[Form, Ints, Form]:
     """The terms that get cuts, the row of each, and the affine rest."""
     form = task.form
     if task.operator == "cvar":
-        terms = replace(form, offset=Vector.zeros(form.size))
+        terms = form.without_offset
         return terms, np.arange(form.size), Form.free(form.space, form.offset)
     return *form.summands(), form.affine_part
 

@@ -24,7 +24,6 @@ from dro_toolkit.rules.adjustable.roots import Root, roots
 from dro_toolkit.rules.adjustable.slacks import Slacks, slacks_of
 from dro_toolkit.rules.adjustable.units import standardised
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chance.ball_box import has_integers
 from dro_toolkit.rules.counterpart import Counterpart
 
 WIDEST_AUTOMATIC = 12
@@ -140,7 +139,7 @@ class Quadratic(Adjustable):
     def gains(self, task: Task) -> Mask:
         # Open solvers do not take integers beside semidefinite cones.
         widths = _longest_norm(with_squares_joined(task.form))
-        return (widths > 1) & (widths <= WIDEST_AUTOMATIC) & (not has_integers(task))
+        return (widths > 1) & (widths <= WIDEST_AUTOMATIC) & (not task.has_integers)
 
     def prepared(self, form: Form) -> Form:
         joined = with_squares_joined(form)

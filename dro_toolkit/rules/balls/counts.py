@@ -8,7 +8,6 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats, Ints, Mask
@@ -22,11 +21,6 @@ from dro_toolkit.sets.balls import Ball, Divergence
 
 ROUNDING = 1e-14
 """A sample this close to the edge of an event, relative to the terms, lies on it."""
-
-
-def without_offset(form: Form) -> Form:
-    """The part of each row that holds z."""
-    return replace(form, offset=Vector.zeros(form.size))
 
 
 class SampleEvent(Rule):
@@ -64,13 +58,13 @@ class SampleQuantile(Rule):
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
-        return task.set._on_samples and without_offset(task.form).fixed | task.value_only
+        return task.set._on_samples and task.form.without_offset.fixed | task.value_only
 
     def build(self, task: Task) -> Counterpart:
-        return computed(_quantiles, task.on(without_offset(task.form))) + task.form.offset
+        return computed(_quantiles, task.on(task.form.without_offset)) + task.form.offset
 
     def law(self, task: Task) -> Law:
-        random = task.on(without_offset(task.form))
+        random = task.on(task.form.without_offset)
         losses = values_at(random.form, task.set._samples)[:, 0]
         return _favouring(task.set, losses >= _quantiles(random)[0])
 
@@ -95,7 +89,7 @@ class SampleTail(Rule):
         return _most_above(task) == 0
 
     def build(self, task: Task) -> Counterpart:
-        losses, row = at_samples(without_offset(task.form), task.set._samples)
+        losses, row = at_samples(task.form.without_offset, task.set._samples)
         finite, level = Counterpart.of(losses), Vector.of(cp.Variable(task.size))
         above = Vector.of(cp.Variable(len(row), nonneg=True))
         mean = level + above.add_up(row, task.size) * (1 / (_most_above(task) + 1))

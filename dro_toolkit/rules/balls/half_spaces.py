@@ -10,7 +10,7 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.rules.balls.counts import ROUNDING, without_offset
+from dro_toolkit.rules.balls.counts import ROUNDING
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
 from dro_toolkit.rules.computed import computed
 from dro_toolkit.rules.counterpart import Counterpart
@@ -57,13 +57,13 @@ class NearestSamplesQuantile(NearestSamples):
     limit = 2_000_000
 
     def applies(self, task: Task) -> Rows:
-        return super().applies(task) & (without_offset(task.form).fixed | task.value_only)
+        return super().applies(task) & (task.form.without_offset.fixed | task.value_only)
 
     def build(self, task: Task) -> Counterpart:
-        return computed(_quantiles, task.on(without_offset(task.form))) + task.form.offset
+        return computed(_quantiles, task.on(task.form.without_offset)) + task.form.offset
 
     def law(self, task: Task) -> Law:
-        union = _Union(without_offset(task.form), task.set)
+        union = _Union(task.form.without_offset, task.set)
         return union.law(union.quantile(task.eps[0])[0], strict=False)
 
 

@@ -92,13 +92,7 @@ class AutomaticBudget(Budget):
     automatic = True
 
     def applies(self, task: Task) -> Rows:
-        return has_integers(task) and super().applies(task) & task.form.linear.decided
-
-
-def has_integers(task: Task) -> bool:
-    """Whether some row holds an integer variable, or did before its offset was split off."""
-    kinds = (leaf.attributes for leaf in task.form.symbols if isinstance(leaf, cp.Variable))
-    return task.options.get("integers", False) or any(k["boolean"] or k["integer"] for k in kinds)
+        return task.has_integers and super().applies(task) & task.form.linear.decided
 
 
 def _radius(terms: Exposure) -> Floats:

@@ -14,7 +14,6 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.log_mgf import entropic_bound
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chance.ball_box import has_integers
 from dro_toolkit.rules.chance.exposure import Exposure, SumBound
 from dro_toolkit.rules.chance.log_mgf import entropic_counterpart
 from dro_toolkit.rules.counterpart import Counterpart
@@ -76,7 +75,7 @@ class SeparableBernstein(Rule):
 
     def applies(self, task: Task) -> Rows:
         form = task.form
-        if not form.terms or (task.method == "auto" and has_integers(task)):
+        if not form.terms or (task.method == "auto" and task.has_integers):
             return False
         bounded = ~form.touching(np.isinf(task.space.upper - task.space.lower))
         separable = form.every(lambda term: term.dimension == 1)

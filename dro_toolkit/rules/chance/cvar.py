@@ -11,7 +11,6 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules import dispatch
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chance.ball_box import has_integers
 from dro_toolkit.rules.chance.members import CertainMembers, members
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
@@ -41,7 +40,7 @@ class QuantileByCVaR(Rule):
         return (task.form.dimension > 0) & ~np.asarray(parted)
 
     def build(self, task: Task) -> Counterpart:
-        options = {**task.options, "integers": has_integers(task)}
+        options = {**task.options, "integers": task.has_integers}
         inner = replace(without_offset(task), operator="cvar", options=options)
         try:
             part = dispatch.counterpart(inner)

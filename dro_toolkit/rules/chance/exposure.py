@@ -117,7 +117,7 @@ class SumBound(Rule):
     def build(self, task: Task) -> Counterpart:
         first, factor = _alike(task)
         distinct, position = np.unique(first, return_inverse=True)
-        bare = task.on(replace(task.form, offset=Vector.zeros(task.size)))
+        bare = task.on(task.form.without_offset)
         margins = self._margins(bare.take(distinct))
         mean = task.form.offset + task.form.linear.dot(task.set._mean)
         value = margins.value.take(position) * factor + mean

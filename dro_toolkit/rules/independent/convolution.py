@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -99,7 +98,7 @@ class Convolution(Rule):
 
     def bare(self, task: Task) -> Task:
         """The task without the offsets, which add to the result as they are."""
-        return task.on(replace(task.form, offset=Vector.zeros(task.size)))
+        return task.on(task.form.without_offset)
 
     def build(self, task: Task) -> Counterpart:
         bare, accuracy = self.bare(task), task.options.get("accuracy", DEFAULT_ACCURACY)

@@ -11,7 +11,6 @@ from dro_toolkit.analysis.pieces import Pieces, piece_counts, pieces
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chance.ball_box import has_integers
 from dro_toolkit.rules.chebyshev.cone import common_direction
 from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
 from dro_toolkit.rules.independent.shares import Terms, bounds_for
@@ -113,4 +112,4 @@ def _flat_piece_first(found: Pieces) -> Pieces:
 
 def _may_use_cones(task: Task) -> bool:
     """With integer variables a cone would take the model out of reach of the open solvers."""
-    return task.method != "auto" or not has_integers(task)
+    return task.method != "auto" or not task.has_integers

@@ -92,8 +92,3 @@ def exactly(task: Task) -> Task:
 def largest_of(values: Vector, counts: Ints) -> Vector:
     """The maximum of each run of entries; ``counts`` gives the positive lengths of the runs."""
     return largest(values, owners(counts), len(counts))
-
-
-def without_offset(form: Form) -> Form:
-    """The part of each row that depends on z."""
-    return replace(form, offset=Vector.zeros(form.size))

@@ -27,7 +27,6 @@ from dro_toolkit.rules.robust.base import (
     point_mass,
     tied,
     unbounded,
-    without_offset,
 )
 from dro_toolkit.rules.robust.duality import dual
 from dro_toolkit.rules.robust.points import symbolic
@@ -62,7 +61,7 @@ class Concave(ValueRule):
         return (
             form.concave
             & ~form.is_affine
-            & (_plain_inside(form) | without_offset(form).fixed | task.value_only)
+            & (_plain_inside(form) | form.without_offset.fixed | task.value_only)
         )
 
     def is_exact(self, task: Task) -> Rows:
@@ -70,7 +69,7 @@ class Concave(ValueRule):
 
     def build(self, task: Task) -> Counterpart:
         form = task.form
-        varying = without_offset(form)
+        varying = form.without_offset
         by_dual = np.where(varying.fixed, _numeric_inside(form), _plain_inside(form))
         by_dual &= ~varying.numeric
         parts = []
@@ -81,7 +80,7 @@ class Concave(ValueRule):
             parts.append((rows, bounds.attach(own.offset + lifted.charge) + part))
         if (rows := np.flatnonzero(~by_dual)).size:
             own = form.take(rows)
-            part = computed(_largest, task.on(without_offset(own)))
+            part = computed(_largest, task.on(own.without_offset))
             parts.append((rows, replace(part, refusal=part.refusal and _INSIDE) + own.offset))
         return replace(Counterpart.gather(task.size, parts), why=unbounded(task.space))
 

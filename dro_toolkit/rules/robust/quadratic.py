@@ -20,7 +20,7 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.base import Rank, Rows, Task
 from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.robust.base import ValueRule, point_mass, without_offset
+from dro_toolkit.rules.robust.base import ValueRule, point_mass
 from dro_toolkit.sets.supports.base import ConicSet
 from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
 
@@ -59,7 +59,7 @@ class QuadraticOnEllipsoid(ValueRule):
             rows, entries, _ = weights.entries
             open_entries = ~term.every(lambda arg: arg.numeric)[entries]
             legs += np.bincount(rows, open_entries * term.function.widths[0], task.size)
-        known = np.where(is_norm(form), legs == 0, without_offset(form).numeric)
+        known = np.where(is_norm(form), legs == 0, form.without_offset.numeric)
         return (1 + form.dimension + legs) * ~known
 
     def build(self, task: Task) -> Counterpart:
@@ -99,7 +99,7 @@ class BallRow:
             weights.append(values)
         self.tilted = len(form.linear.vals) > 0
         if self.tilted:
-            left.append(without_offset(form.affine_part))
+            left.append(form.affine_part.without_offset)
             right.append(Form.free(form.space, 1.0))
             weights.append(Vector.of(1.0))
         self.left, self.right = (self._in_w(Form.stack(side)) for side in (left, right))

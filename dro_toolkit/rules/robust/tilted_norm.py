@@ -13,10 +13,9 @@ from dro_toolkit.bounds.trust_region import maximize_on_ball
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import SolveError
 from dro_toolkit.rules.base import Rank, Rows, Task
-from dro_toolkit.rules.chance.ball_box import has_integers
 from dro_toolkit.rules.computed import computed
 from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.robust.base import ValueRule, point_mass, without_offset
+from dro_toolkit.rules.robust.base import ValueRule, point_mass
 from dro_toolkit.rules.robust.quadratic import BallRow, ball_of, is_norm
 from dro_toolkit.sets.supports.base import ConicSet
 from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
@@ -42,9 +41,9 @@ class TiltedNormOnEllipsoid(ValueRule):
 
     def applies(self, task: Task) -> Rows:
         usable = is_norm(task.form.nonlinear_part) & (task.form.linear.counts > 0)
-        if task.method == "auto" and usable.any() and has_integers(task):
+        if task.method == "auto" and usable.any() and task.has_integers:
             # Open solvers do not take integers beside semidefinite cones.
-            usable &= without_offset(task.form).fixed
+            usable &= task.form.without_offset.fixed
         return usable.any() and ball_of(task.space) is not None and usable
 
     def size(self, task: Task) -> Floats:
@@ -54,10 +53,10 @@ class TiltedNormOnEllipsoid(ValueRule):
         ball = ball_of(task.space)
         assert ball is not None
         order = np.maximum(legs, 2) * np.maximum(np.minimum(form.dimension, ball.basis.shape[1]), 2)
-        return order**2 * ~without_offset(form).fixed
+        return order**2 * ~form.without_offset.fixed
 
     def build(self, task: Task) -> Counterpart:
-        varying = task.on(without_offset(task.form))
+        varying = task.on(task.form.without_offset)
         parts = []
         if (rows := np.flatnonzero(varying.form.fixed)).size:
             parts.append((rows, computed(_largest, varying.take(rows))))

@@ -13,7 +13,6 @@ from dro_toolkit.analysis.functions import Entrywise, Square
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.simplify import substituted
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.sets.supports.base import middle_of
 
 
 def in_units(form: Form) -> Form:
@@ -59,9 +58,17 @@ def _rescaled(term: Term) -> Form | None:
 
 
 def _range(affine: Form) -> tuple[Floats, Floats]:
-    """The range of each row on the box, with a width of 2 for an unbounded side."""
+    """The range of each row on the box. An unbounded coordinate, whose units are not known, is
+    held at its mean, or else as near to zero as it may be.
+    """
     space, slopes = affine.space, affine.linear.value
-    width = space.upper - space.lower
-    middle = affine.offset.value + slopes @ middle_of(space.lower, space.upper)
-    reach = abs(slopes) @ np.where(np.isfinite(width), width / 2, 1.0)
+    closed = np.isfinite(space.upper - space.lower)
+    held = np.where(np.isnan(space.mean), np.clip(0.0, space.lower, space.upper), space.mean)
+    lower, upper = np.where(closed, space.lower, held), np.where(closed, space.upper, held)
+    middle, reach = (
+        affine.offset.value + slopes @ (lower + upper) / 2,
+        abs(slopes) @ (upper - lower) / 2,
+    )
+    # A row that is zero there, but for rounding, gives no unit.
+    middle[np.abs(middle) < 1e-9 * np.abs(affine.offset.value)] = 0
     return middle - reach, middle + reach

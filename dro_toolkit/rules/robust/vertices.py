@@ -25,7 +25,6 @@ from dro_toolkit.rules.robust.base import (
     point_mass,
     tied,
     unbounded,
-    without_offset,
 )
 from dro_toolkit.rules.robust.corners import Corners, vertex_counts
 from dro_toolkit.rules.robust.points import is_looped, numbers
@@ -78,7 +77,7 @@ class VerticesOfNumbers(Vertices):
     limit, looped = 500_000_000, 50_000
 
     def applies(self, task: Task) -> Rows:
-        fixed = without_offset(task.form).fixed
+        fixed = task.form.without_offset.fixed
         return fixed.any() and fixed & super().applies(task)
 
     def size(self, task: Task) -> Floats:
@@ -86,7 +85,7 @@ class VerticesOfNumbers(Vertices):
         return super().size(task) * task.options.get("repeats", 1)
 
     def build(self, task: Task) -> Counterpart:
-        varying = task.on(without_offset(task.form))
+        varying = task.on(task.form.without_offset)
         return computed(_largest, varying, why=unbounded(task.space)) + task.form.offset
 
     def law(self, task: Task) -> Law:

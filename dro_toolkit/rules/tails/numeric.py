@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from dro_toolkit.analysis.linear import Vector
@@ -40,7 +38,7 @@ def without_offset(task: Task) -> Task:
     """The task less its offset, which only shifts the result unless that is a probability."""
     if task.operator == "probability":
         return task
-    return task.on(replace(task.form, offset=Vector.zeros(task.size)))
+    return task.on(task.form.without_offset)
 
 
 def offset_of(task: Task) -> Vector:
