@@ -64,6 +64,6 @@ def mean_optimum(side, data):
 
 SIDES = partial(mean_optimum, "toolkit"), partial(mean_optimum, "by hand")
 CASES = [
-    Case(f"newsvendor, {ROUNDS} re-solves", (100, 200), (2000,), newsvendor_data, *SIDES),
+    Case(f"newsvendor, {ROUNDS} re-solves", (100, 200, 2000), (), newsvendor_data, *SIDES),
     Case(f"inventory, {ROUNDS} re-solves", (6,), (), inventory_data, *SIDES),
 ]

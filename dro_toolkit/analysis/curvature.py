@@ -124,6 +124,8 @@ def _shown(source: Any) -> str:
 
 def _affine_is_nonneg(form: Form, sign: float) -> Mask:
     """Whether ``sign * (offset + linear @ z) >= 0`` on the box, judged leaf by leaf."""
+    if not len(form.linear.vals):
+        return form.offset.signs[sign < 0].copy()
     offset, linear, space = form.offset * sign, form.linear * sign, form.space
     plus, minus = linear.entries[2].leaf_signs()
     # Each nonzero is least at the end of the range that its sign and its leaf's sign select.

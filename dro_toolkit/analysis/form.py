@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from dro_toolkit.analysis import curvature
 from dro_toolkit.analysis.functions import Function, Max
-from dro_toolkit.analysis.indexing import groups, incidence, ranges, starts
+from dro_toolkit.analysis.indexing import groups, incidence, owners, ranges, starts
 from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Matrix, Table, Vector
 from dro_toolkit.analysis.space import Space
@@ -50,10 +50,10 @@ class Term:
     @cached_property
     def touches(self) -> sp.csr_array:
         """A one for each coordinate that an entry depends on."""
-        found = [arg.touches.tocoo() for arg in self.args]
+        found = [arg.cells for arg in self.args]
         widths = self.function.widths
-        rows = np.concatenate([t.row // width for t, width in zip(found, widths, strict=True)])
-        cols = np.concatenate([t.col for t in found])
+        rows = np.concatenate([r // width for (r, _), width in zip(found, widths, strict=True)])
+        cols = np.concatenate([c for _, c in found])
         return incidence(rows, cols, (self.size, self.args[0].space.size))
 
     @property
@@ -269,10 +269,18 @@ class Form:
         """A one for each coordinate that a row depends on, with sorted indices."""
         result = incidence(*self.linear.entries[:2], (self.size, self.space.size))
         for weights, term in self.terms:
-            result += incidence(*weights.entries[:2], (self.size, term.size)) @ term.touches
+            reached = incidence(*weights.entries[:2], (self.size, term.size)) @ term.touches
+            result = result + reached if result.nnz else reached
         result.sum_duplicates()
         result.data[:] = 1
         return result
+
+    @property
+    def cells(self) -> tuple[Ints, Ints]:
+        """The rows and the coordinates of the ones in `touches`."""
+        if not self.terms:
+            return self.linear.entries[:2]
+        return owners(self.dimension), self.touches.indices
 
     @cached_property
     def dimension(self) -> Ints:

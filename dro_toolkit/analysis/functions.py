@@ -80,7 +80,8 @@ class Max(Function):
         (width,), (pieces,) = self.widths, args
         if not 2 <= width <= 4:
             return super().applied(args, signs)
-        columns = [pieces.take(np.arange(k, pieces.size, width)).expr() for k in range(width)]
+        taken = (pieces.take(np.arange(k, pieces.size, width)) for k in range(width))
+        columns = [column.expr() if len(column.vals) else 0 for column in taken]
         return signed(cp.maximum(*columns), self.nonneg)
 
     def numbers(self, args: Sequence[Floats]) -> Floats:

@@ -66,10 +66,12 @@ def combinations(owner: Ints, counts: Ints, size: int) -> tuple[Ints, Ints, Ints
 
 def incidence(rows: Ints, cols: Ints, shape: tuple[int, int]) -> sp.csr_array:
     """The sparse matrix with a one at each listed position, and sorted indices."""
-    matrix = sp.csr_array((np.ones(len(rows)), (rows, cols)), shape=shape)
-    matrix.sum_duplicates()
-    matrix.data[:] = 1
-    return matrix
+    cells = np.asarray(rows, dtype=np.int64) * shape[1] + cols
+    if not (cells[1:] > cells[:-1]).all():
+        cells = np.sort(cells, kind="stable")
+        rows, cols = np.divmod(cells[np.append(True, cells[1:] > cells[:-1])], shape[1])
+    indptr = starts(np.bincount(rows, minlength=shape[0]) if len(rows) else np.zeros(shape[0], int))
+    return sp.csr_array((np.ones(len(rows)), np.array(cols, dtype=np.int64), indptr), shape=shape)
 
 
 def pattern_labels(matrix: sp.csr_array) -> Ints:

@@ -41,6 +41,8 @@ def leaf_number(leaf: cp.Expression) -> int:
 
 def leaf_flags(keys: Ints, leaves: Leaves, test: Callable[[cp.Expression], bool]) -> Mask:
     """For each key, whether it belongs to a leaf that passes ``test``."""
+    if not leaves:
+        return np.zeros(len(keys), dtype=bool)
     numbers = keys >> ENTRY_BITS
     candidates = leaves if len(leaves) < 8 else np.unique(numbers[keys != 0]).tolist()
     passed = [number for number in candidates if test(leaves[number])]

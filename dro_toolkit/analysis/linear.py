@@ -51,8 +51,10 @@ class Table:
         leaves: Leaves,
     ) -> Self:
         """Build a table from nonzeros in any order; repeated ones are summed."""
-        if len(rows) > 1 and not (rows[1:] > rows[:-1]).all():
-            order = np.lexsort((keys, rows * shape[1] + cols))
+        cells = rows * np.int64(shape[1]) + cols
+        steps = cells[1:] - cells[:-1]
+        if not ((steps > 0) | (steps == 0) & (keys[1:] > keys[:-1])).all():
+            order = np.lexsort((keys, cells))
             rows, cols, keys, vals = rows[order], cols[order], keys[order], vals[order]
             new = (rows[1:] != rows[:-1]) | (cols[1:] != cols[:-1]) | (keys[1:] != keys[:-1])
             if not new.all():
@@ -128,6 +130,8 @@ class Table:
 
     def take(self, rows: Ints) -> Self:
         """The given rows, which may repeat."""
+        if not len(self.vals):
+            return self.zeros(len(rows), self.width)
         counts = self.counts[rows]
         at = ranges(self.indptr[rows], counts)
         return type(self)(
@@ -136,6 +140,8 @@ class Table:
 
     def add_up(self, owner: Ints, size: int) -> Self:
         """Sum row ``i`` into row ``owner[i]`` of ``size`` rows."""
+        if not len(self.vals):
+            return self.zeros(size, self.width)
         rows = owner[self.rows]
         return self.collect((size, self.width), rows, self.cols, self.keys, self.vals, self.leaves)
 
@@ -162,6 +168,8 @@ class Table:
 
     def __mul__(self, factor: Any) -> Self:
         """Scale by a number, or each row by its own."""
+        if not len(self.vals):
+            return self
         vals = self.vals * (factor if np.ndim(factor) == 0 else factor[self.rows])
         if vals.all():
             return type(self)(self.indptr, self.cols, self.keys, vals, self.width, self.leaves)

@@ -24,9 +24,10 @@ def substituted(form: Form, term: Term, entries: np.ndarray, replacement: Form) 
     hit = position[cols] >= 0
     at = np.flatnonzero(hit)
     added = replacement.take(position[cols[at]]).times(values.take(at)).add_up(rows[at], form.size)
-    rest = Matrix.of((form.size, term.size), rows, cols, values * ~hit)
-    others = tuple((w, own) for w, own in form.terms if own is not term)
-    return Form(form.space, form.offset, form.linear, (*others, (rest, term))) + added
+    kept = tuple((w, own) for w, own in form.terms if own is not term)
+    if not hit.all():
+        kept += ((Matrix.of((form.size, term.size), rows, cols, values * ~hit), term),)
+    return Form(form.space, form.offset, form.linear, kept) + added
 
 
 def without_constant_entries(form: Form) -> Form:

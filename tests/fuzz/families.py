@@ -70,7 +70,7 @@ def _ranges(rng, n, infinite):
 
 
 def _axis(low, high, steps):
-    near = np.sinh(np.linspace(-2.5, 2.5, steps))
+    near = np.sinh(np.linspace(-1, 1, steps) * (5 if steps > 100 else 2.5))
     return np.unique(np.clip([*near, 0, -1e-6, -FAR, -30, 30, FAR], low, high))
 
 

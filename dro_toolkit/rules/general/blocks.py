@@ -32,7 +32,8 @@ class Certain(Rule):
     structural = True
 
     def applies(self, task: Task) -> Rows:
-        return task.form.dimension == 0
+        form = task.form
+        return (form.linear.counts == 0) & form.every(lambda term: term.dimension == 0)
 
     def build(self, task: Task) -> Counterpart:
         return Counterpart.of(at_point(task.form, np.zeros(task.space.size)))

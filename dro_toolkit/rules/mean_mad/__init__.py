@@ -12,7 +12,12 @@ from dro_toolkit.rules.mean_mad.coupling import Coupling
 from dro_toolkit.rules.mean_mad.loose import DropIndependence, Spread
 from dro_toolkit.rules.mean_mad.orthants import Orthants
 from dro_toolkit.rules.mean_mad.product_forms import Exponential, Quadratic
-from dro_toolkit.rules.mean_mad.three_point import CommonLaw, ThreePoint, ThreePointCVaR
+from dro_toolkit.rules.mean_mad.three_point import (
+    CommonLaw,
+    SeparableThreePoint,
+    ThreePoint,
+    ThreePointCVaR,
+)
 from dro_toolkit.rules.mean_mad.two_point import TwoPoint, TwoPointSearch
 
 RULES: tuple[Rule, ...] = (
@@ -20,6 +25,7 @@ RULES: tuple[Rule, ...] = (
     Quadratic(),
     CommonLaw(),
     Exponential(),
+    SeparableThreePoint(),
     ThreePoint(),
     ThreePointCVaR(),
     TwoPoint(),

@@ -95,6 +95,30 @@ class ThreePoint(Rule):
         return Product(task.set._marginals(task.form.touches.indices.astype(np.int64)))
 
 
+class SeparableThreePoint(ThreePoint):
+    """The same for a sum of convex terms of one coordinate each, under any dependence. Exact.
+
+    Splitting the sum first would give the same counterpart; this commonest model takes one step.
+    """
+
+    rank = Rank.PREPARE + 25
+    limit = np.inf
+
+    def applies(self, task: Task) -> Rows:
+        rows = ~task.form.is_affine & task.form.every(lambda term: term.dimension == 1)
+        return rows.any() and rows & task.form.convex
+
+    def build(self, task: Task) -> Counterpart:
+        points, weights, rays = task.set._three_point
+        form = one_sided_hinges(task.form)
+        terms, owner = form.summands()
+        values = ray_term(terms, rays) + grid(terms, points, weights).expectation(terms)
+        return values.add_up(owner, task.size) + (form.offset + form.linear.dot(task.space.mean))
+
+    def law(self, task: Task) -> Law:
+        return super().law(task.on(task.form.nonlinear_part))
+
+
 class ThreePointCVaR(ThreePoint):
     """The CVaR of the same law, which is worst for the excess over every threshold. Exact."""
 
