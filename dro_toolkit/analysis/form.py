@@ -15,8 +15,9 @@ from dro_toolkit.analysis import curvature
 from dro_toolkit.analysis.functions import Function, Max
 from dro_toolkit.analysis.indexing import groups, incidence, owners, ranges, starts
 from dro_toolkit.analysis.leaves import leaves_in
-from dro_toolkit.analysis.linear import Matrix, Table, Vector
+from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.space import Space
+from dro_toolkit.analysis.table import Table
 from dro_toolkit.arrays import Ints, Mask
 
 

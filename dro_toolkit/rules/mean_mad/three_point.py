@@ -102,11 +102,13 @@ class SeparableThreePoint(ThreePoint):
     """
 
     rank = Rank.PREPARE + 25
-    limit = np.inf
 
     def applies(self, task: Task) -> Rows:
         rows = ~task.form.is_affine & task.form.every(lambda term: term.dimension == 1)
         return rows.any() and rows & task.form.convex
+
+    def size(self, task: Task) -> Floats:
+        return np.zeros(task.size)
 
     def build(self, task: Task) -> Counterpart:
         points, weights, rays = task.set._three_point
