@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: example test check benchmark
+.PHONY: example test test-oldest check benchmark
 
 example: .venv/core
 	$(BIN)/python examples/newsvendor.py
 
 test: .venv/dev
 	$(BIN)/python -m pytest -n 2
+
+# The lowest versions that pyproject.toml allows, laid over the environment.
+OLDEST := cvxpy==1.9.4 numpy==2.0.2 scipy==1.15.0 clarabel==0.10.0 scs==3.2.7 highspy==1.14.0
+
+test-oldest: .venv/dev
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/oldest $(OLDEST)
+	PYTHONPATH=$(CURDIR)/.venv/oldest $(BIN)/python -m pytest -n 2
 
 check: .venv/dev
 	$(BIN)/ruff check .
