@@ -1,6 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# The tests run in two processes, where further threads only compete.
+test test-oldest: export OMP_NUM_THREADS = 1
+test test-oldest: export OPENBLAS_NUM_THREADS = 1
+test test-oldest: export RAYON_NUM_THREADS = 1
+
 .PHONY: example test test-oldest check benchmark
 
 example: .venv/core
@@ -10,7 +15,7 @@ test: .venv/dev
 	$(BIN)/python -m pytest -n 2
 
 # The lowest versions that pyproject.toml allows, laid over the environment.
-OLDEST := cvxpy==1.9.4 numpy==2.0.2 scipy==1.15.0 clarabel==0.10.0 scs==3.2.7 highspy==1.14.0
+OLDEST := cvxpy==1.9.4 numpy==2.0.2 scipy==1.16.0 clarabel==0.10.0 scs==3.2.7 highspy==1.14.0
 
 test-oldest: .venv/dev
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/oldest $(OLDEST)
