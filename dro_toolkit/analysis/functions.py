@@ -193,8 +193,8 @@ class Entrywise(Stock):
         return self.atom.copy(list(args))
 
 
-class Norm(Function):
-    """The Euclidean norm of ``width`` entries."""
+class OfWidth(Function):
+    """A function of one vector, which its class and the length ``width`` determine."""
 
     def __init__(self, width: int) -> None:
         self.widths = (width,)
@@ -202,6 +202,10 @@ class Norm(Function):
     @property
     def key(self) -> Hashable:
         return type(self), self.widths
+
+
+class Norm(OfWidth):
+    """The Euclidean norm of ``width`` entries."""
 
     def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
         return cp.norm(_columns(args[0], self.widths[0]), 2, axis=0)
@@ -210,15 +214,8 @@ class Norm(Function):
         return Traits(True, False, (signs[0] > 0,), (signs[0] < 0,), True, False)
 
 
-class LogSumExp(Function):
+class LogSumExp(OfWidth):
     """``log(sum(exp(.)))`` of ``width`` entries."""
-
-    def __init__(self, width: int) -> None:
-        self.widths = (width,)
-
-    @property
-    def key(self) -> Hashable:
-        return type(self), self.widths
 
     def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
         return cp.log_sum_exp(_columns(args[0], self.widths[0]), axis=0)

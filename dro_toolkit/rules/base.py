@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeAlias
 
@@ -65,6 +65,10 @@ class Task:
     def take(self, rows: Ints) -> Task:
         """The task for some of the rows."""
         return self.on(self.form.take(rows), rows)
+
+    def single_rows(self) -> Iterator[Task]:
+        """One task for each row."""
+        return (self.take(np.array([i])) for i in range(self.size))
 
     def on(self, form: Form, owner: Ints | None = None, **changes: Any) -> Task:
         """The task for another form, whose row ``i`` inherits from row ``owner[i]``."""

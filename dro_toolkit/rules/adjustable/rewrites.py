@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.form import Form, Term
-from dro_toolkit.analysis.functions import Function, Max, Norm, Square, Stock, Traits
+from dro_toolkit.analysis.functions import Function, Max, Norm, OfWidth, Square, Stock, Traits
 from dro_toolkit.analysis.indexing import groups, ranges, starts
 from dro_toolkit.analysis.linear import Vector
 
 
-class SumOfSquares(Function):
+class SumOfSquares(OfWidth):
     """The sum of the squares of ``width`` entries."""
-
-    def __init__(self, width: int) -> None:
-        self.widths = (width,)
-
-    @property
-    def key(self) -> Hashable:
-        return type(self), self.widths
 
     def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
         return cp.square(Norm(self.widths[0])(args))

@@ -40,7 +40,7 @@ class ConcaveTransport(Rule):
 
 
 def _values(task: Task) -> Floats:
-    return np.array([_solve(task.take(np.array([i])))[0] for i in range(task.size)])
+    return np.array([_solve(row)[0] for row in task.single_rows()])
 
 
 def _solve(task: Task) -> tuple[float, Law]:

@@ -14,6 +14,12 @@ from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.sets.chebyshev import Chebyshev
 
 
+def cantelli_tail(task: Task) -> Counterpart:
+    """The mean of each affine row plus ``sqrt((1 - eps) / eps)`` standard deviations."""
+    spread = deviation(task.form.linear, task.set) * np.sqrt((1 - task.eps) / task.eps)
+    return Counterpart.of(at_point(task.form, task.space.mean) + spread)
+
+
 class AffineCVaR(Rule):
     """``sup CVaR(a @ z + b) = a @ mu + b + sqrt((1 - eps) / eps) std(a @ z)``.
 
@@ -31,8 +37,7 @@ class AffineCVaR(Rule):
         return task.form.is_affine & is_free(task)
 
     def build(self, task: Task) -> Counterpart:
-        spread = deviation(task.form.linear, task.set) * np.sqrt((1 - task.eps) / task.eps)
-        return Counterpart.of(at_point(task.form, task.space.mean) + spread)
+        return cantelli_tail(task)
 
     def law(self, task: Task) -> Law:
         eps = task.eps[0]

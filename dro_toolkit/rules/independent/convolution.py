@@ -90,7 +90,7 @@ class Convolution(Rule):
 
     def is_exact(self, task: Task) -> Rows:
         return np.array(
-            [Sum(row.form).lattice is not None for row in _single_rows(self.bare(task))]
+            [Sum(row.form).lattice is not None for row in self.bare(task).single_rows()]
         )
 
     def size(self, task: Task) -> Floats:
@@ -103,7 +103,7 @@ class Convolution(Rule):
     def build(self, task: Task) -> Counterpart:
         bare, accuracy = self.bare(task), task.options.get("accuracy", DEFAULT_ACCURACY)
         values, gaps = [], []
-        for row in _single_rows(bare):
+        for row in bare.single_rows():
             total = Sum(row.form)
             if row.form.numeric[0]:
                 high, gap = self._two_sided(row, total, accuracy)
@@ -151,7 +151,3 @@ class ConvolutionCVaR(Convolution):
 
     def measure(self, task: Task, losses: Floats, weights: Floats) -> float:
         return cvar(losses, weights, task.eps[0])
-
-
-def _single_rows(task: Task) -> list[Task]:
-    return [task.take(np.array([i])) for i in range(task.size)]

@@ -50,7 +50,7 @@ class Orthants(Rule):
 
 
 def _values(task: Task) -> Floats:
-    return np.array([_solve(task.take(np.array([i])))[0] for i in range(task.size)])
+    return np.array([_solve(row)[0] for row in task.single_rows()])
 
 
 def _solve(task: Task) -> tuple[float, Law]:

@@ -117,7 +117,7 @@ def _largest(task: Task) -> Floats:
         return form.offset.value + np.bincount(lifted.owner, lifted.slopes.value * point, task.size)
     if task.size == 1:
         return np.array([np.inf])
-    return np.concatenate([_largest(task.take(np.array([i]))) for i in range(task.size)])
+    return np.concatenate([_largest(row) for row in task.single_rows()])
 
 
 class _Lifted:

@@ -167,7 +167,7 @@ class DiscretisedSemidefinite(Discretised):
         return self._is_small(task) & (order <= MAX_ORDER)
 
     def _bound(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
-        parts = [self._row(row, mass, moment) for row in lines.single_rows(task)]
+        parts = [self._row(row, mass, moment) for row in task.single_rows()]
         return Counterpart.gather(task.size, [(np.array([i]), p) for i, p in enumerate(parts)])
 
     def _row(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:

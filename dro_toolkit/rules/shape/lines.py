@@ -49,8 +49,3 @@ def differ_along_one_direction(task: Task) -> Mask:
         gaps, _ = relative_pieces(task.take(rows))
         result[rows] = Aggregate(gaps.form.largest(gaps.counts)).holds
     return result
-
-
-def single_rows(task: Task) -> list[Task]:
-    """One task for each row."""
-    return [task.take(np.array([i])) for i in range(task.size)]

@@ -56,7 +56,7 @@ class FixedPieces(Rule):
         raise NotImplementedError
 
     def build(self, task: Task) -> Counterpart:
-        found = [self._solved(row)[1] for row in lines.single_rows(without_offset(task))]
+        found = [self._solved(row)[1] for row in without_offset(task).single_rows()]
         return Counterpart.of([worst.value for worst in found]) + offset_of(task)
 
     def law(self, task: Task) -> Law:

@@ -82,7 +82,7 @@ class Separable(Split):
 
     def law(self, task: Task) -> Law:
         own, laws, attained = task.set, [], True
-        for part in lines.single_rows(self.parts(task)[0]):
+        for part in self.parts(task)[0].single_rows():
             found, columns = dispatch.law(part), part.form.touches.indices.astype(np.int64)
             if isinstance(found, Radial):
                 laws.append(Discrete(columns, found.steps[:, columns], found.weights))
@@ -153,7 +153,7 @@ class HalfSpace(Rule):
         return rows.any() and rows & (at_point(task.form, task.space.mean).constant < 0)
 
     def build(self, task: Task) -> Counterpart:
-        sides = [self._farthest(row) for row in lines.single_rows(task)]
+        sides = [self._farthest(row) for row in task.single_rows()]
         return OneAggregate().build(task.on(Form.stack(sides)))
 
     def _farthest(self, task: Task) -> Form:

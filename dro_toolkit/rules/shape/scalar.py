@@ -118,7 +118,7 @@ def _computable(task: Task) -> Mask:
 
 
 def _values(task: Task) -> Floats:
-    return np.array([_value(row) for row in lines.single_rows(task)])
+    return np.array([_value(row) for row in task.single_rows()])
 
 
 def _value(task: Task) -> float:

@@ -78,7 +78,7 @@ def _is_reached(task: Task) -> Floats:
     if top is None and task.size == 1:
         return np.ones(1)
     if top is None:
-        return np.concatenate([_is_reached(task.take(np.array([i]))) for i in range(task.size)])
+        return np.concatenate([_is_reached(row) for row in task.single_rows()])
     form = task.form
     centre = np.concatenate([s._center for s in task.space.sets if isinstance(s, SupportSet)])
     with np.errstate(all="ignore"):

@@ -61,7 +61,7 @@ class _Polytope(NumericRule):
         raise NotImplementedError
 
     def values(self, task: Task) -> Floats:
-        return np.array([self._solved(task.take(np.array([i]))).value for i in range(task.size)])
+        return np.array([self._solved(row).value for row in task.single_rows()])
 
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)

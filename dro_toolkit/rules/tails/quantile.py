@@ -7,12 +7,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.analysis.scenarios import at, at_point
+from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.marginals import Marginal
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chebyshev.moments import deviation
+from dro_toolkit.rules.chebyshev.closed_forms import cantelli_tail
 from dro_toolkit.rules.counterpart import Counterpart
 from dro_toolkit.rules.support import largest_on_box
 from dro_toolkit.rules.tails.laws import quantile_law
@@ -148,8 +148,7 @@ class CantelliQuantile(QuantileRule):
         return task.form.is_affine & (is_correlated(task.set) and not task.set._confined.any())
 
     def build(self, task: Task) -> Counterpart:
-        spread = deviation(task.form.linear, task.set) * np.sqrt((1 - task.eps) / task.eps)
-        return Counterpart.of(at_point(task.form, task.space.mean) + spread)
+        return cantelli_tail(task)
 
 
 class _Quantiles(NamedTuple):
