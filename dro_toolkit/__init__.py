@@ -19,10 +19,6 @@ from dro_toolkit.atoms.expectation import inf_expectation, sup_cvar, sup_expecta
 from dro_toolkit.atoms.explain import Explanation, Report, explain
 from dro_toolkit.atoms.probability import inf_probability, sup_probability, sup_quantile
 from dro_toolkit.atoms.robust import inf_value, robust, sup_value
-from dro_toolkit.data.cross_validation import cross_validate
-from dro_toolkit.data.samplers import gaussian_copula, hit_and_run
-from dro_toolkit.data.simulate import simulate
-from dro_toolkit.data.sweep import sweep
 from dro_toolkit.distributions.distribution import Distribution
 from dro_toolkit.errors import (
     DROError,
@@ -36,6 +32,10 @@ from dro_toolkit.errors import (
 from dro_toolkit.estimation.estimates import estimate_moments
 from dro_toolkit.estimation.factors import FactorModel
 from dro_toolkit.estimation.table import DataWarning
+from dro_toolkit.evaluation.cross_validation import cross_validate
+from dro_toolkit.evaluation.samplers import gaussian_copula, hit_and_run
+from dro_toolkit.evaluation.simulate import simulate
+from dro_toolkit.evaluation.sweep import sweep
 from dro_toolkit.sets.balls import Divergence, Wasserstein
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.conditional import Conditional

@@ -9,14 +9,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit import solvers
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, as_floats, count
 from dro_toolkit.atoms.atom import make_atom, operators_in
 from dro_toolkit.atoms.chance import JointRequest
+from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError, SolveError, UnsupportedError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.chance.cvar import comparable_units
+from dro_toolkit.planning import dispatch
+from dro_toolkit.rules.reductions.quantile import comparable_units
 
 _LEAST_FACTOR = 1e-2
 """One step shrinks no factor by more than this, beside the others."""

@@ -6,9 +6,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from dro_toolkit import solvers
 from dro_toolkit.algorithms.variables import store, value_of
 from dro_toolkit.arrays import as_floats
+from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError
 
 

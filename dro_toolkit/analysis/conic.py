@@ -15,8 +15,8 @@ from dro_toolkit.analysis.indexing import owners, pairs, ranges
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.supports import boxed, support, supports
-from dro_toolkit.sets.supports.cones import Cones, ConicForm, Kind, conic_form
-from dro_toolkit.sets.supports.support import Support
+from dro_toolkit.conic.cones import Cones, ConicForm, Kind, conic_form
+from dro_toolkit.conic.region import Support
 
 __all__ = [
     "Cones",

@@ -19,13 +19,13 @@ from dro_toolkit.analysis.indexing import groups, incidence, owners, pairs, rang
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.conic.cones import Cones, Kind, conic_form
+from dro_toolkit.conic.region import Support
+from dro_toolkit.conic.standard import standardised, without_epigraphs
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.supports.base import ConicSet, SupportSet, middle_of
 from dro_toolkit.sets.supports.budget import Budget
-from dro_toolkit.sets.supports.cones import Cones, Kind, conic_form
 from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
-from dro_toolkit.sets.supports.standard import standardised, without_epigraphs
-from dro_toolkit.sets.supports.support import Support
 
 _COMPILED: WeakKeyDictionary[UncertaintySet, Support | None] = WeakKeyDictionary()
 

@@ -13,9 +13,9 @@ import cvxpy as cp
 import numpy as np
 
 import dro_toolkit as dro
-from dro_toolkit import solvers
 from dro_toolkit.applications._scalar import Decision, Interval, checked_set, require
 from dro_toolkit.arrays import Floats, Layout, broadcast
+from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError, UnboundedError
 
 _JUST_BELOW = 1 - 1e-11

@@ -27,7 +27,7 @@ from dro_toolkit.arrays import Layout
 from dro_toolkit.atoms.plan import Plan
 from dro_toolkit.atoms.request import Request
 from dro_toolkit.errors import DROError, UnboundedError, UnsupportedError
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import Counterpart
 
 
 class Operator(Atom):

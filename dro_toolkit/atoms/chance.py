@@ -12,10 +12,10 @@ from dro_toolkit.arrays import Floats, Layout, Shape, as_floats, flag, probabili
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.request import Request, as_options
 from dro_toolkit.errors import InvalidArgumentError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.chance.bonferroni import weighted_bonferroni
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Task
+from dro_toolkit.rules.reductions.bonferroni import weighted_bonferroni
 
 _JOINT_RULES = ("bonferroni", "nested", "product", "risk-sharing", "scaled-cvar")
 

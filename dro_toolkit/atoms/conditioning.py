@@ -16,10 +16,10 @@ from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import DROError, InvalidArgumentError, TooLargeError, UnsupportedError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.conditional.messages import COLLAPSED
-from dro_toolkit.rules.evaluate import evaluate
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.evaluate import evaluate
+from dro_toolkit.planning.rule import Task
+from dro_toolkit.rules.messages import COLLAPSED
 from dro_toolkit.sets.conditional import Conditional
 from dro_toolkit.sets.formulas import excesses
 from dro_toolkit.sets.joint import joined

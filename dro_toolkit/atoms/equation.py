@@ -11,10 +11,10 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, make_atom
 from dro_toolkit.atoms.plan import Plan
 from dro_toolkit.atoms.request import Request
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.evaluate import evaluate
-from dro_toolkit.rules.robust.equation import constant_value
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.evaluate import evaluate
+from dro_toolkit.rules.support.equation import constant_value
 
 
 class EquationRequest(Request):

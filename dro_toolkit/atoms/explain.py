@@ -14,7 +14,7 @@ from dro_toolkit.atoms.atom import Operator, Refused, operators_in
 from dro_toolkit.atoms.conditioning import collapse_notes, is_conditional
 from dro_toolkit.atoms.sides import unguarded
 from dro_toolkit.errors import InvalidArgumentError
-from dro_toolkit.rules.counterpart import Step
+from dro_toolkit.planning.counterpart import Step
 
 _CONES = {
     "second-order": SOC_ATOMS,

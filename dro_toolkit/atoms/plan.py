@@ -14,10 +14,10 @@ from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.request import Request
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.computed import fingerprint
-from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.evaluate import evaluate
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.computed import fingerprint
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.evaluate import evaluate
 
 
 class Plan:

@@ -22,10 +22,10 @@ from dro_toolkit.atoms.atom import Explicit, make_atom
 from dro_toolkit.atoms.plan import Plan
 from dro_toolkit.atoms.request import Request, as_conditions, as_expression, as_options
 from dro_toolkit.errors import InvalidArgumentError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.tails.threshold import curve
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Task
+from dro_toolkit.rules.scalar.threshold import curve
 
 
 def sup_probability(

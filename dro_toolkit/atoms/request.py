@@ -15,9 +15,9 @@ from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, Shape, as_floats, count
 from dro_toolkit.atoms.conditioning import conditioned
 from dro_toolkit.errors import InvalidArgumentError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Task
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,8 @@ from dro_toolkit.errors import (
     UnboundedError,
     UnsupportedError,
 )
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Task
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.rule import Task
 
 _AGREEMENT = 1e-3
 _MOST_CHECKED = 200_000

@@ -13,8 +13,8 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import NDArray
 
-from dro_toolkit import solvers
 from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.conic import solvers
 
 DEGREE, WINDOW = 11, 8.0
 RATES = 1 + 1j * np.pi / WINDOW * np.arange(DEGREE + 1)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Layout, as_floats, labels_of
-from dro_toolkit.data.simulation import Simulation, Tally
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.estimation.table import read_table
+from dro_toolkit.evaluation.simulation import Simulation, Tally
 from dro_toolkit.plot._axes import axes, legend, plain
 
 _BINS, _HEIGHT = 50, 0.62

@@ -13,8 +13,8 @@ from dro_toolkit.arrays import Floats, as_floats
 from dro_toolkit.atoms.expectation import sup_cvar
 from dro_toolkit.atoms.explain import explain
 from dro_toolkit.atoms.probability import inf_probability, sup_probability
-from dro_toolkit.data.simulate import simulate
 from dro_toolkit.errors import DROError, InvalidArgumentError
+from dro_toolkit.evaluation.simulate import simulate
 from dro_toolkit.plot._axes import axes, legend, plain
 from dro_toolkit.sets.base import UncertaintySet
 

@@ -8,9 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit import solvers
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.three_point import largest_mad
+from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.sets.balls import Ball

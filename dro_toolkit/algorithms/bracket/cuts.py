@@ -16,8 +16,8 @@ from dro_toolkit.analysis.scenarios import at, at_point, values_at
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds import convolution
 from dro_toolkit.bounds.cvar import cvar
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Task
 from dro_toolkit.rules.independent.terms import deviations
 from dro_toolkit.rules.mean_mad.grid import ray_term
 from dro_toolkit.sets.mean_mad import MeanMADFamily

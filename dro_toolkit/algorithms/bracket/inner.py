@@ -11,8 +11,8 @@ from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Task
 
 
 class InnerApproximation:

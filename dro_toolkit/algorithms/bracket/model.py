@@ -13,7 +13,7 @@ from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, operators_in
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import Counterpart
 
 
 class Model:

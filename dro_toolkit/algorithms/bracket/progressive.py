@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit import arrays, solvers
+from dro_toolkit import arrays
 from dro_toolkit.algorithms.bracket.inner import InnerApproximation
 from dro_toolkit.algorithms.bracket.model import Model, short_name
 from dro_toolkit.algorithms.bracket.result import Bracket, relative_gap
@@ -19,6 +19,7 @@ from dro_toolkit.algorithms.substitution import checked_problem
 from dro_toolkit.algorithms.variables import store, value_of
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator
+from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError, TooLargeError
 
 _WHAT = "the other side of a bracket"

@@ -12,10 +12,10 @@ from dro_toolkit.algorithms.scenario.worst import is_worst_value
 from dro_toolkit.analysis.indexing import owners, starts
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.robust.base import finite_support, largest_of
-from dro_toolkit.rules.robust.points import numbers
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Task
+from dro_toolkit.rules.support.base import finite_support, largest_of
+from dro_toolkit.rules.support.points import numbers
 
 _ROUNDS = 10
 """About how many rounds there will be."""

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.arrays import Floats
-from dro_toolkit.sets.supports.cones import Cones, ConicForm, Kind
+from dro_toolkit.conic.cones import Cones, ConicForm, Kind
 
 MAX_COLUMNS = 2_000
 MAX_ENTRIES = 10_000_000

@@ -15,7 +15,7 @@ from dro_toolkit.algorithms.convex_max.steps import (
     step_for,
 )
 from dro_toolkit.arrays import Floats
-from dro_toolkit.sets.supports.cones import conic_form, stack
+from dro_toolkit.conic.cones import conic_form, stack
 
 _DENSE_UP_TO = 20_000
 

@@ -13,9 +13,9 @@ from dro_toolkit.algorithms.convex_max.center import CenteredEllipsoid, analytic
 from dro_toolkit.algorithms.convex_max.relaxation import Relaxation
 from dro_toolkit.algorithms.variables import marked, read
 from dro_toolkit.arrays import Floats
+from dro_toolkit.conic.cones import stack
+from dro_toolkit.conic.solvers import solve
 from dro_toolkit.errors import InvalidSetError, SolveError
-from dro_toolkit.sets.supports.cones import stack
-from dro_toolkit.solvers import solve
 
 _WHAT = "a linear step of maximize_convex"
 _LANDMARK_PAIRS = 3

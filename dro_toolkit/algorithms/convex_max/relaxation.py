@@ -12,9 +12,9 @@ import numpy as np
 from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.algorithms.variables import marked, read
 from dro_toolkit.arrays import Floats
+from dro_toolkit.conic.cones import ConicForm, Kind, conic_form, stack
+from dro_toolkit.conic.solvers import solve
 from dro_toolkit.errors import SolveError
-from dro_toolkit.sets.supports.cones import ConicForm, Kind, conic_form, stack
-from dro_toolkit.solvers import solve
 
 
 class Relaxation:

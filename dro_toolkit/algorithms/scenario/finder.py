@@ -15,11 +15,11 @@ from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import SolveError, TooLargeError, UnboundedError, UnsupportedError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.robust.base import center_of, finite_support, tied
-from dro_toolkit.rules.robust.corners import Corners
-from dro_toolkit.rules.robust.points import numbers
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.rule import Task
+from dro_toolkit.rules.support.base import center_of, finite_support, tied
+from dro_toolkit.rules.support.corners import Corners
+from dro_toolkit.rules.support.points import numbers
 
 _FEW = 512
 _KEPT = 3

@@ -11,8 +11,8 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.rules.robust.affine import budget_shares
-from dro_toolkit.rules.robust.points import symbolic
+from dro_toolkit.rules.support.affine import budget_shares
+from dro_toolkit.rules.support.points import symbolic
 from dro_toolkit.sets.supports.budget import Budget
 from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
 

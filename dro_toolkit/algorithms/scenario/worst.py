@@ -15,9 +15,9 @@ from dro_toolkit.arrays import Floats, Layout
 from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.atoms.worst_case import entries, only_operator
 from dro_toolkit.errors import InvalidArgumentError, UnboundedError, UnsupportedError
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.robust.base import unbounded
-from dro_toolkit.rules.robust.structure import WorstValue
+from dro_toolkit.planning.rule import Task
+from dro_toolkit.rules.support.base import unbounded
+from dro_toolkit.rules.support.structure import WorstValue
 
 
 class Scenario:

@@ -15,10 +15,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit import solvers
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.shape.exchange import GRID, near_peaks
 from dro_toolkit.bounds.shape.scalar import Averaged, Worst
+from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError
 
 _ROUNDS = 10

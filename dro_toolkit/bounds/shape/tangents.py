@@ -14,11 +14,11 @@ from itertools import product
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit import solvers
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.shape.facets import quadratic_part
 from dro_toolkit.bounds.shape.generators import Generator
 from dro_toolkit.bounds.shape.scalar import Worst
+from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError
 
 MAX_DIRECTIONS = 3

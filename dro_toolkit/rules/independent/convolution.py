@@ -13,8 +13,8 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds import convolution
 from dro_toolkit.bounds.convolution import Points
 from dro_toolkit.bounds.cvar import cvar
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.rules.mean_mad.grid import ray_term
 from dro_toolkit.sets.mean_mad import MeanMADFamily

@@ -10,9 +10,9 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import Pieces, piece_counts, pieces
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chebyshev.cone import common_direction
-from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
+from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.covariance.cone import common_direction
 from dro_toolkit.rules.independent.shares import Terms, bounds_for
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.rules.mean_mad.grid import ray_term

@@ -8,14 +8,14 @@ import numpy as np
 
 from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.arrays import Floats
-from dro_toolkit.rules.base import Rank, Rows, Task
-from dro_toolkit.rules.chance.cvar import QuantileByCVaR
-from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.general.cvar import CVaRAsTightExpectation
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Task
 from dro_toolkit.rules.independent.convolution import Convolution
 from dro_toolkit.rules.independent.envelopes import Envelopes
 from dro_toolkit.rules.independent.shares import MOST_EXPONENTIAL
 from dro_toolkit.rules.independent.terms import one_aggregate
+from dro_toolkit.rules.reductions.cvar import CVaRAsTightExpectation
+from dro_toolkit.rules.reductions.quantile import QuantileByCVaR
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 

@@ -14,8 +14,8 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.three_point import largest_mad, three_point
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
+from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.comonotone import comonotone_sums
 from dro_toolkit.rules.mean_mad.grid import FIXED_DISCOUNT, grid, grid_sizes
 from dro_toolkit.sets.mean_mad import MeanMADFamily

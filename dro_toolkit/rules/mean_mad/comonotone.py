@@ -14,10 +14,10 @@ from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.three_point import ThreePoint
 from dro_toolkit.distributions.base import Law, comonotone
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
-from dro_toolkit.rules.support import largest_on_box
+from dro_toolkit.rules.support.box import largest_on_box
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 

@@ -6,15 +6,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit import solvers
 from dro_toolkit.analysis.indexing import owners, pairs
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats
+from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Product
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import grid, grid_sizes, is_independent, ray_term
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 

@@ -13,8 +13,8 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.recession import Slopes
 from dro_toolkit.analysis.scenarios import at, guard
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Task
 
 FIXED_DISCOUNT = 9
 """Scenarios without variables are plain arithmetic, so nine count as one against a limit."""

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 
 from dro_toolkit.analysis.indexing import owners, ranges, starts
 from dro_toolkit.analysis.scenarios import at, at_point, guard
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.general.blocks import Relax
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
+from dro_toolkit.rules.reductions.sets import Relax
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 

@@ -7,14 +7,14 @@ import itertools
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit import solvers
 from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.arrays import Floats
+from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.computed import computed
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.computed import computed
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import is_independent
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 

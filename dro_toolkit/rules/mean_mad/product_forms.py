@@ -10,9 +10,9 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Mask
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 

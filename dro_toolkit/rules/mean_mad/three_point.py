@@ -16,9 +16,8 @@ from dro_toolkit.analysis.simplify import one_sided_hinges
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.cvar import cvar, value_at_risk
 from dro_toolkit.distributions.base import Law, Product
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.general.splitting import Split, linked
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import (
     Grid,
     discounted,
@@ -27,6 +26,7 @@ from dro_toolkit.rules.mean_mad.grid import (
     is_independent,
     ray_term,
 )
+from dro_toolkit.rules.reductions.splitting import Split, linked
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 Measure = Callable[[Floats, Floats, float], float]

@@ -10,9 +10,9 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Discrete, Law, Product
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.computed import computed
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.computed import computed
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import discounted, grid, grid_sizes, is_independent
 from dro_toolkit.sets.mean_mad import MeanMAD, MeanMADBeta, MeanMADFamily
 

@@ -10,12 +10,12 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.shape.profile import chords, risk
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chebyshev.moments import deviation
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.covariance.moments import deviation
+from dro_toolkit.rules.scalar.monotone import directions
+from dro_toolkit.rules.scalar.quantile import MonotoneQuantile
 from dro_toolkit.rules.shape.scalar import PAPER
-from dro_toolkit.rules.tails.monotone import directions
-from dro_toolkit.rules.tails.quantile import MonotoneQuantile
 from dro_toolkit.sets.shape import Shaped
 
 DEFAULT_ACCURACY = 1e-3

@@ -9,14 +9,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import special
 
-from dro_toolkit import solvers
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.shape.facets import cheapest_quadratic
 from dro_toolkit.bounds.shape.generators import Beta, Generator
 from dro_toolkit.bounds.shape.scalar import Worst
+from dro_toolkit.conic import solvers
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.rules.base import Task
-from dro_toolkit.rules.polynomials import nonnegative
+from dro_toolkit.planning.rule import Task
+from dro_toolkit.rules.scalar.polynomial.nonnegative import nonnegative
 from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.polytope import Gauge
 from dro_toolkit.rules.shape.scalar import PAPER

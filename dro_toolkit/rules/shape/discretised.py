@@ -23,10 +23,10 @@ from dro_toolkit.bounds.shape.facets import quadratic_part
 from dro_toolkit.bounds.shape.generators import Generator
 from dro_toolkit.bounds.shape.scalar import Scalar
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chebyshev.moments import deviation, whitened
-from dro_toolkit.rules.counterpart import Counterpart, UpperBounds
-from dro_toolkit.rules.general.cvar import CVaRAsSafeExpectation
+from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.covariance.moments import deviation, whitened
+from dro_toolkit.rules.reductions.cvar import CVaRAsSafeExpectation
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.affine import DEFAULT_ACCURACY, skew_angle
 from dro_toolkit.rules.shape.frames import Frame

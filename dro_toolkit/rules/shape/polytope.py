@@ -22,13 +22,13 @@ from dro_toolkit.bounds.shape.scalar import (
 )
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import SolveError, UnsupportedError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.scalar import PAPER
-from dro_toolkit.rules.tails.numeric import offset_of, without_offset
 from dro_toolkit.sets.shape import Shaped
 
 

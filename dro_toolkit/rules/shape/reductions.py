@@ -7,7 +7,6 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit import solvers
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import piece_counts, pieces
@@ -15,17 +14,18 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.shape.cells import conditional_moments
+from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Product, comonotone
 from dro_toolkit.distributions.radial import Radial
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.rules import dispatch
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.chebyshev.moments import deviation
-from dro_toolkit.rules.chebyshev.quadratic import Quadratic
-from dro_toolkit.rules.computed import computed
-from dro_toolkit.rules.counterpart import Counterpart
-from dro_toolkit.rules.evaluate import evaluate
-from dro_toolkit.rules.general.splitting import Split, linked
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.computed import computed
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.evaluate import evaluate
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.covariance.moments import deviation
+from dro_toolkit.rules.covariance.quadratic import Quadratic
+from dro_toolkit.rules.reductions.splitting import Split, linked
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.scalar import PAPER, OneAggregate
 from dro_toolkit.sets.chebyshev import Chebyshev

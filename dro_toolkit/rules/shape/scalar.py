@@ -15,13 +15,13 @@ from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.shape.profile import risk
 from dro_toolkit.bounds.shape.scalar import Scalar, Worst
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.rules.base import Rank, Rows, Rule, Task
-from dro_toolkit.rules.computed import computed
-from dro_toolkit.rules.counterpart import Counterpart
+from dro_toolkit.planning.computed import computed
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
+from dro_toolkit.rules.scalar.projection import is_piecewise_linear
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.frames import Frame
-from dro_toolkit.rules.tails.numeric import offset_of, without_offset
-from dro_toolkit.rules.tails.projection import is_piecewise_linear
 from dro_toolkit.sets.shape import Shaped
 
 PAPER = "Van Parys, Goulart and Morari (2017)"

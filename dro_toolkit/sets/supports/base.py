@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints, Layout
+from dro_toolkit.conic.region import Support
+from dro_toolkit.conic.standard import standardised, without_epigraphs
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.supports.enclosure import implied_box, tightened
-from dro_toolkit.sets.supports.standard import standardised, without_epigraphs
-from dro_toolkit.sets.supports.support import Support
 
 
 class SupportSet(UncertaintySet):

@@ -9,10 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.arrays import Layout, count
+from dro_toolkit.conic.cones import conic_form
+from dro_toolkit.conic.region import Support
 from dro_toolkit.errors import InvalidArgumentError, InvalidSetError
 from dro_toolkit.sets.supports.base import ConicSet
-from dro_toolkit.sets.supports.cones import conic_form
-from dro_toolkit.sets.supports.support import Support
 
 
 class ConvexSet(ConicSet):

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.sets.supports.cones import Kind
-from dro_toolkit.sets.supports.support import Support
+from dro_toolkit.conic.cones import Kind
+from dro_toolkit.conic.region import Support
 
 TIGHT_UP_TO = 30
 """With more coordinates, a finite end that follows from single rows is not tightened by a solve."""

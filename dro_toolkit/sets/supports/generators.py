@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.sets.supports.cones import Kind
-from dro_toolkit.sets.supports.support import Support
+from dro_toolkit.conic.cones import Kind
+from dro_toolkit.conic.region import Support
 
 MAX_GENERATORS = 5_000
 """The most vertices and rays that are held at any stage."""

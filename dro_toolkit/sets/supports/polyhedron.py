@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Layout, as_floats, labels_of
+from dro_toolkit.conic.cones import Cones, ConicForm, Kind
+from dro_toolkit.conic.region import Support
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.sets.supports.base import ConicSet
-from dro_toolkit.sets.supports.cones import Cones, ConicForm, Kind
-from dro_toolkit.sets.supports.support import Support
 
 
 class Polyhedron(ConicSet):

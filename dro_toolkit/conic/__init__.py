@@ -1,0 +1,1 @@
+"""Cones, conic regions, their scaling, and the solves that the package runs itself."""

@@ -1,1 +1,0 @@
-"""From a solution to evidence: simulation, sweeps and cross-validation."""

@@ -1,0 +1,1 @@
+"""Judge decisions out of sample: simulation, sweeps and cross-validation."""

@@ -1,0 +1,1 @@
+"""Rules that use a mean and second moments."""

@@ -1,0 +1,78 @@
+"""Closed forms over a mean and a covariance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro_toolkit.analysis.pieces import piece_counts
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.covariance.laws import along
+from dro_toolkit.rules.covariance.moments import deviation, is_free
+from dro_toolkit.sets.chebyshev import Chebyshev
+
+
+def cantelli_tail(task: Task) -> Counterpart:
+    """The mean of each affine row plus ``sqrt((1 - eps) / eps)`` standard deviations."""
+    spread = deviation(task.form.linear, task.set) * np.sqrt((1 - task.eps) / task.eps)
+    return Counterpart.of(at_point(task.form, task.space.mean) + spread)
+
+
+class AffineCVaR(Rule):
+    """``sup CVaR(a @ z + b) = a @ mu + b + sqrt((1 - eps) / eps) std(a @ z)``.
+
+    Exact on free support. With unknown correlations the standard deviation is ``|a| @ std``.
+    """
+
+    name = "mean-deviation"
+    reference = "El Ghaoui, Oks and Oustry (2003)"
+    needs = "an affine expression on an unbounded support"
+    operators = ("cvar",)
+    sets = (Chebyshev,)
+    rank = Rank.WHOLE
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.is_affine & is_free(task)
+
+    def build(self, task: Task) -> Counterpart:
+        return cantelli_tail(task)
+
+    def law(self, task: Task) -> Law:
+        eps = task.eps[0]
+        points = np.array([-np.sqrt(eps / (1 - eps)), np.sqrt((1 - eps) / eps)])
+        return along(task.set, task.form.linear, points, np.array([1 - eps, eps]))
+
+
+class ConcavePieces(Rule):
+    """``sup E f(z) = f(mu)`` for concave piecewise-linear ``f`` on free support. Exact.
+
+    Mass ``p`` at a distance of order ``1 / sqrt(p)`` carries all the variance, and costs a function
+    with bounded slopes nothing in the limit.
+    """
+
+    name = "jensen"
+    reference = "Jensen's inequality"
+    needs = "a concave piecewise-linear expression on an unbounded support"
+    sets = (Chebyshev,)
+    rank = Rank.CLOSED_FORM
+
+    def applies(self, task: Task) -> Rows:
+        rows = task.form.concave & is_free(task) & (not task.set.at_most)
+        return rows.any() and rows & np.isfinite(piece_counts(-task.form))
+
+    def build(self, task: Task) -> Counterpart:
+        return Counterpart.of(at_point(task.form, task.space.mean))
+
+    def law(self, task: Task) -> Law:
+        own, rare = task.set, 1e-10
+        if own._cov is None:
+            coordinates = task.form.touches.indices.astype(np.int64)
+            steps = own._std[None, coordinates]
+        else:
+            coordinates, steps = np.arange(own.size), own._factor.T
+        steps = np.vstack([steps, -steps]) * np.sqrt(len(steps) / rare)
+        points = own._mean[coordinates] + np.vstack([0 * steps[:1], steps])
+        weights = np.append(1 - rare, np.full(len(steps), rare / len(steps)))
+        return Discrete(coordinates, points, weights, attained=False)

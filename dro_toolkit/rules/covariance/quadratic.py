@@ -1,0 +1,166 @@
+"""Quadratics over a mean and second moments."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.functions import Product, Square
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.distributions import base as laws
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.covariance.laws import along
+from dro_toolkit.rules.covariance.moments import deviation, is_free, is_scalar
+from dro_toolkit.rules.reductions.splitting import Split
+from dro_toolkit.sets.chebyshev import Chebyshev
+
+
+def is_square(term: Term) -> Mask:
+    """Which entries are squares of affine rows."""
+    return term.every(lambda arg: arg.is_affine) & isinstance(term.function, Square)
+
+
+def _is_quadratic(term: Term) -> Mask:
+    if not isinstance(term.function, Product):
+        return is_square(term)
+    left, right = term.args
+    return left.is_affine & right.is_affine & (left.linear.numeric | right.linear.numeric)
+
+
+def _is_determined(task: Task, form: Form) -> Mask:
+    """Which rows have an expectation that is fixed, or largest at the full second moments."""
+    own = task.set
+    rows = form.every(_is_quadratic)
+    if own._cov is None:
+        rows &= form.every(lambda term: term.dimension == 1)
+    return rows & form.convex if own.at_most else rows
+
+
+class Quadratic(Rule):
+    """``E (a @ z + b)^2 = (a @ mu + b)^2 + a @ cov @ a``, and likewise for products.
+
+    With unknown correlations one square has the variance ``(|a| @ std)^2`` at worst. Exact, unless
+    a support may keep the moments from reaching their bound; then safe.
+    """
+
+    name = "quadratic"
+    reference = "the definition of covariance"
+    needs = "a quadratic expression"
+    sets = (Chebyshev,)
+    rank = Rank.WHOLE
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        single = (form.summand_counts == 1) & form.every(is_square) & form.convex
+        return _is_determined(task, form) | single
+
+    def is_exact(self, task: Task) -> Rows:
+        fixed = _is_determined(task, task.form) & (not task.set.at_most or task.set._cov is None)
+        return fixed | is_free(task) | is_scalar(task)
+
+    def build(self, task: Task) -> Counterpart:
+        own, space = task.set, task.space
+        if own.at_most and (own._cov is None or own.size == 1):
+            with np.errstate(invalid="ignore"):
+                room = np.sqrt((own._mean - own._lower) * (own._upper - own._mean))
+            own = Chebyshev(own._mean, std=np.fmin(own._std, room))
+        parts = [at_point(task.form, space.mean)]
+        for weights, term in task.form.terms:
+            row, entries, factors = weights.entries
+            slopes = [arg.linear.take(entries) for arg in term.args]
+            if len(slopes) == 1:
+                spread = Form.free(space, deviation(slopes[0], own))
+                moments = at_point(Form.call(Square(), [spread]), space.mean)
+            else:
+                moments = _covariances(slopes[0], slopes[1], own)
+            parts.append(moments.times(factors).add_up(row, task.size))
+        return Counterpart.of(Vector.sum(parts))
+
+    def law(self, task: Task) -> laws.Law | None:
+        own = task.set
+        if not own.at_most and _is_determined(task, task.form).all():
+            return laws.Product([])
+        if not is_free(task).all():
+            return None
+        if own._cov is not None:
+            return Chebyshev(own._mean, own._cov)._member(np.arange(own.size))
+        ((weights, term),) = task.form.terms
+        rows = term.args[0].linear.take(weights.cols)
+        direction = rows if rows.size == 1 else Matrix.selector(rows.cols, own.size)
+        direction = direction.add_up(np.zeros(direction.size, dtype=np.int64), 1)
+        return along(own, direction, np.array([-1.0, 1.0]), np.full(2, 0.5))
+
+
+class QuadraticPart(Split):
+    """Quadratic terms are settled by the moments, so they split off from the rest. Exact.
+
+    If the moments are upper bounds, a convex rest is worst at the bounds too.
+    """
+
+    name = "quadratic-part"
+    reference = Quadratic.reference
+    needs = "a sum with quadratic terms"
+    sets = (Chebyshev,)
+    rank = Rank.SPLIT
+
+    def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
+        allowed = (task.form.convex & is_free(task)) | (not task.set.at_most)
+        return 1 * (_is_determined(task, summands) & allowed[owner])
+
+
+class QuadraticUncorrelated(Rule):
+    """A sum of squares when only the standard deviations are known.
+
+    The largest ``trace(A.T @ A @ cov)`` over covariances with that diagonal is the least
+    ``sum(y)`` with ``diag(y) >= S A.T A S``, ``S = diag(std)``, by semidefinite duality. Exact on
+    free support; safe on a box.
+    """
+
+    name = "quadratic-correlations"
+    reference = "semidefinite duality"
+    needs = "a sum of squares with fixed weights"
+    sets = (Chebyshev,)
+    rank = Rank.COMPACT
+    limit, free, unit = 100, 10, "rows in matrix inequalities"
+
+    def applies(self, task: Task) -> Rows:
+        if task.set._cov is not None:
+            return False
+        rows = task.form.every(is_square) & task.form.convex
+        return np.logical_and.reduce([rows, *(weights.numeric for weights, _ in task.form.terms)])
+
+    def is_exact(self, task: Task) -> Rows:
+        return is_free(task)
+
+    def size(self, task: Task) -> Floats:
+        return 1.0 * task.form.dimension + task.form.summand_counts
+
+    def build(self, task: Task) -> Counterpart:
+        ((weights, term),) = task.form.terms
+        values, constraints = [], []
+        for i in range(task.size):
+            own = weights.take(np.array([i]))
+            linear = term.args[0].linear.take(own.cols) * np.sqrt(own.vals)
+            used = np.unique(linear.cols)
+            scaled, prices = (
+                linear.expr(used) @ np.diag(task.set._std[used]),
+                cp.Variable(len(used)),
+            )
+            block = cp.bmat([[cp.diag(prices), scaled.T], [scaled, np.eye(linear.size)]])
+            constraints.append(block >> 0)
+            values.append(Vector.of(cp.sum(prices)))
+        return Counterpart.of(
+            Vector.stack(values) + at_point(task.form, task.space.mean), constraints
+        )
+
+
+def _covariances(left: Matrix, right: Matrix, own: Chebyshev) -> Vector:
+    """``left[i] @ cov @ right[i]``, where one of the two is numeric."""
+    known = (left * left.numeric + right * ~left.numeric).value
+    row, cols, values = (right * left.numeric + left * ~left.numeric).entries
+    pulled = (known * own._std**2).tocsr() if own._cov is None else known @ own._cov
+    return (values * np.ravel(pulled[row, cols])).add_up(row, left.size)

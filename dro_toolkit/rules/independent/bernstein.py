@@ -1,0 +1,111 @@
+"""Sums of independent mean-MAD terms, through their moment-generating function."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import pairs
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.bounds.log_mgf import entropic_bound
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.independent.exposure import Exposure, SumBound
+from dro_toolkit.rules.independent.log_mgf import entropic_counterpart
+from dro_toolkit.rules.mean_mad.grid import grid, is_independent
+from dro_toolkit.sets.mean_mad import MeanMADFamily
+
+_CAPPED = "Rare outcomes may count with their CVaR instead, where that is less."
+
+
+class Bernstein(SumBound):
+    """The least ``alpha log(1/eps) + alpha sum_j log E exp(m_j y_j / alpha)``. Safe.
+
+    It is never above the ball-box bound. Three exponential cones a coefficient, or none if the
+    coefficients hold no variables.
+    """
+
+    name = "bernstein"
+    reference = "Postek et al. (2018), Theorem 2"
+    capped: ClassVar[bool] = False
+
+    def margin(self, terms: Exposure, sizes: Floats) -> Floats:
+        values = terms.values * sizes[:, None]
+        return entropic_bound(values, terms.weights, terms.row, terms.eps, capped=self.capped).bound
+
+    def counterpart(self, terms: Exposure, sizes: Vector) -> Counterpart:
+        values = sizes.take(np.repeat(np.arange(sizes.size), 3)) * terms.values.ravel()
+        tails = np.cumsum(terms.weights[:, ::-1], axis=1)[:, ::-1]
+        cut = self.capped & (terms.weights > 0) & (tails < terms.eps[terms.row, None])
+        present = (terms.source, lambda now: terms.values * terms.sizes(now)[:, None])
+        return entropic_counterpart(values, terms.weights, terms.row, terms.eps, cut, present)
+
+
+class AutomaticBernstein(Bernstein):
+    """With the excess of `entropic_bound`, it is never above the dependent bound either."""
+
+    note = _CAPPED
+    rank = Rank.REDUCE - 20
+    automatic = capped = True
+    limit, unit = 64, "coefficients that hold variables"
+
+    def size(self, task: Task) -> Floats:
+        return task.form.dimension * task.form.linear.decided
+
+
+class SeparableBernstein(Rule):
+    """The same bound for ``sum_j f_j(z_j)`` with convex ``f_j``, on a bounded support. Safe.
+
+    ``exp(f_j / alpha)`` is convex, so the three-point laws are still the worst.
+    """
+
+    name = Bernstein.name
+    reference = "Nemirovski and Shapiro (2006), on the three-point laws"
+    needs = "a sum of convex terms, each in one independent coordinate with a bounded range"
+    operators = SumBound.operators
+    sets = (MeanMADFamily,)
+    rank = Rank.REDUCE - 16
+    exact = False
+    limit, unit = 150, "terms that hold variables"
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        if not form.terms or (task.method == "auto" and task.has_integers):
+            return False
+        bounded = ~form.touching(np.isinf(task.space.upper - task.space.lower))
+        separable = form.every(lambda term: term.dimension == 1)
+        return ~form.is_affine & separable & form.convex & bounded & is_independent(task)
+
+    def size(self, task: Task) -> Floats:
+        return task.form.dimension * ~_by_coordinate(task.form)[2]
+
+    def build(self, task: Task) -> Counterpart:
+        terms, row, numeric = _by_coordinate(task.form)
+        points, weights, _ = task.set._three_point
+        scenarios = grid(terms, points, weights)
+        values = scenarios.values(terms).add_up(3 * scenarios.row + scenarios.option, 3 * len(row))
+        weights, eps = weights[terms.touches.indices], task.eps
+        if not np.isfinite(values.vals).all():
+            raise UnsupportedError("A term is infinite on part of the support; narrow it.")
+        if numeric.all():
+            found = entropic_bound(values.constant.reshape(-1, 3), weights, row, eps, capped=True)
+            return Counterpart.of(found.bound, note=_CAPPED) + task.form.offset
+        scale = np.full(task.size, 1e-300)
+        np.maximum.at(scale, row[values.rows // 3], np.abs(values.vals))
+        values = values * np.repeat(1 / scale[row], 3)
+        cut = (weights > 0) & (weights < eps[row, None])
+        part = entropic_counterpart(values, weights, row, eps, cut, (values, np.asarray))
+        return replace(part * scale + task.form.offset, note=_CAPPED)
+
+
+def _by_coordinate(form: Form) -> tuple[Form, Ints, Mask]:
+    """One row for each coordinate of a row, where it came from, and which rows have numbers."""
+    summands, owner = form.summands(with_linear=True)
+    row, _, term = pairs(owner, summands.touches.indices)
+    numeric = np.bincount(owner, ~summands.numeric, form.size) == 0
+    return summands.add_up(term, len(row)), row, numeric

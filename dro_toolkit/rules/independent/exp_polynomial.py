@@ -1,0 +1,47 @@
+"""Linear rows with fixed coefficients in independent mean-MAD coordinates."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.exp_polynomial import exp_polynomial_margin
+from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.rules.independent.bernstein import AutomaticBernstein
+from dro_toolkit.rules.independent.exposure import Exposure, SumBound
+
+
+class ExpPolynomial(SumBound):
+    """Bernstein's bound with an exponential polynomial in place of the exponential. Safe.
+
+    It lies between that bound and the CVaR. It is convex in the coefficients but has no conic
+    form, so they must be numbers or parameters. The counterpart is one number a row.
+    """
+
+    name = "exp-polynomial"
+    reference = "Postek et al. (2018), Theorem 3"
+    needs = f"{SumBound.needs}, whose coefficients hold no variables"
+
+    def applies(self, task: Task) -> Rows:
+        return super().applies(task) & ~task.form.linear.decided
+
+    def margin(self, terms: Exposure, sizes: Floats) -> Floats:
+        rows, row = np.unique(terms.row, return_inverse=True)
+        found = exp_polynomial_margin(
+            terms.values * sizes[:, None], terms.weights, row, terms.eps[rows]
+        )
+        on_range = np.bincount(terms.row, sizes, terms.size)
+        return np.minimum(np.bincount(rows, found, terms.size), on_range)
+
+
+class AutomaticExpPolynomial(ExpPolynomial):
+    note = "Bernstein's bound is taken where it is less."
+    rank = Rank.REDUCE - 22
+    automatic = True
+    limit, unit = 10_000, "coefficients"
+
+    def size(self, task: Task) -> Floats:
+        return task.form.dimension
+
+    def margin(self, terms: Exposure, sizes: Floats) -> Floats:
+        return np.minimum(super().margin(terms, sizes), AutomaticBernstein().margin(terms, sizes))

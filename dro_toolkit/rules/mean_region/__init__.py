@@ -1,0 +1,1 @@
+"""Rules that use a region for the mean: `IntervalMAD` and `DelageYe`."""

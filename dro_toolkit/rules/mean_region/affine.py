@@ -1,0 +1,149 @@
+"""Closed forms for the CVaR, the quantile and the square of an affine row."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import Square
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.mean_region.common import any_dependence, raised, spread
+from dro_toolkit.rules.mean_region.primal import tail_law
+from dro_toolkit.rules.support.box import largest_on_box
+from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.sets.interval_mad import IntervalMAD
+
+
+class IntervalTail(Rule):
+    """Each coordinate sits at its own worst CVaR, all on one event. Exact without independence.
+
+    With mass ``eps`` at ``center + v / eps`` and the rest at ``center - u / (1 - eps)``, the set
+    asks for ``u + v <= mad`` and for ``v - u`` at most the drift of the mean. The largest ``v`` is
+    continuous in ``eps``, so the quantile has the same supremum.
+    """
+
+    name = "interval-tail"
+    reference = "two-point laws, coupled comonotonically"
+    needs = "an affine expression"
+    operators = ("cvar", "quantile")
+    sets = (IntervalMAD,)
+    rank = Rank.WHOLE + 20
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.is_affine
+
+    def is_exact(self, task: Task) -> Rows:
+        return any_dependence(task)
+
+    def build(self, task: Task) -> Counterpart:
+        own, (row, cols, _) = task.set, task.form.linear.entries
+        center, mad, eps = own._center[cols], own._mad[cols], task.eps[row]
+        below, above = center - own._lower[cols], own._upper[cols] - center
+        down = _reach(center - own._means[0][cols], mad, below, above, eps)
+        up = _reach(own._means[1][cols] - center, mad, above, below, eps)
+        return largest_on_box(task.form.linear, -down, up) + at_point(task.form, own._center)
+
+    def law(self, task: Task) -> Law:
+        return tail_law(task)
+
+
+class EllipsoidTail(Rule):
+    """``a @ mean + b + kappa * sqrt(gamma2 * a @ cov @ a)``, for the CVaR and the quantile.
+
+    With ``r^2 = gamma1 / gamma2``, ``kappa`` is ``1 / sqrt(eps)`` if ``r^2 >= eps``, and else
+    ``r + sqrt((1 - r^2) (1 - eps) / eps)``: the bound of Cantelli at the worst mean. Exact on free
+    support. On a box part of ``a`` is bounded by the box instead, which is safe.
+    """
+
+    name = "ellipsoid-tail"
+    reference = "Delage and Ye (2010), with Cantelli's inequality"
+    needs = "an affine expression"
+    operators = ("cvar", "quantile")
+    sets = (DelageYe,)
+    rank = Rank.WHOLE + 20
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.is_affine
+
+    def is_exact(self, task: Task) -> Rows:
+        return task.set._is_free
+
+    def build(self, task: Task) -> Counterpart:
+        own, eps = task.set, task.eps
+        form, drift = raised(task.form, own), np.minimum(own._drift, np.sqrt(eps))
+        kappa = drift + np.sqrt((1 - drift**2) * (1 - eps) / eps)
+        return Counterpart.of(at_point(form, own._center) + spread(form.linear, own) * kappa)
+
+    def law(self, task: Task) -> Law:
+        return tail_law(task)
+
+
+class QuantileIsCVaR(Rule):
+    """The worst tail of an affine row is one point, so its quantile reaches its CVaR. Exact."""
+
+    name = "point-tail"
+    reference = "Jensen's inequality on the tail"
+    needs = "an affine expression"
+    operators = ("quantile",)
+    sets = (DelageYe,)
+    rank = Rank.WHOLE + 30
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.is_affine
+
+    def build(self, task: Task) -> Counterpart:
+        return dispatch.counterpart(replace(task, operator="cvar", method="exact"))
+
+    def law(self, task: Task) -> Law:
+        return tail_law(task)
+
+
+class SquareOfAffine(Rule):
+    """``sup E (A + s u)^2 = (|A| + r s)^2 + (1 - r^2) s^2`` if ``E u^2 <= 1`` and ``|E u| <= r``.
+
+    Exact on free support, and safe on a box.
+    """
+
+    name = "square"
+    reference = "Delage and Ye (2010)"
+    needs = "the square of an affine expression"
+    sets = (DelageYe,)
+    rank = Rank.CLOSED_FORM
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        squares = form.every(
+            lambda term: isinstance(term.function, Square) & term.every(lambda arg: arg.is_affine)
+        )
+        return squares & form.convex & (form.summand_counts == 1) & (form.linear.counts == 0)
+
+    def is_exact(self, task: Task) -> Rows:
+        return task.set._is_free
+
+    def build(self, task: Task) -> Counterpart:
+        own, total = task.set, task.form.offset
+        for weights, term in task.form.terms:
+            row, entries, factors = weights.entries
+            total += _square(term.args[0].take(entries), own).times(factors).add_up(row, task.size)
+        return Counterpart.of(total)
+
+
+def _square(inner: Form, own: DelageYe) -> Vector:
+    middle, size = at_point(inner, own._center).expr(), spread(inner.linear, own).expr()
+    size = cp.atoms.affine.wraps.nonneg_wrap(size)
+    shifted = cp.square(cp.abs(middle) + own._drift * size)
+    return Vector.of(shifted + (1 - own._drift**2) * cp.square(size))
+
+
+def _reach(drift: Floats, mad: Floats, ahead: Floats, behind: Floats, eps: Floats) -> Floats:
+    """How far from the center the mass ``eps`` can lie."""
+    return np.minimum(ahead, np.minimum((mad + drift) / 2, drift + (1 - eps) * behind) / eps)

@@ -1,0 +1,203 @@
+"""Convex expectations over `IntervalMAD`, through prices on moving up and down from the center.
+
+For prices with ``up + down >= 0``, ``E f`` is at most the largest value of
+``f(z) - sum(up * (z - center)^+ + down * (center - z)^+) / mad`` plus the largest expected charge.
+The best prices give the supremum (Isii 1962). For convex ``f`` the largest value has each
+coordinate at the center or at an end.
+"""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import owners, ranges, starts
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.pieces import multiplies_out, piece_counts
+from dro_toolkit.analysis.recession import Slopes
+from dro_toolkit.analysis.scenarios import at_point, guard
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.conic import solvers
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.mean_mad.grid import Grid, grid, grid_sizes
+from dro_toolkit.rules.mean_region.common import any_dependence, scaled_pieces
+from dro_toolkit.rules.mean_region.primal import pieces_law
+from dro_toolkit.rules.reductions.splitting import Split, linked
+from dro_toolkit.sets.interval_mad import IntervalMAD
+
+_SIDES = (-1, 1)
+
+
+class SeparateTerms(Split):
+    """Terms on different independent coordinates have their worst laws at once. Exact."""
+
+    name = "components"
+    reference = "separability"
+    needs = "a sum whose parts touch different coordinates"
+    sets = (IntervalMAD,)
+    rank = Rank.SPLIT
+
+    def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
+        return linked(summands, owner, np.arange(task.space.size))
+
+
+class Priced(Rule):
+    """Base class. Exact for one coordinate or unknown dependence; safe under independence."""
+
+    reference = "Isii (1962); Wiesemann, Kuhn and Sim (2014)"
+    sets = (IntervalMAD,)
+
+    def is_exact(self, task: Task) -> Rows:
+        return any_dependence(task)
+
+
+class PricedPieces(Priced):
+    """For each affine piece the coordinates choose their points separately: a linear programme."""
+
+    name = "priced-pieces"
+    needs = "a convex piecewise-linear expression"
+    rank = Rank.COMPACT
+    limit, free, unit = 100_000, 100, "pairs of a piece and a coordinate"
+
+    def applies(self, task: Task) -> Rows:
+        return np.isfinite(piece_counts(task.form))
+
+    def size(self, task: Task) -> Floats:
+        return piece_counts(task.form) * task.form.dimension * multiplies_out(task.form)
+
+    def build(self, task: Task) -> Counterpart:
+        own, form, prices = task.set, task.form, _Prices(task)
+        guard(10 * piece_counts(form) @ form.dimension)
+        found, units = scaled_pieces(form, own._mad)
+        count = form.dimension[found.owner]
+        piece, pair = owners(count), ranges(starts(form.dimension)[found.owner], count)
+        cols = form.touches.indices[pair]
+        rows, present, values = found.form.linear.entries
+        place = np.searchsorted(piece * own.size + cols, rows * own.size + present)
+        slopes = (values * own._mad[present]).add_up(place, len(pair))
+
+        # The gain of moving to an end. Towards an infinite one the price must cover the slope.
+        gain = Vector.of(cp.Variable(len(pair), nonneg=True))
+        constraints = []
+        for side, price, room in zip(_SIDES, prices.both, _rooms(own), strict=True):
+            if (moves := np.flatnonzero(room[cols] > 0)).size:
+                net = (slopes * side - price.take(pair)).take(moves)
+                constraints.append((net - gain.take(moves) * (1 / room[cols[moves]])).expr() <= 0)
+        level = Vector.of(cp.Variable(task.size))
+        tops = at_point(found.form, own._center) + gain.add_up(piece, found.form.size)
+        constraints.append((tops - level.take(found.owner)).expr() <= 0)
+        return Counterpart.of((level + prices.charge) * units, constraints)
+
+    def law(self, task: Task) -> Law:
+        dispatch.require_size(self, task)
+        return pieces_law(task)
+
+
+class PricedScenarios(Priced):
+    """Any convex function, at the ``3^n`` combinations of center and ends.
+
+    Towards an infinite end the price must be at least the slope of the function.
+    """
+
+    name = "priced-scenarios"
+    needs = "an expression that is convex in z"
+    rank = Rank.ENUMERATE
+    limit, free, unit = 20_000, 27, "scenarios"
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.convex
+
+    def size(self, task: Task) -> Floats:
+        return grid_sizes(task.form, _options(task.set)[1])
+
+    def build(self, task: Task) -> Counterpart:
+        own, form, prices = task.set, task.form, _Prices(task)
+        scenarios = grid(form, *_options(own))
+        charged = [p.apply(d) for p, d in zip(prices.both, _moves(task, scenarios), strict=True)]
+        level = Vector.of(cp.Variable(task.size))
+        excess = scenarios.values(form) - Vector.sum(charged) - level.take(scenarios.row)
+        infinite = np.zeros(task.size, dtype=bool)
+        slopes, constraints = Slopes(), []
+        if not np.isfinite(excess.vals).all():
+            infinite[scenarios.row[excess.rows_with(~np.isfinite(excess.vals))]] = True
+            excess = excess.take(np.flatnonzero(~infinite[scenarios.row]))
+        constraints += [excess.expr() <= 0] if excess.size else []
+        row, cols = owners(form.dimension), form.touches.indices
+        for side, price, room in zip(_SIDES, prices.both, _rooms(own), strict=True):
+            if (pair := np.flatnonzero(np.isinf(room[cols]))).size:
+                steps = side * own._mad[cols[pair]], cols[pair], np.arange(len(pair) + 1)
+                rays = sp.csr_array(steps, (len(pair), own.size))
+                growth, steep = slopes.along(form, row[pair], rays)
+                infinite[row[pair[steep]]] = True
+                constraints.append((growth - price.take(pair)).expr() <= 0)
+        return Counterpart.of(
+            level + prices.charge,
+            constraints + slopes.constraints,
+            infinite=infinite,
+            why="a MAD does not hold back a function that grows this fast towards an end of the "
+            "support. Give the set finite lower and upper ends, inside the function's domain.",
+        )
+
+    def law(self, task: Task) -> Law | None:
+        own, cols = task.set, task.form.touches.indices.astype(np.int64)
+        if np.isinf(own._upper - own._lower)[cols].any():
+            return None
+        dispatch.require_size(self, task)
+        scenarios = grid(task.form, *_options(own))
+        values, (down, up) = scenarios.values(task.form).value, _moves(task, scenarios)
+        weights = cp.Variable(len(values), nonneg=True)
+        low, high = ((end - own._center)[cols] / own._mad[cols] for end in own._means)
+        drift, total = (up - down).T @ weights, (up + down).T @ weights
+        gain = cp.Maximize((values - values.mean()) / (np.ptp(values) or 1.0) @ weights)
+        constraints = [cp.sum(weights) == 1, low <= drift, drift <= high, total <= 1]
+        solvers.solve(cp.Problem(gain, constraints), "a worst-case law")
+        points = scenarios.points.data.reshape(len(values), -1)
+        return Discrete(cols, points, np.maximum(weights.value, 0)).listed()
+
+
+class PricedScalar(PricedScenarios):
+    """Three points are fewer than the pieces of a function of one coordinate."""
+
+    rank = Rank.CLOSED_FORM
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.convex & (task.form.dimension == 1)
+
+
+class _Prices:
+    """The two prices for each row and coordinate it touches, and the largest charge of each row."""
+
+    def __init__(self, task: Task) -> None:
+        own, cols = task.set, task.form.touches.indices
+        width, tilt = cp.Variable(len(cols), nonneg=True), cp.Variable(len(cols))
+        self.both = [Vector.of(width) + Vector.of(tilt) * side for side in _SIDES]
+        low, high = ((end - own._center)[cols] / own._mad[cols] for end in own._means)
+        drift = Vector.of(tilt) * ((high + low) / 2) + Vector.of(cp.abs(tilt)) * ((high - low) / 2)
+        self.charge = (Vector.of(width) + drift).add_up(owners(task.form.dimension), task.size)
+
+
+def _rooms(own: IntervalMAD) -> tuple[Floats, Floats]:
+    """How many MADs each coordinate can move down, and up."""
+    unit = np.where(own._mad > 0, own._mad, 1)
+    return (own._center - own._lower) / unit, (own._upper - own._center) / unit
+
+
+def _options(own: IntervalMAD) -> tuple[Floats, Floats]:
+    """The lower end, the center and the upper end, with a one for those that are points."""
+    points = np.column_stack([own._lower, own._center, own._upper])
+    usable = np.isfinite(points) & ((points != own._center[:, None]) | [False, True, False])
+    return np.where(usable, points, own._center[:, None]), 1.0 * usable
+
+
+def _moves(task: Task, scenarios: Grid) -> list[sp.csr_array]:
+    """For each scenario, the MADs by which each pair of its row has moved down, and up."""
+    own, count, points = task.set, task.form.dimension, scenarios.points
+    gaps = (points.data - own._center[points.indices]) / own._mad[points.indices]
+    pair = ranges(starts(count)[scenarios.row], count[scenarios.row])
+    shape = len(scenarios.row), int(count.sum())
+    return [sp.csr_array((np.maximum(s * gaps, 0), pair, points.indptr), shape) for s in _SIDES]

@@ -1,0 +1,123 @@
+"""Safe rules: split off the worst mean and treat the rest as centred, or use the support alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.pieces import piece_counts
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.mean_region.affine import IntervalTail
+from dro_toolkit.rules.mean_region.common import SETS, any_dependence
+from dro_toolkit.rules.mean_region.means import largest_drift
+from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.sets.interval_mad import IntervalMAD
+from dro_toolkit.sets.mean_mad import MeanMAD
+
+_MANY = 4
+"""From this many coordinates on, independence tends to gain more than the shift loses."""
+
+
+class Shift(Rule):
+    """Write ``z = m + w`` with ``m`` its mean, and give each affine piece its worst ``m``. Safe.
+
+    ``w`` has mean zero and lies in a set of the ordinary kind, whose rules then apply.
+    """
+
+    name = "shift"
+    reference = "the worst mean, and a set with mean zero for the rest"
+    needs = "a convex piecewise-linear expression"
+    operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar", "quantile")
+    exact = False
+    structural = True
+
+    def build(self, task: Task) -> Counterpart:
+        return dispatch.counterpart(shifted(task))
+
+
+class ShiftEllipsoid(Shift):
+    """The covariance of ``w`` is at most ``gamma2 * cov``."""
+
+    sets = (DelageYe,)
+    rank = Rank.LOOSE + 20
+
+    def applies(self, task: Task) -> Rows:
+        return np.isfinite(piece_counts(task.form))
+
+
+class ShiftIndependent(Shift):
+    """``w`` keeps the independence, and its MAD is at most ``mad`` plus the largest drift.
+
+    The tail of an affine row is shared between this bound and the one for any dependence, which
+    CVaR's subadditivity allows, so the result is never above either.
+    """
+
+    sets = (IntervalMAD,)
+    rank = Rank.WHOLE + 15
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        if task.operator == "expectation":
+            worth = (form.dimension >= _MANY) & (form.summand_counts == 1)
+        else:
+            worth = form.is_affine | ((form.dimension >= _MANY) & (task.operator == "cvar"))
+        worth = (worth & ~any_dependence(task)) | (task.method != "auto")
+        return worth & np.isfinite(piece_counts(form))
+
+    def build(self, task: Task) -> Counterpart:
+        if task.method != "auto" or task.operator == "expectation" or task.form.terms:
+            return super().build(task)
+        form, (rows, cols, _) = task.form, task.form.linear.entries
+        slopes = Vector.of(cp.Variable(len(rows))) * (1 / task.set._mad[cols])
+        linear = Matrix.of((form.size, form.space.size), rows, cols, slopes)
+        share = Form(form.space, -linear.dot(task.set._center), linear)
+        tail = replace(task, operator="cvar")
+        return super().build(tail.on(share)) + IntervalTail().build(tail.on(form - share))
+
+
+class OnSupport(Rule):
+    """No law does worse than the worst scenario. Safe, and the last resort."""
+
+    name = "support"
+    reference = "the worst value on the support"
+    needs = "a bounded support"
+    operators = ("expectation", "cvar")
+    sets = SETS
+    rank = Rank.RELAX + 10
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        return ~task.form.touching(np.isinf(task.space.upper - task.space.lower))
+
+    def build(self, task: Task) -> Counterpart:
+        return dispatch.counterpart(replace(task, operator="value"))
+
+
+def shifted(task: Task) -> Task:
+    """The task in ``w``, for rows that rise with each of their affine parts."""
+    own = task.set
+
+    def at_worst_mean(offset: Vector, linear: Matrix) -> tuple[Vector, Matrix]:
+        return offset + linear.dot(own._center) + largest_drift(linear, own).value, linear
+
+    return task.on(task.form.rebuilt(Space([_centred(own)]), at_worst_mean))
+
+
+def _centred(own: IntervalMAD | DelageYe) -> UncertaintySet:
+    zero = np.zeros(own.size)
+    if isinstance(own, DelageYe):
+        return Chebyshev(zero, own.gamma2 * own._cov, at_most=True)
+    low, high = own._means
+    mad = own._mad + np.maximum(high - own._center, own._center - low)
+    ends = own._lower - high, own._upper - low
+    return MeanMAD(zero, mad, *ends, independent=own.independent, at_most=True)

@@ -1,0 +1,1 @@
+"""Rules that need nothing of the set: they hand a simpler task back to the planner."""

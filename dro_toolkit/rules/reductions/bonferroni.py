@@ -1,0 +1,55 @@
+"""Divide the risk of a joint chance constraint among its rows in fixed shares."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart, Step
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.reductions.members import largest, members
+
+
+class Bonferroni(Rule):
+    """``P(some row fails) <= sum of P(row fails)``, so each of ``m`` rows gets ``eps / m``. Safe.
+
+    It holds for every set, and each row then takes its own rule, or the one that is forced.
+    """
+
+    name = "bonferroni"
+    reference = "Bonferroni's inequality"
+    needs = "a joint chance constraint"
+    operators = ("quantile",)
+    rank = Rank.REDUCE - 5
+    exact = False
+    structural = True
+
+    def applies(self, task: Task) -> Rows:
+        inner, owner = members(task.form)
+        if task.method != "auto" or task.options.get("joint"):
+            return np.bincount(owner, minlength=task.size) > 0
+        # For a maximum that the user wrote, it pays where the CVaR would lose independence.
+        independent = np.array([getattr(s, "independent", False) for s in task.space.sets])
+        wide = inner.touches @ independent[task.space.block].astype(float) > 1
+        large = task.form.touches @ independent[task.space.block].astype(float) > 3
+        return large & (np.bincount(owner, wide, task.size) > 0)
+
+    def build(self, task: Task) -> Counterpart:
+        inner, owner = members(task.form)
+        risky = np.maximum(np.bincount(owner, inner.dimension > 0), 1)
+        rows = task.on(inner, eps=(task.eps / risky)[owner])
+        return largest(dispatch.counterpart(rows), owner)
+
+
+def weighted_bonferroni(rows: Task, weights: Floats) -> Counterpart:
+    """The joint constraint on all rows, whose shares of eps are proportional to ``weights``."""
+    risky = rows.form.dimension > 0
+    shares = np.where(risky, weights / (weights @ risky or 1), 1)
+    method = "auto" if rows.method == Bonferroni.name else rows.method
+    part = dispatch.plan(replace(rows, eps=rows.eps * shares, method=method))
+    step = Step(Bonferroni.name, bool(risky.sum() <= 1), Bonferroni.reference)
+    whole = largest(part, np.zeros(rows.size, dtype=np.int64))
+    return replace(whole, steps=(step, *part.steps))

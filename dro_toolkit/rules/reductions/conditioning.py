@@ -1,0 +1,80 @@
+"""Events that do not matter, and sets of which only the support can be used."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.sets.joint import blocks
+from dro_toolkit.sets.supports.base import SupportSet
+
+
+class Unaffected(Rule):
+    """An event that is certain, or independent of a row, leaves its law as it is. Exact."""
+
+    name = "unconditional"
+    reference = "the definition of a conditional law"
+    needs = "an event that is certain, or independent of the expression"
+    operators = ("expectation", "cvar", "quantile", "probability")
+    sets = (Conditional,)
+    rank = Rank.PREPARE + 12
+    structural = True
+
+    def applies(self, task: Task) -> Rows:
+        event = task.set._involved
+        if getattr(task.set.base, "independent", False):
+            return ~task.form.touching(event)
+        return not event.any()
+
+    def build(self, task: Task) -> Counterpart:
+        return dispatch.counterpart(_unconditional(task))
+
+    def law(self, task: Task) -> Law:
+        return dispatch.law(_unconditional(task))
+
+
+class WorstPoint(Rule):
+    """No conditional expectation, CVaR or quantile exceeds the largest value within the event.
+
+    Exact for a set that states only a support. Safe otherwise, and the last resort.
+    """
+
+    name = "worst-point"
+    reference = "the support"
+    needs = "an expression with a finite worst case on the support within the event"
+    operators = ("expectation", "cvar", "quantile")
+    sets = (Conditional,)
+    rank = Rank.RELAX + 50
+
+    def applies(self, task: Task) -> Rows:
+        return True
+
+    def is_exact(self, task: Task) -> Rows:
+        return all(isinstance(part, SupportSet) for part, _ in blocks(task.set.base))
+
+    def build(self, task: Task) -> Counterpart:
+        part = dispatch.counterpart(task.on(task.form, operator="value"))
+        if self.is_exact(task):
+            return part
+        if part.endless.any():
+            raise UnsupportedError(
+                f"No rule gives this conditional {task.operator}. Conditioning takes a maximum of "
+                "affine pieces over a moment set; a piecewise polynomial of the one coordinate "
+                "that the event is about, over Chebyshev, MeanMAD or Moments; or any expression "
+                "over a Divergence. Rewrite the expression, use one of these sets, or bound the "
+                "support."
+            )
+        return replace(part, note="Uses only the support within the event.")
+
+    def law(self, task: Task) -> Law:
+        return dispatch.law(task.on(task.form, operator="value"))
+
+
+def _unconditional(task: Task) -> Task:
+    return task.on(task.form.rebuilt(Space([part for part, _ in blocks(task.set.base)])))

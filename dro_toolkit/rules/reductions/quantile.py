@@ -1,0 +1,132 @@
+"""A quantile through CVaR."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.arrays import Floats
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
+from dro_toolkit.rules.reductions.members import CertainMembers, members
+from dro_toolkit.rules.scalar.numeric import without_offset
+from dro_toolkit.rules.scalar.projection import typical_spreads
+from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.mean_mad import MeanMADFamily
+
+
+class QuantileByCVaR(Rule):
+    """The quantile is at most the CVaR at the same level (Nemirovski and Shapiro 2006). Safe.
+
+    No bound through a convex function of the row is tighter. For a maximum of rows this is the
+    scaled CVaR of Chen et al. (2010) and Zymler et al. (2013); see Roos (2021), 5.17 to 5.19.
+    """
+
+    name = "cvar"
+    reference = "Nemirovski and Shapiro (2006)"
+    needs = "an expression that is convex in z"
+    operators = ("quantile",)
+    rank = Rank.REDUCE
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        # Inside the CVaR, a certain row that is tight would force the others to hold surely.
+        parted = task.options.get("joint", False) and CertainMembers().applies(task)
+        return (task.form.dimension > 0) & ~np.asarray(parted)
+
+    def build(self, task: Task) -> Counterpart:
+        options = {**task.options, "integers": task.has_integers}
+        inner = replace(without_offset(task), operator="cvar", options=options)
+        try:
+            part = dispatch.counterpart(inner)
+        except UnsupportedError as error:
+            if task.form.convex.all():
+                raise
+            raise UnsupportedError(
+                "The violation is not convex in the uncertain data, and no rule bounds its "
+                "quantile over this set. Write the constraint as convex <= concave in the "
+                "uncertain data, or put a convex upper bound in the place of each concave term."
+            ) from error
+        if part.exact and part.steps:
+            sources = "; ".join(dict.fromkeys(step.reference for step in part.steps))
+            notes = [f"The worst-case CVaR is exact: {sources}.", *(s.note for s in part.steps)]
+            part = replace(part, steps=(), note=" ".join(filter(None, notes)))
+        return part + task.form.offset
+
+
+class QuantileByEnumeratedCVaR(QuantileByCVaR):
+    """The same for independent mean-MAD coordinates, while the scenarios can be listed. Safe.
+
+    It beats the bounds of Postek et al. (2018), section 5, so it comes before them.
+    """
+
+    sets = (MeanMADFamily,)
+    rank = Rank.REDUCE - 30
+    limit, free, unit = ThreePointCVaR.limit, ThreePointCVaR.free, ThreePointCVaR.unit
+
+    def applies(self, task: Task) -> Rows:
+        joint = task.options.get("joint", False) & ~task.form.is_affine
+        return task.form.convex & task.set.independent & ~joint
+
+    def size(self, task: Task) -> Floats:
+        return ThreePointCVaR().size(without_offset(task))
+
+
+class QuantileOverSeveralSets(QuantileByCVaR):
+    """A forced bound on the CVaR holds for each `Uncertain`, and CVaR is subadditive. Safe."""
+
+    structural = True
+
+    def applies(self, task: Task) -> Rows:
+        return task.method != "auto" and len(task.space.sets) > 1 and task.form.is_affine
+
+
+class JointByCVaR(QuantileByCVaR):
+    """The CVaR of the largest row in comparable units, where that is tight and small. Safe.
+
+    Dividing each row by the size of its uncertain part leaves the event as it is, and makes the
+    result independent of the units that the rows were written in.
+    """
+
+    name = "scaled-cvar"
+    reference = "Zymler et al. (2013); Roos (2021), equations 5.17 to 5.19"
+    needs = "a joint chance constraint whose rows are convex in z, with an exact CVaR"
+    rank = Rank.REDUCE - 10
+    limit, unit = 100_000, "coefficients in the scenarios"
+
+    def applies(self, task: Task) -> Rows:
+        joint = task.options.get("joint", False) and task.size == 1
+        return joint and members(task.form)[1].size > 0 and task.form.convex & super().applies(task)
+
+    def size(self, task: Task) -> Floats:
+        independent = np.array([getattr(s, "independent", False) for s in task.space.sets])
+        listed = task.form.touches @ independent[task.space.block].astype(float)
+        # Without enumeration, each pair of a row and a coordinate takes about five coefficients.
+        rows = members(task.form)[0].size
+        return rows * np.maximum(3.0 ** np.minimum(listed, 500), 5 * task.form.dimension)
+
+    def build(self, task: Task) -> Counterpart:
+        inner, _ = members(task.form)
+        form = (inner * comparable_units(inner)).largest(np.array([inner.size]))
+        if all(isinstance(own, Chebyshev) for own in task.space.sets):
+            # The safe rule for a bounded support still beats Bonferroni's.
+            return super().build(task.on(form, ceiling=min(task.ceiling, Rank.LOOSE - 10)))
+        return super().build(task.on(form, method="exact"))
+
+
+def comparable_units(rows: Form) -> Floats:
+    """Factors, with geometric mean one, that give the uncertain parts of the rows equal size."""
+    if not rows.is_affine.all():
+        return np.ones(rows.size)
+    spread = typical_spreads(rows.space, 1.0)
+    linear = rows.linear
+    sizes = np.bincount(linear.rows, np.abs(linear.vals) * spread[linear.cols], rows.size)
+    if not sizes.any():
+        return np.ones(rows.size)
+    typical = np.exp(np.log(sizes[sizes > 0]).mean())
+    return typical / np.where(sizes > 0, sizes, typical)

@@ -1,0 +1,117 @@
+"""Curved events that are the same sets as piecewise-linear ones."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import Square
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.scenarios import at
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.scalar.monotone import directions
+from dro_toolkit.rules.scalar.projection import SETS, is_piecewise_linear, typical_spreads
+from dro_toolkit.sets.shape import Shaped
+
+_FARTHEST = 1e100
+"""Stands in for an infinite end, in the search for a root."""
+
+
+class SameEvent(Rule):
+    """Base class: hand on rows that have the same sign everywhere."""
+
+    name = "same-event"
+    reference = "an equivalent event"
+    operators = ("probability",)
+    sets = (*SETS, Shaped)
+    rank = Rank.REDUCE
+    structural = True
+
+    def rewritten(self, task: Task) -> Form:
+        raise NotImplementedError
+
+    def build(self, task: Task) -> Counterpart:
+        return dispatch.counterpart(task.on(self.rewritten(task)))
+
+    def law(self, task: Task) -> Law:
+        return dispatch.law(task.on(self.rewritten(task)))
+
+
+class SquareEvent(SameEvent):
+    """``g^2 >= c`` is ``|g| >= sqrt(c)``. Exact."""
+
+    needs = "a bound on the square of an affine expression"
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        squares = form.every(
+            lambda t: t.every(lambda g: g.is_affine) & isinstance(t.function, Square)
+        )
+        return squares & form.numeric & (form.summand_counts == 1) & (form.linear.counts == 0)
+
+    def rewritten(self, task: Task) -> Form:
+        ((weights, term),) = task.form.terms
+        inner, level = term.take(weights.cols).args[0], -task.form.offset.constant / weights.vals
+        both = np.arange(task.size).repeat(2)
+        size = (inner.take(both) * np.tile([1.0, -1.0], task.size)).largest(np.full(task.size, 2))
+        return (size - Vector.of(np.sign(level) * np.sqrt(np.abs(level)))) * np.sign(weights.vals)
+
+
+class MonotoneEvent(SameEvent):
+    """A monotone function of one coordinate is nonnegative beyond a root. Exact.
+
+    The root is found to the last digit, by bisection on the floating-point numbers.
+    """
+
+    needs = "an event that is monotone in one coordinate"
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        rows = form.numeric & (form.dimension == 1) & ~is_piecewise_linear(form)
+        return rows.any() and rows & np.logical_or(*directions(form)) & (form.convex | form.concave)
+
+    def rewritten(self, task: Task) -> Form:
+        form, space, strict = task.form, task.space, bool(task.options.get("strict"))
+        cols, rows = form.touches.indices.astype(np.int64), np.arange(task.size)
+        sign = np.where(directions(form)[0], 1.0, -1.0)
+
+        def height(points: Floats) -> Floats:
+            where = sp.csr_array(
+                (sign * points, cols, np.arange(task.size + 1)), form.touches.shape
+            )
+            with np.errstate(all="ignore"):
+                return at(form, rows, where).value
+
+        def holds(points: Floats) -> Floats:
+            return height(points) > 0 if strict else height(points) >= 0
+
+        marks = sign * np.array([space.lower, space.mean, space.upper])[:, cols]
+        first, mean, last = np.sort(np.clip(marks, -_FARTHEST, _FARTHEST), axis=0)
+        low, high = _rank(first), _rank(last)
+        for _ in range(64):
+            middle = low // 2 + high // 2 + (low % 2 & high % 2)
+            inside = holds(_number(middle))
+            low, high = np.where(inside, low, middle), np.where(inside, middle, high)
+        root = _number(low if strict else high)
+        # Rounding makes the function flat beside a root, and the bounds jump at these points.
+        spread = typical_spreads(space, 1.0)[cols]
+        for point in (first, mean, last):
+            near = np.abs(root - point) <= 1e-12 * np.abs(point) + 1e-9 * spread
+            root = np.where(near & (height(point) == 0), point, root)
+        always, varies = holds(first), holds(last) & ~holds(first)
+        linear = Matrix.selector(cols, space.size) * (sign * varies)
+        return Form(space, Vector.of(np.where(varies, -root, 2.0 * always - 1)), linear)
+
+
+def _rank(numbers: Floats) -> Ints:
+    """The place of each number among all floating-point numbers."""
+    return np.abs(numbers).view(np.int64) * np.sign(numbers).astype(np.int64)
+
+
+def _number(rank: Ints) -> Floats:
+    return np.abs(rank).view(np.float64) * np.sign(rank)

@@ -1,0 +1,112 @@
+"""Rules that find the set of a row: none, its own, a joined one, or a larger one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import groups, incidence, pattern_labels, ranges
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.arrays import Ints
+from dro_toolkit.distributions.base import Law, Product
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+
+OPERATORS = dispatch.OPERATORS
+
+
+class Certain(Rule):
+    """A row that does not depend on z is its own worst case. Exact."""
+
+    name = "nominal"
+    reference = "no uncertainty"
+    needs = "an expression without uncertainty"
+    operators = OPERATORS
+    rank = Rank.PREPARE
+    structural = True
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        return (form.linear.counts == 0) & form.every(lambda term: term.dimension == 0)
+
+    def build(self, task: Task) -> Counterpart:
+        return Counterpart.of(at_point(task.form, np.zeros(task.space.size)))
+
+    def law(self, task: Task) -> Law:
+        return Product([])
+
+
+class Narrow(Rule):
+    """Join sets where that loses nothing, and drop those that a row does not touch. Exact."""
+
+    name = "narrow"
+    reference = "the marginals of the sets"
+    needs = "several Uncertain leaves"
+    operators = (*OPERATORS, "probability")
+    rank = Rank.PREPARE + 10
+    structural = True
+
+    def applies(self, task: Task) -> Rows:
+        sets = task.space.sets
+        if len(sets) < 2 or sets[0]._joined(sets[1:]) is not None:
+            return len(sets) > 1
+        touched = np.diff(_blocks(task.form).indptr)
+        return (touched > 0) & (touched < len(sets))
+
+    def build(self, task: Task) -> Counterpart:
+        parts = [(rows, dispatch.counterpart(part)) for rows, part, _ in _narrowed(task)]
+        return Counterpart.gather(task.size, parts)
+
+    def law(self, task: Task) -> Law:
+        ((_, part, coordinates),) = _narrowed(task)
+        return dispatch.law(part).moved(coordinates)
+
+
+class Relax(Rule):
+    """The supremum over a larger set, which forgets part of what is known. Safe."""
+
+    name = "relax"
+    reference = "a larger set"
+    needs = "a set that lies in a simpler one"
+    operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar", "quantile", "probability")
+    rank = Rank.RELAX
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        return any(s._relaxed() for s in task.space.sets)
+
+    def build(self, task: Task) -> Counterpart:
+        larger = [s._relaxed() or (s, "") for s in task.space.sets]
+        form = task.form.rebuilt(Space([s for s, _ in larger]))
+        forgotten = " and ".join(dict.fromkeys(what for _, what in larger if what))
+        note = f"Does not use {forgotten}." if forgotten else ""
+        return replace(dispatch.counterpart(task.on(form)), note=note)
+
+
+def _blocks(form: Form) -> sp.csr_array:
+    found = form.touches.tocoo()
+    return incidence(found.row, form.space.block[found.col], (form.size, len(form.space.sets)))
+
+
+def _narrowed(task: Task) -> list[tuple[Ints, Task, Ints]]:
+    """Groups of rows, each with its task over fewer sets and the coordinates of those sets."""
+    space = task.space
+    joined = space.sets[0]._joined(space.sets[1:])
+    if joined is not None:
+        whole = task.on(task.form.rebuilt(Space([joined])))
+        return [(np.arange(task.size), whole, np.arange(space.size))]
+    blocks, result = _blocks(task.form), []
+    for _, rows in groups(pattern_labels(blocks)):
+        own = blocks[rows[:1]].indices
+        coordinates = ranges(space.starts[own], np.diff(space.starts)[own])
+        position = np.zeros(space.size, dtype=np.int64)
+        position[coordinates] = np.arange(len(coordinates))
+        form = task.form.take(rows).renumbered(Space([space.sets[b] for b in own]), position)
+        result.append((rows, task.on(form, rows), coordinates))
+    return result

@@ -1,0 +1,1 @@
+"""Rules that use observations: Wasserstein and divergence balls."""

@@ -1,0 +1,58 @@
+"""Conditioning a set that lives on its observations."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.sets.balls import Ball, Divergence
+from dro_toolkit.sets.conditional import Conditional
+
+
+class SamplesInEvent(Rule):
+    """Given an event, a divergence ball is a larger one around the samples in the event. Exact.
+
+    Let the event hold the share ``a`` of the samples, and let a law give it the probability ``p``.
+    The law's divergence is least with equal weights outside the event. Its minimum over ``p``, for
+    conditional weights of divergence ``d``, is ``-log(a exp(-d) + 1 - a)`` for Kullback-Leibler,
+    ``1 / (a / (1 + d) + 1 - a) - 1`` for chi-square, and ``a d`` for total variation.
+    """
+
+    name = "samples-in-event"
+    reference = "the chain rule for divergences"
+    needs = "a Divergence, or a ball of radius 0"
+    operators = ("expectation", "cvar", "quantile", "probability", "value")
+    sets = (Conditional,)
+    rank = Rank.PREPARE + 13
+    structural = True
+
+    def applies(self, task: Task) -> Rows:
+        return isinstance(task.set.base, Ball) and task.set.base._on_samples
+
+    def build(self, task: Task) -> Counterpart:
+        return dispatch.counterpart(_within_event(task))
+
+    def law(self, task: Task) -> Law:
+        return dispatch.law(_within_event(task))
+
+
+def _within_event(task: Task) -> Task:
+    ball = task.set.base
+    samples = task.set._kept_samples(ball, np.arange(ball.size))
+    kind, share = getattr(ball, "kind", "tv"), len(samples) / len(ball._samples)
+    radius = _radius(kind, ball.radius, share, len(samples))
+    return task.on(task.form.rebuilt(Space([Divergence(samples, radius, kind=kind)])))
+
+
+def _radius(kind: str, radius: float, share: float, count: int) -> float:
+    """The radius within the event; at most that which holds every reweighting."""
+    if kind == "tv":
+        return min(radius / share, 1 - 1 / count)
+    spent = (-np.expm1(-radius) if kind == "kl" else radius / (1 + radius)) / share
+    if spent >= 1 - 1 / count:
+        return float(np.log(count)) if kind == "kl" else count - 1.0
+    return float(-np.log1p(-spent) if kind == "kl" else spent / (1 - spent))

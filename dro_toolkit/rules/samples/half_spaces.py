@@ -1,0 +1,176 @@
+"""The probability of a union of half-spaces over a Wasserstein ball, and quantiles from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.pieces import piece_counts, pieces
+from dro_toolkit.arrays import Floats
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.planning.computed import computed
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.reductions.faces import is_union
+from dro_toolkit.rules.samples.counts import ROUNDING
+from dro_toolkit.sets.balls import Wasserstein
+
+
+class NearestSamples(Rule):
+    """Move the samples into the event, nearest first, until the radius is spent. Exact.
+
+    The event is ``f >= 0`` for a maximum ``f`` of affine pieces. An open half-space that meets the
+    support has the same supremum as the closed one.
+    """
+
+    name = "nearest-samples"
+    reference = "Mohajerin Esfahani and Kuhn (2018), Corollary 5.3"
+    needs = "a half-space, or the outside of a polytope"
+    operators = ("probability",)
+    sets = (Wasserstein,)
+    rank = Rank.COMPACT
+    limit, unit = 20_000_000, "triples of a sample, a half-space and a coordinate"
+
+    def applies(self, task: Task) -> Rows:
+        return task.set.radius > 0 and is_union(task.form)
+
+    def size(self, task: Task) -> Floats:
+        return piece_counts(task.form) * task.form.dimension * len(task.set._samples)
+
+    def build(self, task: Task) -> Counterpart:
+        return computed(_probabilities, task)
+
+    def law(self, task: Task) -> Law:
+        return _Union(task.form, task.set).law(0.0, bool(task.options.get("strict")))
+
+
+class NearestSamplesQuantile(NearestSamples):
+    """The level at which that probability falls to ``eps``, by bisection. Exact.
+
+    That is not convex in variables that meet z, so these may stand only in terms without z.
+    """
+
+    needs = "a convex piecewise-linear expression with no variable in a term with z"
+    operators = ("quantile",)
+    limit = 2_000_000
+
+    def applies(self, task: Task) -> Rows:
+        return super().applies(task) & (task.form.without_offset.fixed | task.value_only)
+
+    def build(self, task: Task) -> Counterpart:
+        return computed(_quantiles, task.on(task.form.without_offset)) + task.form.offset
+
+    def law(self, task: Task) -> Law:
+        union = _Union(task.form.without_offset, task.set)
+        return union.law(union.quantile(task.eps[0])[0], strict=False)
+
+
+def _unions(task: Task) -> Iterator[_Union]:
+    return (_Union(task.form.take(np.array([row])), task.set) for row in range(task.size))
+
+
+def _probabilities(task: Task) -> Floats:
+    strict = bool(task.options.get("strict"))
+    return np.array([union.probability(0.0, strict) for union in _unions(task)])
+
+
+def _quantiles(task: Task) -> Floats:
+    return np.array([u.quantile(eps)[1] for u, eps in zip(_unions(task), task.eps, strict=True)])
+
+
+class _Face:
+    """One affine piece: its value at each sample, and the shortest moves that raise it."""
+
+    def __init__(self, slopes: Floats, offset: float, own: Wasserstein) -> None:
+        self.used = np.argsort(-np.abs(slopes))[: np.count_nonzero(slopes)]
+        slopes, seen = slopes[self.used], own._samples[:, self.used]
+        ends = np.where(slopes > 0, own._upper[self.used], own._lower[self.used])
+        self.norm, self.signs, self.rates = own.norm, np.sign(slopes), np.abs(slopes)
+        self.values, self.room = seen @ slopes + offset, np.abs(ends - seen)
+        self.top = ends @ slopes + offset
+        terms = np.abs(np.where(np.isfinite(ends), ends, 0)) @ self.rates
+        self.rounding = ROUNDING * (abs(offset) + terms)
+
+    def reaches(self, level: float, strict: bool) -> bool:
+        """Whether the piece is at least, or above, ``level`` somewhere on the support."""
+        return self.top > level + self.rounding if strict else self.top >= level - self.rounding
+
+    def steps(self, level: float) -> Floats:
+        """How far each coordinate of each sample goes on the shortest way up to ``level``."""
+        need = np.maximum(level - self.values, 0)[:, None]
+        if self.norm == 1:
+            # The steepest coordinate goes to its end, then the next.
+            before = np.zeros(self.room.shape)
+            before[:, 1:] = np.cumsum(self.room * self.rates, axis=1)[:, :-1]
+            return np.clip((need - before) / self.rates, 0, self.room)
+        # All coordinates go along one direction, and each stops at its end.
+        direction = self.rates if self.norm == 2 else np.ones(len(self.rates))
+        stopped = np.zeros(self.room.shape, dtype=bool)
+        while True:
+            left = need[:, 0] - np.where(stopped, self.room, 0) @ self.rates
+            speed = ~stopped @ (self.rates * direction)
+            wanted = np.outer(left / np.where(speed > 0, speed, 1), direction)
+            if not (more := ~stopped & (wanted > self.room)).any():
+                return np.where(stopped, self.room, wanted)
+            stopped |= more
+
+    def distances(self, level: float) -> Floats:
+        steps = self.steps(level)
+        return np.linalg.norm(steps, self.norm, axis=1) if steps.size else np.zeros(len(steps))
+
+
+class _Union:
+    """The events ``f >= level`` of one numeric row."""
+
+    def __init__(self, form: Form, own: Wasserstein) -> None:
+        affine, self.own = pieces(form).form, own
+        slopes, offsets = affine.linear.value, affine.offset.value
+        self.faces = [_Face(slopes[[k]].toarray()[0], b, own) for k, b in enumerate(offsets)]
+
+    def probability(self, level: float, strict: bool) -> float:
+        distances = [face.distances(level) for face in self.faces if face.reaches(level, strict)]
+        return float(self._shares(np.min(distances, axis=0)).mean()) if distances else 0.0
+
+    def quantile(self, eps: float) -> tuple[float, float]:
+        """Two levels, a rounding error apart, with the worst-case quantile between them."""
+        losses = np.max([face.values for face in self.faces], axis=0)
+        steepest = max(face.rates.sum() for face in self.faces)
+        top = max(face.top for face in self.faces)
+        low, high = losses.min(), min(top, losses.max() + steepest * self.own.radius / eps)
+        for _ in range(60):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.probability(middle, True) > eps else (low, middle)
+        return low, high
+
+    def law(self, level: float, strict: bool) -> Law:
+        own, faces = self.own, [face for face in self.faces if face.reaches(level, strict)]
+        if not faces:
+            return own._member(np.arange(own.size))
+        points, nearest = own._samples.copy(), np.full(len(own._samples), np.inf)
+        for face in faces:
+            # The samples go a little past the edge, so that rounding cannot leave them outside.
+            target = level + 4 * (face.rounding + ROUNDING * np.abs(face.values).max())
+            target += strict * 1e-7 * own.radius * face.rates.sum()
+            inside = face.values > level if strict else face.values >= level
+            distances = face.distances(target) * ~inside
+            closer = distances < nearest
+            moved = own._samples.copy()
+            moved[:, face.used] += face.signs * face.steps(target) * ~inside[:, None]
+            points[closer], nearest[closer] = moved[closer], distances[closer]
+        shares = self._shares(nearest)
+        return Discrete(
+            np.arange(own.size),
+            np.vstack([own._samples, np.clip(points, own._lower, own._upper)]),
+            np.concatenate([1 - shares, shares]) / len(shares),
+            attained=not strict,
+        ).listed()
+
+    def _shares(self, distances: Floats) -> Floats:
+        """How much of each sample the radius pays to move."""
+        order, shares = np.argsort(distances), np.empty(len(distances))
+        costs = distances[order]
+        left = self.own.radius * len(costs) - np.append(0, np.cumsum(costs)[:-1])
+        shares[order] = np.clip(left, 0, costs) / np.where(costs > 0, costs, 1) + (costs == 0)
+        return shares

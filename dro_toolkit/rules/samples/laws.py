@@ -1,0 +1,124 @@
+"""Worst-case laws in a Wasserstein ball, from the primal problem."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import groups, incidence
+from dro_toolkit.analysis.scenarios import guard
+from dro_toolkit.arrays import Floats
+from dro_toolkit.conic import solvers
+from dro_toolkit.distributions.base import Discrete, Law, Mixture, comonotone
+from dro_toolkit.rules.samples.moves import Moves
+from dro_toolkit.sets.balls import Wasserstein
+
+_RARE = 1e-6
+"""The share of a sample that is sent far away when the worst case is only approached."""
+
+
+def distances(steps: cp.Expression, norm: float) -> cp.Expression:
+    """The norm of each row."""
+    return cp.norm(steps, "inf" if np.isinf(norm) else int(norm), axis=1)
+
+
+def law_of_pieces(affine: Form, own: Wasserstein) -> Law:
+    """Split each sample among the pieces and move each share (Mohajerin Esfahani and Kuhn, 4.4)."""
+    n, used = len(own._samples), np.unique(affine.linear.cols)
+    guard(30 * n * affine.size * len(used))
+    piece, sample = np.divmod(np.arange(affine.size * n), n)
+    seen, slopes = own._samples[sample], affine.linear.value.toarray()
+    values = affine.offset.value[piece] + (slopes[piece] * seen).sum(axis=1)
+    # Moves are in units of the radius, and gains in units of the largest slope over it.
+    share, move = cp.Variable(len(piece), nonneg=True), cp.Variable((len(piece), len(used)))
+    constraints = [
+        incidence(sample, np.arange(len(piece)), (n, len(piece))) @ share == 1,
+        cp.sum(distances(move, own.norm)) <= n,
+    ]
+    for sign, ends in ((1, own._upper), (-1, own._lower)):
+        if (at := np.flatnonzero(np.isfinite(ends[used]))).size:
+            room = sign * (ends - seen)[:, used[at]] / own.radius
+            constraints.append(
+                sign * move[:, at] <= cp.multiply(room, cp.outer(share, np.ones(len(at))))
+            )
+    regret = values - values.reshape(-1, n).max(axis=0)[sample]
+    gain = regret / own.radius @ share + cp.vdot(slopes[piece][:, used], move)
+    problem = cp.Problem(cp.Maximize(gain / np.abs(slopes).max() / n), constraints)
+    solvers.solve(problem, "a worst-case law")
+
+    shares, moves, attained = np.maximum(share.value, 0), move.value.copy(), True
+    rare = _rare(own.radius, -regret.min() / np.abs(slopes).max())
+    for _, at in groups(piece):
+        # A move without a share runs to infinity, unless another sample can make it instead.
+        empty, host = at[shares[at] < _RARE], at[shares[at].argmax()]
+        if shares[host] >= _RARE:
+            moves[host] += moves[empty].sum(axis=0)
+            shares[empty] = 0
+        elif np.abs(moves[at]).sum() > 1e-5 * n:
+            shares[at], attained = np.maximum(shares[at], rare), False
+        else:
+            shares[at] = 0
+    kept = shares > 0
+    points = seen[kept].copy()
+    points[:, used] += moves[kept] / shares[kept, None] * own.radius
+    weights = shares / np.bincount(sample, shares)[sample] / n
+    return Discrete(
+        np.arange(own.size), np.clip(points, own._lower, own._upper), weights[kept], attained
+    )
+
+
+def law_of_moves(parts: Form, own: Wasserstein) -> Law:
+    """Choose among the moves of each part and sample within the radius, for the 1-norm."""
+    moves, n = Moves(parts, own), len(own._samples)
+    values, (_, coordinates, signs, slopes, _, _) = moves.values().value, moves.rays()
+    rate = max(slopes.value.max(initial=0), 0)
+    share, far = cp.Variable(len(values), nonneg=True), cp.Variable(nonneg=True)
+    cells = incidence(moves.cell, np.arange(len(values)), (parts.size * n, len(values)))
+    gain = (values - values[moves.distance == 0].mean()) @ share / n + rate * own.radius * far
+    constraints = [cells @ share == 1, moves.distance / own.radius @ share / n + far <= 1]
+    scale = max(np.ptp(values), rate * own.radius, 1e-300)
+    solvers.solve(cp.Problem(cp.Maximize(gain / scale), constraints), "a worst-case law")
+
+    rest = np.setdiff1d(np.arange(own.size), parts.touches.indices)
+    by_sample = [[Discrete(rest, own._samples[[i]][:, rest], np.ones(1))] for i in range(n)]
+    chosen = np.flatnonzero(share.value > 1e-12)
+    for cell, at in groups(moves.cell[chosen]):
+        block = moves.points[chosen[at]]
+        touched = block.indices[: block.indptr[1]]
+        law = Discrete(touched, block.data.reshape(len(at), -1), share.value[chosen[at]])
+        by_sample[cell % n].append(law)
+    law = Mixture([comonotone(laws) for laws in by_sample], np.ones(n)).listed()
+    if rate == 0 or far.value < 1e-9:
+        return law
+    best = int(slopes.value.argmax())
+    shift = np.zeros(own.size)
+    shift[coordinates[best]] = signs[best] * far.value * own.radius
+    return _with_far_point(law, shift, own)
+
+
+def law_of_slopes(separable: Form, own: Wasserstein) -> Law:
+    """On free support and under the 2-norm or the inf-norm, go far along the steepest direction."""
+    _, coordinates, signs, slopes, _, _ = Moves(separable, own).rays()
+    rates = slopes.value.reshape(-1, 2)
+    steepest = 2 * np.arange(len(rates)) + rates.argmax(axis=1)
+    shift, law = np.zeros(own.size), own._member(np.arange(own.size)).listed()
+    if not rates.any():
+        return law
+    shift[coordinates[steepest]] = signs[steepest] * (rates.max(axis=1) if own.norm == 2 else 1)
+    return _with_far_point(law, shift * own.radius / np.linalg.norm(shift, own.norm), own)
+
+
+def _rare(radius: float, gap: float) -> float:
+    """A share so small that the radius carries it far beyond ``gap``."""
+    return max(_RARE * min(1.0, 10 * radius / gap) if gap > 0 else _RARE, 1e-12)
+
+
+def _with_far_point(law: Discrete, shift: Floats, own: Wasserstein) -> Law:
+    """Raise the mean by ``shift`` through a little mass far away."""
+    weights: Floats = law.weights.copy()
+    heaviest = int(weights.argmax())
+    mass = max(_rare(own.radius, np.ptp(own._samples, axis=0).max()) * weights[heaviest], 1e-14)
+    weights[heaviest] -= mass
+    points = np.vstack([law.points, law.points[heaviest] + shift / mass])
+    return Discrete(law.coordinates, points, np.append(weights, mass), False)

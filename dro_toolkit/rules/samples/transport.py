@@ -1,0 +1,133 @@
+"""A convex function over a Wasserstein ball on a box."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import owners, ranges, starts
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.pieces import piece_counts, pieces
+from dro_toolkit.analysis.reductions import dual_norms, largest
+from dro_toolkit.analysis.scenarios import guard
+from dro_toolkit.arrays import Floats
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.rules.samples.empirical import at_samples, sample_average
+from dro_toolkit.rules.samples.laws import law_of_moves, law_of_pieces
+from dro_toolkit.rules.samples.lipschitz import TOO_STEEP
+from dro_toolkit.rules.samples.moves import Moves, is_separable, options_per_sample, parts_of
+from dro_toolkit.sets.balls import Wasserstein
+
+
+class Transport(Rule):
+    """``min over p >= 0 of radius p + mean_i sup_z (f(z) - p |z - z_i|)``. Exact.
+
+    For affine pieces the inner supremum has a dual (Mohajerin Esfahani and Kuhn 2018, Corollary
+    5.1). Under the 1-norm its multipliers are the same for all samples, parts of ``f`` on different
+    coordinates are treated apart, and any convex part is largest where each coordinate either stays
+    or goes to an end of its range.
+    """
+
+    name = "wasserstein"
+    reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 4.2"
+    needs = "a convex piecewise-linear expression, or under the 1-norm any convex one"
+    sets = (Wasserstein,)
+    rank = Rank.COMPACT
+    limit, unit = 200_000, "pairs of a sample and a piece or a move"
+
+    def applies(self, task: Task) -> Rows:
+        return task.form.convex & (is_separable(task) | np.isfinite(piece_counts(task.form)))
+
+    def size(self, task: Task) -> Floats:
+        parts, row = parts_of(task)
+        options, _, exponential = options_per_sample(task, parts, row)
+        return np.bincount(row, options * exponential, task.size) * len(task.set._samples)
+
+    def build(self, task: Task) -> Counterpart:
+        (parts, row), price = parts_of(task), Vector.of(cp.Variable(task.size, nonneg=True))
+        by_pieces, shared = options_per_sample(task, parts, row)[1], is_separable(task)[row]
+        # Far from the origin the affine parts are large, and would swamp the solver's accuracy.
+        level = parts.linear.dot(task.set._samples.mean(axis=0))
+        parts, offset, found = parts - level, task.form.offset + level.add_up(row, task.size), []
+        for chosen, build in (
+            (by_pieces & shared, _shared_multipliers),
+            (by_pieces & ~shared, _own_multipliers),
+            (~by_pieces, _best_moves),
+        ):
+            if (own := np.flatnonzero(chosen)).size:
+                found.append((row[own], build(parts.take(own), price.take(row[own]), task.set)))
+        return Counterpart.gather(task.size, found) + (price * task.set.radius + offset)
+
+    def law(self, task: Task) -> Law:
+        if piece_counts(task.form)[0] <= 64 or not is_separable(task)[0]:
+            dispatch.require_size(self, task)
+            return law_of_pieces(pieces(task.form).form, task.set)
+        return law_of_moves(parts_of(task)[0], task.set)
+
+
+def _shared_multipliers(form: Form, price: Vector, own: Wasserstein) -> Counterpart:
+    """A coordinate whose slope exceeds the price gains the excess all the way to its end."""
+    found, space = pieces(form), form.space
+    piece, cols, slopes = found.form.linear.entries
+    raised, constraints = [found.form], []
+    for sign, ends, never in (
+        (1.0, space.upper, slopes.signs[1]),
+        (-1.0, space.lower, slopes.signs[0]),
+    ):
+        excess, finite = slopes * sign - price.take(found.owner[piece]), np.isfinite(ends[cols])
+        if (at := np.flatnonzero(~finite & ~never)).size:
+            constraints.append(excess.take(at).expr() <= 0)
+        if (at := np.flatnonzero(finite & ~never)).size:
+            room = Form(space, Vector.of(ends[cols[at]]), -Matrix.selector(cols[at], space.size))
+            gain = (room * sign).times(Vector.of(cp.pos(excess.take(at).expr())))
+            raised.append(gain.add_up(piece[at], found.form.size))
+    best = Form.sum(raised).largest(found.counts)
+    return Counterpart.of(sample_average(best, own._samples), constraints)
+
+
+def _own_multipliers(form: Form, price: Vector, own: Wasserstein) -> Counterpart:
+    """Each pair of a piece and a sample has multipliers for the ends of the ranges."""
+    found, n = pieces(form), len(own._samples)
+    piece, cols, slopes = found.form.linear.entries
+    counts = np.bincount(piece, minlength=found.form.size)
+    guard(10 * n * len(cols))
+    values, pair_piece = at_samples(found.form, own._samples)
+    pair, entry = owners(counts[pair_piece]), ranges(starts(counts)[pair_piece], counts[pair_piece])
+    left, seen = slopes.take(entry), own._samples[pair % n, cols[entry]]
+    for sign, ends, never in (
+        (1.0, own._upper, slopes.signs[1]),
+        (-1.0, own._lower, slopes.signs[0]),
+    ):
+        if (at := np.flatnonzero((np.isfinite(ends[cols]) & ~never)[entry])).size:
+            multipliers = Vector.of(cp.Variable(len(at), nonneg=True))
+            left -= (multipliers * sign).add_up(at, left.size)
+            room = sign * (ends[cols[entry[at]]] - seen[at])
+            values += (multipliers * room).add_up(pair[at], values.size)
+    sloped, position = np.unique(pair, return_inverse=True)
+    sizes = dual_norms(left, position, len(sloped), own.norm)
+    constraint = (sizes - price.take(found.owner[pair_piece[sloped]])).expr() <= 0
+    cell = found.owner[pair_piece] * n + np.arange(values.size) % n
+    order = np.argsort(cell, kind="stable")
+    best = largest(values.take(order), cell[order], form.size * n) * (1 / n)
+    return Counterpart.of(best.add_up(np.arange(best.size) // n, form.size), [constraint])
+
+
+def _best_moves(form: Form, price: Vector, own: Wasserstein) -> Counterpart:
+    moves, n = Moves(form, own), len(own._samples)
+    values = Counterpart.of(moves.values())
+    net = values.value - price.take(moves.cell // n) * moves.distance
+    best = largest(net, moves.cell, form.size * n) * (1 / n)
+    ray_row, _, _, slopes, steep, constraints = moves.rays()
+    if ray_row.size:
+        constraints.append((slopes - price.take(ray_row)).expr() <= 0)
+    endless = np.concatenate([ray_row[steep], moves.cell[values.endless] // n])
+    return Counterpart.of(
+        best.add_up(np.arange(best.size) // n, form.size),
+        constraints,
+        infinite=np.bincount(endless, minlength=form.size) > 0,
+        why=values.why or TOO_STEEP,
+    )

@@ -1,0 +1,1 @@
+"""Rules that need the law of one scalar: moment problems on an interval."""

@@ -1,0 +1,1 @@
+"""Piecewise-linear payoffs of a scalar."""

@@ -1,0 +1,223 @@
+"""Any piecewise-linear function of one scalar, convex or not."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.pieces import multiplies_out
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.bounds.hinges import Hinges
+from dro_toolkit.bounds.marginals import Marginal
+from dro_toolkit.distributions.base import Discrete, Law, Product
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.rules.scalar.linear.cells import Cells, event_cells, payoff_cells
+from dro_toolkit.rules.scalar.linear.laws import quantile_law, worst_laws
+from dro_toolkit.rules.scalar.linear.programme import worst_values
+from dro_toolkit.rules.scalar.numeric import NumericRule, offset_of, without_offset
+from dro_toolkit.rules.scalar.projection import (
+    SETS,
+    Projection,
+    has_aggregate,
+    lifted,
+    projects_exactly,
+)
+
+_SEGMENTS_AT_ONCE = 50
+_PRICE_IN_A_MODEL = 50
+"""A quantile that variables shift has the CVaR to fall back on, so its pieces count this often."""
+
+
+class OneScalar(NumericRule):
+    """Base class: project each row on its scalar, and solve the moment problem of that.
+
+    Variables may shift an expectation, a CVaR or a quantile.
+    """
+
+    name = "scalar"
+    reference = "Roos et al. (2022), Theorems 7 and 9"
+    needs = "a piecewise-linear function of one coordinate or of one sum, with fixed kinks"
+    sets = SETS
+    rank = Rank.COMPACT - 10
+    limit, unit = 200_000, "linear pieces"
+
+    def applies(self, task: Task) -> Rows:
+        rows = (without_offset(task).form.fixed | task.value_only) & self.wanted(task)
+        if getattr(task.set, "independent", False):
+            rows &= task.form.dimension == 1
+        if not rows.any():
+            return False
+        rows[rows] = has_aggregate(task.form.take(np.flatnonzero(rows)))
+        if self.exact and rows.any():
+            rows[rows] = projects_exactly(task.take(np.flatnonzero(rows)))
+        return rows
+
+    def wanted(self, task: Task) -> Rows:
+        """The rows for which no other rule is simpler."""
+        return True
+
+    def size(self, task: Task) -> Floats:
+        return written_pieces(task.form)
+
+    def build(self, task: Task) -> Counterpart:
+        return super().build(without_offset(task)) + offset_of(task)
+
+    def values(self, task: Task) -> Floats:
+        projection = Projection(task)
+        # A singular covariance can make a scalar certain.
+        values = self.certain(task, at_point(task.form, task.space.mean).constant)
+        for rows, sets in projection.groups():
+            varies = np.flatnonzero(sets.spread > 0)
+            if varies.size:
+                own = task.take(rows[varies])
+                values[rows[varies]] = self.worst(own, Projection(own).hinges(), sets.take(varies))
+        return values
+
+    def certain(self, task: Task, at_mean: Floats) -> Floats:
+        """The result for rows that always take these values."""
+        return at_mean.copy()
+
+    def cells(self, task: Task, function: Hinges, sets: Marginal) -> Cells:
+        return payoff_cells(function, sets)
+
+    def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
+        """The result for these functions of scalars in these sets."""
+        return worst_values(self.cells(task, function, sets), sets, _levels(task))
+
+    def law(self, task: Task) -> Law:
+        projection = Projection(task)
+        ((_, sets),) = projection.groups()
+        if sets.spread[0] == 0:
+            return Product([])
+        if sets.at_most and not task.set.at_most:
+            sets = type(sets)(sets.mean, sets.lower, sets.upper, sets.spread, False)
+        (law,) = worst_laws(self.cells(task, projection.hinges(), sets), sets, _levels(task))
+        return lifted(task.set, projection.direction, self.polished(task, law, sets))
+
+    def polished(self, task: Task, law: Discrete, sets: Marginal) -> Discrete:
+        """The law of the scalar, after any last correction."""
+        return law
+
+
+class Payoff(OneScalar):
+    """The expectation or CVaR of a payoff, by the moment problem between its kinks. Exact.
+
+    Between two kinks only the mass and its first moments matter, so the size is linear in the
+    kinks: a linear programme for the MAD, and one small cone a piece for the variance. A sum of
+    coordinates counts as a scalar if it can have every law with its mean and spread, as it can
+    under `Chebyshev` on free support (Popescu 2007).
+    """
+
+    operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar")
+
+    def wanted(self, task: Task) -> Rows:
+        return ~task.form.convex | multiplies_out(task.form) | (task.method == self.name)
+
+
+class PayoffOfSum(Payoff):
+    """The same for a sum whose mean, range and spread are those of its terms added up. Safe."""
+
+    name = "summed"
+    rank = Rank.LOOSE - 15
+    exact = False
+
+
+class Event(OneScalar):
+    """The probability of a union of intervals: the moment problem of its indicator. Exact."""
+
+    reference = "Roos et al. (2022), section 2"
+    needs = "a piecewise-linear event in one coordinate or one sum"
+    operators = ("probability",)
+
+    def certain(self, task: Task, at_mean: Floats) -> Floats:
+        return 1.0 * (at_mean > 0 if task.options.get("strict") else at_mean >= 0)
+
+    def cells(self, task: Task, function: Hinges, sets: Marginal) -> Cells:
+        return event_cells(function, sets, bool(task.options.get("strict")))
+
+    def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
+        return np.clip(super().worst(task, function, sets), 0, 1)
+
+    def polished(self, task: Task, law: Discrete, sets: Marginal) -> Discrete:
+        """Move points on the edge of the event just inside, so that rounding keeps them there."""
+        plain = task.form.is_affine[0] and np.abs(task.form.linear.vals).tolist() == [1]
+        if plain or task.options.get("strict"):
+            return law
+        points, parts = law.points[:, 0], Projection(task).hinges().segments()
+        step = 1e-13 * (np.abs(points) + np.abs(sets.mean) + np.minimum(sets.spread, 1))
+        step[(points == sets.mean) & (getattr(sets, "beta", None) is not None)] = 0
+        tried = np.clip([points - step, points + step], sets.lower, sets.upper)
+        at = np.searchsorted(parts.left, tried) - 1
+        left, right = parts.intercept[at] + parts.slope[at] * tried > 0
+        points = np.where(left == right, points, np.where(left, *tried))
+        return replace(law, points=points[:, None])
+
+
+class EventOfSum(Event):
+    """The same for a sum whose mean, range and spread are those of its terms added up. Safe."""
+
+    name = "summed"
+    rank = Rank.RELAX - 5
+    exact = False
+
+
+class QuantileSearch(OneScalar):
+    """The quantile, by a search on the sharp probability of exceeding a level. Exact.
+
+    The search starts from Markov's inequality for the distance to the mean, and returns the upper
+    end of its last bracket.
+    """
+
+    reference = Event.reference
+    operators = ("quantile",)
+    limit = 20_000
+
+    def wanted(self, task: Task) -> Rows:
+        return ~task.form.touching(np.isinf(getattr(task.set, "_mad", np.zeros(task.set.size))))
+
+    def size(self, task: Task) -> Floats:
+        return super().size(task) * np.where(
+            task.form.fixed | task.value_only, 1, _PRICE_IN_A_MODEL
+        )
+
+    def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
+        parts, steepest = function.segments(), np.zeros(task.size)
+        np.maximum.at(steepest, parts.owner, np.abs(parts.slope))
+        centre, reach = at_point(task.form, task.space.mean).constant, 2 * steepest * sets.spread
+        low, high = centre - reach / (1 - task.eps), centre + reach / task.eps
+        # A small solve costs the same for several levels as for one.
+        count, each = (
+            int(np.clip(_SEGMENTS_AT_ONCE // len(parts.owner), 1, 31)),
+            np.arange(task.size),
+        )
+        rows = np.tile(each, count)
+        copies = Projection(task.take(rows)).hinges()
+        while ((high - low) > np.maximum(1e-9 * reach, 8 * np.spacing(np.abs(high)))).any():
+            levels = np.linspace(low, high, count + 2)
+            excess = copies + Hinges.lines(-levels[1:-1].ravel(), np.zeros(len(rows)))
+            tails = worst_values(event_cells(excess, sets.take(rows), True), sets.take(rows))
+            often = (tails.reshape(count, -1) > task.eps * (1 + 1e-10)).sum(axis=0)
+            low, high = levels[often, each], levels[often + 1, each]
+        return high
+
+    def law(self, task: Task) -> Law:
+        return quantile_law(task)
+
+
+def written_pieces(form: Form) -> Floats:
+    """How many affine expressions each row is written with."""
+    total = np.ones(form.size)
+    for weights, term in form.terms:
+        inner = written_pieces(term.args[0]).reshape(term.size, -1).sum(axis=1)
+        rows: Ints = weights.entries[0]
+        total += np.bincount(rows, inner[weights.entries[1]], form.size)
+    return total
+
+
+def _levels(task: Task) -> Floats | None:
+    return task.eps if task.operator == "cvar" else None

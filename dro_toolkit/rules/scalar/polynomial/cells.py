@@ -1,0 +1,149 @@
+"""Cut the range of the mixed parameter into cells on which everything is a polynomial.
+
+The dual of ``sup E[f | event]`` is the least ``tau`` such that, for some combination ``h`` of the
+functions with expectation zero, ``h(x) + tau * P_x(event) >= E_x[f; event]`` for every ``x``
+(van Eekelen 2024, Theorem 1 and Section 3.3).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from numpy.polynomial import polynomial
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.piecewise import Piecewise, close, merged, probes
+from dro_toolkit.conic import solvers
+from dro_toolkit.rules.scalar.polynomial.line import Line
+from dro_toolkit.rules.scalar.polynomial.nonnegative import nonnegative
+
+_NO_MARGIN = 1e-7
+
+
+class Cell(NamedTuple):
+    """An open interval of ``x``, or one point. The polynomials share a positive factor."""
+
+    lower: float
+    upper: float
+    probe: float
+    """A point inside."""
+    features: Floats
+    weight: Floats
+    """``P_x(event)``."""
+    gain: Floats
+    """``E_x[f; event]``."""
+
+    @property
+    def open_ends(self) -> list[float]:
+        """The directions, -1 or 1, in which the cell has no end."""
+        return [float(np.sign(end)) for end in (self.lower, self.upper) if np.isinf(end)]
+
+
+def cells(line: Line, payoff: Piecewise, points: bool = True) -> list[Cell]:
+    """The cells for a payoff. ``points`` adds those knots at which something jumps."""
+    weight, gain = line.inside, payoff * line.inside
+    if line.symmetric:
+        weight, gain = ((f + f.mirrored()) * 0.5 for f in (weight, gain))
+    at_mode = weight.at(0), gain.at(0)
+    if line.unimodal:
+        weight, gain = weight.integral(), gain.integral()
+    start, zero = 0.0 if line.symmetric else line.lower, [0.0] * (line.absolute or line.unimodal)
+    knots = merged([start, line.upper], zero, weight.knots, gain.knots)
+    knots = knots[(start <= knots) & (knots <= line.upper)]
+    edges, found = np.concatenate([[-np.inf], knots, [np.inf]]), []
+    for lower, upper, x in zip(edges, edges[1:], probes(knots), strict=False):
+        if start < x < line.upper:
+            parts = line.features(x), weight.around(x), gain.around(x)
+            found.append(Cell(lower, upper, x, *parts))
+    if line.unimodal:
+        found = [_averaged(cell) for cell in found]
+    for x in knots if points else ():
+        if line.unimodal and x != 0:
+            continue
+        here = np.array(at_mode if line.unimodal else (weight.at(x), gain.at(x)))
+        beside = [cell for cell in found if cell.lower < cell.upper and x in cell[:2]]
+        limits = [[polynomial.polyval(x, p) for p in (c.weight, c.gain)] for c in beside]
+        if not any(np.allclose(here, limit, rtol=1e-12, atol=1e-14) for limit in limits):
+            values = polynomial.polyval(x, line.features(x).T)[:, None]
+            found.append(Cell(x, x, x, values, here[:1], here[1:]))
+    return found
+
+
+def _averaged(cell: Cell) -> Cell:
+    """From integrals to averages: divide by ``x``, or multiply the features by ``abs(x)``."""
+    if close(np.array(cell[:2]), 0).any():
+        weight, gain = (p[1:] if len(p) > 1 else p for p in (cell.weight, cell.gain))
+        return cell._replace(weight=weight, gain=gain)
+    sign, features = np.sign(cell.probe), np.pad(cell.features, ((0, 0), (1, 0)))
+    return cell._replace(features=features * sign, weight=cell.weight * sign, gain=cell.gain * sign)
+
+
+def multipliers(line: Line) -> tuple[cp.Variable, list[cp.Constraint]]:
+    """The coefficients of ``h``, with one spare so that there is always a variable."""
+    prices = cp.Variable(max(len(line.features(1.0)), 1))
+    return prices, [prices[-1] >= 0] if line.loose else []
+
+
+def combination(prices: cp.Expression, cell: Cell, size: int) -> cp.Expression:
+    """The ``size`` coefficients of ``h`` on a cell."""
+    features = np.zeros((prices.size, size))
+    features[: len(cell.features), : cell.features.shape[1]] = cell.features
+    return prices @ features
+
+
+def widened(coefficients: Floats, size: int) -> Floats:
+    """The same polynomial with ``size`` coefficients."""
+    return np.pad(coefficients, (0, size - len(coefficients)))
+
+
+def is_avoidable(line: Line, escape: float = 0.0) -> bool:
+    """Whether laws outside the event match the moments, at least in the limit.
+
+    Then the event can have any small probability, and the moments say nothing about it. With
+    ``escape`` 1 or -1, the laws may also send vanishing mass to infinity on that side.
+    """
+    return margin(line, escape) <= _NO_MARGIN
+
+
+def margin(line: Line, escape: float) -> float:
+    """By how much a function with expectation zero can exceed zero outside the event."""
+    if not line.conditional or line.only is not None:
+        return np.inf
+    if escape not in line.known:
+        line.known[escape] = _margin(line, escape)
+    return line.known[escape]
+
+
+def least_margin(line: Line) -> float:
+    """The `margin` with mass allowed to go far out within the event."""
+    if line.symmetric:
+        return margin(line, 1.0)
+    return margin(line, float(np.isinf(line.event[1])) - float(np.isinf(line.event[0])))
+
+
+def is_delicate(line: Line) -> bool:
+    """Whether the event is so nearly avoidable that a conic solver may end far too low."""
+    limit = 1e-4 if line.symmetric else 1e-2
+    return _NO_MARGIN < least_margin(line) < limit and line.features(1.0).shape[1] > 2
+
+
+def _margin(line: Line, escape: float) -> float:
+    (prices, constraints), least = multipliers(line), cp.Variable()
+    found = cells(line, Piecewise.of(0))
+    if all(cell.weight.any() for cell in found):
+        return np.inf
+    for cell in found:
+        size = cell.features.shape[1]
+        own = combination(prices, cell, size)
+        if not cell.weight.any():
+            constraints += nonnegative(own - least * np.eye(1, size)[0], cell.lower, cell.upper)
+        elif (
+            escape
+            and size > 1
+            and (cell.upper == line.upper if escape > 0 else cell.lower == line.lower)
+        ):
+            constraints.append(own[-1] * escape ** (size - 1) >= 0)
+    problem = cp.Problem(cp.Maximize(least), [*constraints, prices <= 1, prices >= -1, least <= 1])
+    return solvers.solve(problem, "the probability of the event")

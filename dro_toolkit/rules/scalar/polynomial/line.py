@@ -1,0 +1,177 @@
+"""One coordinate of a set and its event, in standard units: a moment problem on an interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats, Mask
+from dro_toolkit.bounds.piecewise import Piecewise
+from dro_toolkit.bounds.three_point import largest_mad
+from dro_toolkit.planning.rule import Task
+from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.checks import ROUNDING
+from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.sets.joint import blocks
+from dro_toolkit.sets.mean_mad import MeanMAD
+from dro_toolkit.sets.moments import Moments
+from dro_toolkit.sets.shape import Unimodal
+
+_LINES: WeakKeyDictionary[UncertaintySet, dict[int, Line | None]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """The laws of ``u = (z - centre) / scale`` are mixtures over ``lower <= x <= upper``.
+
+    What is mixed is the point ``x``; for a symmetric law, the pair ``x`` and ``-x``; and for a
+    unimodal law, these spread evenly back to 0 (Popescu 2005).
+    """
+
+    centre: float
+    scale: float
+    lower: float
+    upper: float
+    moments: Floats
+    """``1, E x, E x^2, ...``."""
+    absolute: bool = False
+    """Whether ``E abs(x) = 1`` is known as well."""
+    loose: bool = False
+    """Whether the last piece of information is an upper bound."""
+    symmetric: bool = False
+    unimodal: bool = False
+    only: tuple[Floats, Floats] | None = None
+    """The points and weights of ``x``, if it has just one law."""
+    event: tuple[float, float] = (-np.inf, np.inf)
+    """The interval that ``u`` is known to lie in."""
+    known: dict[Any, Any] = field(default_factory=dict, init=False)
+    """The results of solves that do not depend on the payoff."""
+
+    @property
+    def conditional(self) -> bool:
+        return bool(np.isfinite(self.event).any())
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The values of ``u`` that are possible given the event."""
+        return max(self.lower, self.event[0]), min(self.upper, self.event[1])
+
+    @cached_property
+    def inside(self) -> Piecewise:
+        """The indicator of the event."""
+        return Piecewise.indicator(*self.event)
+
+    def features(self, x: float) -> Floats:
+        """Polynomials near ``x``, one a row, that have expectation zero under all laws."""
+        order = len(self.moments) - 1
+        rows = np.column_stack([-self.moments[1:], np.eye(order)])
+        if self.absolute:
+            return np.vstack([rows, [-1, np.sign(x)]])
+        return rows[1::2, : order // 2 * 2 + 1] if self.symmetric else rows
+
+    def for_degree(self, degree: int) -> Line:
+        """Drop an odd last moment on the whole line: far mass can mend it at no cost."""
+        order = len(self.moments) - 1
+        whole = np.isinf(self.lower) and np.isinf(self.upper)
+        if order % 2 and order > max(degree, 1) and whole and self.only is None:
+            if "even" not in self.known:
+                self.known["even"] = replace(self, moments=self.moments[:-1])
+            return self.known["even"]
+        return self
+
+
+def line_of(own: UncertaintySet, coordinate: int) -> Line | None:
+    """None unless all that bears on this coordinate is information on it alone."""
+    lines = _LINES.setdefault(own, {})
+    if coordinate not in lines:
+        lines[coordinate] = _line(own, coordinate)
+    return lines[coordinate]
+
+
+def scalar_rows(task: Task) -> Mask:
+    """Which rows are functions of one coordinate that has a `Line`."""
+    single = task.form.dimension == 1
+    for row in np.flatnonzero(single).tolist():
+        single[row] = line_of(task.set, coordinate_of(task, row)) is not None
+    return single
+
+
+def coordinate_of(task: Task, row: int = 0) -> int:
+    """The first coordinate that a row depends on."""
+    touches = task.form.touches
+    return int(touches.indices[touches.indptr[row]])
+
+
+def line_at(task: Task, row: int = 0) -> Line:
+    """The `Line` of one of the `scalar_rows`."""
+    line = line_of(task.set, coordinate_of(task, row))
+    assert line is not None
+    return line
+
+
+def _line(own: UncertaintySet, j: int) -> Line | None:
+    if not isinstance(own, Conditional):
+        return _marginal(own, j)
+    base, touching = own.base, own._faces[:, j] != 0
+    apart = isinstance(base, MeanMAD) and base.independent
+    if (own._oblique & touching).any() or not (apart or touching.all()):
+        return None
+    part, coordinates = next(block for block in blocks(base) if j in block[1])
+    line = _marginal(part, j - int(coordinates[0]))
+    if line is None:
+        return None
+    start = (
+        (own._lower[j] - line.centre) / line.scale if own._lower[j] > base._lower[j] else -np.inf
+    )
+    end = (own._upper[j] - line.centre) / line.scale if own._upper[j] < base._upper[j] else np.inf
+    return replace(line, event=(start, end))
+
+
+def _of_moments(own: Moments) -> Line:
+    """In units that make the highest even moment 1, which keeps the cones well scaled."""
+    even = (len(own._mixing) - 1) // 2 * 2
+    zoom = own._mixing[even] ** (1 / even) if even > 2 else 1.0
+    centre, scale = own._centre, own._scale * zoom
+    return Line(
+        centre,
+        scale,
+        (own._lower[0] - centre) / scale,
+        (own._upper[0] - centre) / scale,
+        own._mixing / zoom ** np.arange(len(own._mixing)),
+        symmetric=own.symmetric,
+        unimodal=own.unimodal,
+        only=None if own._only is None else (own._only[0] / zoom, own._only[1]),
+    )
+
+
+def _marginal(own: UncertaintySet, j: int) -> Line | None:
+    lower, upper = own._lower[j], own._upper[j]
+    more: dict[str, Any]
+    if isinstance(own, Unimodal) and own.size == 1 and own.alpha == 1:
+        moments = [own._mean[0], own._std[0] ** 2]
+        own = Moments(moments, unimodal=True, mode=own._mode[0], central=True)
+    if isinstance(own, Moments):
+        return _of_moments(own)
+    if isinstance(own, MeanMAD):
+        centre, spread = own._mean[j], own._mad[j]
+        most = float(largest_mad(own._mean, own._lower, own._upper)[j])
+        known = bool(np.isfinite(spread))
+        more = {"moments": np.array([1.0, 0]), "absolute": known, "loose": own.at_most and known}
+    elif isinstance(own, Chebyshev):
+        if own._cov is not None and own.size > 1 and own._confined.any():
+            return None
+        centre, spread = own._mean[j], own._std[j]
+        most = np.sqrt((centre - lower) * (upper - centre))
+        more = {"moments": np.array([1.0, 0, 1]), "loose": own.at_most}
+    else:
+        return None
+    scale = min(spread, most) if np.isfinite(spread) else abs(centre) or 1.0
+    low, high = (lower - centre) / scale, (upper - centre) / scale
+    if not own.at_most and spread >= most * (1 - ROUNDING) and np.isfinite(high - low):
+        more["only"] = np.array([low, high]), np.array([high, -low]) / (high - low)
+    return Line(centre, scale, low, high, **more)

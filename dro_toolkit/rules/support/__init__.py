@@ -1,0 +1,1 @@
+"""Rules that use the support alone: the worst value."""

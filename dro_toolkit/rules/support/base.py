@@ -1,0 +1,94 @@
+"""What the rules for the worst value share."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.indexing import owners
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.reductions import largest
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.analysis.supports import boxed, support
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.errors import UnboundedError
+from dro_toolkit.planning.counterpart import UpperBounds
+from dro_toolkit.planning.rule import Rule, Task
+from dro_toolkit.sets.balls import Ball
+from dro_toolkit.sets.supports.budget import Budget
+
+
+class ValueRule(Rule):
+    """A rule for the largest value on the support. Its law is one point."""
+
+    operators: ClassVar[tuple[str, ...]] = ("value",)
+
+
+def point_mass(coordinates: Ints, point: Floats) -> Law:
+    """The law that is always ``point``."""
+    if not np.isfinite(point).all():
+        raise UnboundedError("The worst case is infinite, so no scenario attains it.")
+    return Discrete(coordinates, point[None, :], np.ones(1))
+
+
+def free_labels(space: Space) -> Ints:
+    """Label the coordinates so that the support is a product over the labels."""
+    return np.where(boxed(space), np.arange(space.size), space.starts[space.block])
+
+
+def tied(space: Space, coordinates: Ints) -> Ints:
+    """These coordinates and all that cannot stay at the center of their set while they move."""
+    labels = free_labels(space)
+    budget = np.array([isinstance(s, Budget) for s in space.sets])[space.block]
+    labels = np.where(budget, np.arange(space.size), labels)
+    return np.flatnonzero(np.isin(labels, labels[coordinates]))
+
+
+def finite_support(space: Space) -> Mask:
+    """Which coordinates live on finitely many points, of which `support` is only the hull."""
+    flags = [isinstance(s, Ball) and s._on_samples for s in space.sets]
+    return np.array(flags, dtype=bool)[space.block]
+
+
+def center_of(space: Space) -> Floats:
+    """A point well inside the support."""
+    return support(space).center
+
+
+def unbounded(space: Space) -> str:
+    """Why a worst value is infinite, with the names of the sets."""
+    endless = np.unique(space.block[np.isinf(space.upper - space.lower)])
+    names = " and ".join(dict.fromkeys(type(space.sets[b]).__name__ for b in endless)) or "set"
+    return (
+        f"the support of the {names} is unbounded in a direction in which the expression grows; "
+        "bound it, as with finite lower and upper ends."
+    )
+
+
+def affine_slopes(form: Form, bounds: UpperBounds) -> Matrix:
+    """The coefficients of z, with a variable for each curved one whose coordinate has one sign.
+
+    The worst case rises with the coefficient of a nonnegative coordinate.
+    """
+    linear, space = form.linear, form.space
+    if linear.affine.all():
+        return linear
+    rows, cols, values = linear.entries
+    sign = np.where(space.lower >= 0, 1.0, -1.0 * (space.upper <= 0))[cols]
+    sign = sign * (values * sign).curvature[0]
+    slopes = values * (sign == 0) + bounds.affine(values * sign) * sign
+    return Matrix.of((linear.size, linear.width), rows, cols, slopes)
+
+
+def exactly(task: Task) -> Task:
+    """The task for an exact rule to hand on; a safe result has to wait for its turn."""
+    return replace(task, method="exact")
+
+
+def largest_of(values: Vector, counts: Ints) -> Vector:
+    """The maximum of each run of entries; ``counts`` gives the positive lengths of the runs."""
+    return largest(values, owners(counts), len(counts))

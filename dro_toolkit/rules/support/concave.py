@@ -1,0 +1,198 @@
+"""Rows that are concave in z, by conic duality."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.aggregate import walk
+from dro_toolkit.analysis.conic import Support, conic_form, supports
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.simplify import without_constant_entries
+from dro_toolkit.analysis.supports import Copies, linked_parts
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.conic.standard import balanced
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.planning.computed import computed
+from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
+from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.rules.support.base import (
+    ValueRule,
+    affine_slopes,
+    finite_support,
+    point_mass,
+    tied,
+    unbounded,
+)
+from dro_toolkit.rules.support.duality import dual
+from dro_toolkit.rules.support.points import symbolic
+from dro_toolkit.rules.support.units import in_units
+
+_INSIDE = (
+    "a variable lies inside a term that curves against the worst case, so the result is not convex "
+    "in it by the DCP rules. Expand the term so that the variable only multiplies functions of the "
+    "uncertain data. If the scenario is yours to choose, as in a distance to the set, make it a "
+    "cp.Variable."
+)
+
+
+class Concave(ValueRule):
+    """``a(x) @ z + sum w_k(x) g_k(z)``, with concave ``g_k`` and ``w_k >= 0``. Exact.
+
+    The row is linear in ``(z, t)`` over the set where ``t_k <= g_k(z)``, so conic duality applies.
+    This is the Fenchel counterpart of Ben-Tal, den Hertog and Vial (2015), with the conjugates
+    read from the conic form of ``g_k``. A parameter that is added inside a ``g_k`` is one more
+    entry of that set, tied to its value by a multiplier. A row with variables inside a ``g_k`` is
+    not convex in them in general, so it only has a value.
+    """
+
+    name = "concave"
+    reference = "Ben-Tal, den Hertog and Vial (2015)"
+    needs = "an expression that is concave in z"
+    rank = Rank.COMPACT + 20
+
+    def applies(self, task: Task) -> Rows:
+        form = task.form
+        return (
+            form.concave
+            & ~form.is_affine
+            & (_plain_inside(form) | form.without_offset.fixed | task.value_only)
+        )
+
+    def is_exact(self, task: Task) -> Rows:
+        return ~task.form.touching(finite_support(task.space))
+
+    def build(self, task: Task) -> Counterpart:
+        form = task.form
+        varying = form.without_offset
+        by_dual = np.where(varying.fixed, _numeric_inside(form), _plain_inside(form))
+        by_dual &= ~varying.numeric
+        parts = []
+        if (rows := np.flatnonzero(by_dual)).size:
+            bounds, own = UpperBounds(), in_units(form.take(rows))
+            lifted = _Lifted(replace(own, linear=affine_slopes(own, bounds)))
+            part = dual(lifted.copies, lifted.owner, lifted.slopes, len(rows))
+            parts.append((rows, bounds.attach(own.offset + lifted.charge) + part))
+        if (rows := np.flatnonzero(~by_dual)).size:
+            own = form.take(rows)
+            part = computed(_largest, task.on(own.without_offset))
+            parts.append((rows, replace(part, refusal=part.refusal and _INSIDE) + own.offset))
+        return replace(Counterpart.gather(task.size, parts), why=unbounded(task.space))
+
+    def law(self, task: Task) -> Law:
+        coordinates = tied(task.space, task.form.touches.indices)
+        lifted = _Lifted(in_units(without_constant_entries(task.form.frozen())), coordinates)
+        return point_mass(coordinates, lifted.maximizer()[: len(coordinates)])
+
+
+def _numeric_inside(form: Form) -> Mask:
+    return form.every(lambda term: Form.of_term(term).numeric)
+
+
+def _plain_inside(form: Form) -> Mask:
+    """Which rows have nothing but numbers inside their terms, apart from added parameters."""
+
+    def plain(arg: Form) -> Mask:
+        tables = [arg.linear, *(weights for weights, _ in arg.terms)]
+        numeric = np.all([table.numeric for table in tables], axis=0)
+        return numeric & ~arg.offset.decided & _plain_inside(arg)
+
+    return form.every(lambda term: term.every(plain) & (not term.function.parameters))
+
+
+def _largest(task: Task) -> Floats:
+    """All rows in one solve; one by one if some row is infinite."""
+    # A variable at zero can leave terms that no longer depend on z.
+    form = in_units(without_constant_entries(task.form))
+    if not form.dimension.any():
+        return form.offset.value
+    lifted = _Lifted(form)
+    point = lifted.maximizer()
+    if np.isfinite(point).all():
+        return form.offset.value + np.bincount(lifted.owner, lifted.slopes.value * point, task.size)
+    if task.size == 1:
+        return np.array([np.inf])
+    return np.concatenate([_largest(row) for row in task.single_rows()])
+
+
+class _Lifted:
+    """Each row, but for its offset, as ``slopes @ point`` over a set of its own.
+
+    A point has the coordinates that each row touches, then one entry for each summand, and then
+    one for each offset with parameters. ``charge`` is what the multipliers of those add to a row.
+    """
+
+    def __init__(self, form: Form, coordinates: Ints | None = None) -> None:
+        rows, cols = (index.astype(np.int64) for index in form.touches.nonzero())
+        if coordinates is not None:
+            rows, cols = np.zeros_like(coordinates), coordinates
+        plain, keys = supports(form.space, rows, cols), rows * form.space.size + cols
+        v = cp.Variable(plain.support.width)
+        z = Vector.of(v).apply(plain.support.basis) + Vector.of(plain.support.center)
+
+        def place(row: Ints, col: Ints) -> Ints:
+            return np.searchsorted(keys, row * form.space.size + col)
+
+        row, col, values = form.linear.entries
+        owners, slopes, heights = [rows], [values.add_up(place(row, col), len(rows))], []
+        ties: list[tuple[cp.Variable, Ints, Vector]] = []
+
+        def untied(part: Form, owner: Ints) -> tuple[Vector, Matrix]:
+            at = np.flatnonzero(~part.offset.numeric)
+            if not at.size:
+                return part.offset, part.linear
+            ties.append((cp.Variable(len(at)), owner[at], part.offset.take(at)))
+            free = Vector.of(ties[-1][0]).add_up(at, part.size)
+            return part.offset * part.offset.numeric + free, part.linear
+
+        for weights, term in form.terms:
+            row, entries, values = weights.entries
+            plus, minus = values.signs
+            sign = np.where(plus | (~minus & term.traits.concave[entries]), 1.0, -1.0)
+            concave = Form.of_term(term.take(entries)) * sign
+            if not concave.numeric.all():
+                concave = walk(concave, row, untied)
+            each = np.arange(len(row))
+            heights.append(symbolic(concave, each, row, lambda r, c: z.take(place(r, c))))
+            owners.append(row)
+            slopes.append(values * sign)
+        self.charge = Vector.zeros(form.size)
+        for free, owner, offsets in ties:
+            prices = Vector.of(cp.Variable(free.size))
+            self.charge += prices.times(offsets).add_up(owner, form.size)
+            owners.append(owner)
+            slopes.append(-prices)
+        self.owner, self.slopes = np.concatenate(owners), Vector.stack(slopes)
+        self.copies = plain
+        if len(self.owner) > len(rows):
+            stand_ins = [free for free, _, _ in ties]
+            self.copies = _below(
+                plain, v, Vector.stack(heights), stand_ins, self.owner[len(rows) :]
+            )
+
+    def maximizer(self) -> Floats:
+        return self.copies.support.maximizers(self.slopes.value[None, :])[0]
+
+
+def _below(
+    plain: Copies, v: cp.Variable, heights: Vector, free: list[cp.Variable], owner: Ints
+) -> Copies:
+    """The copies with one more entry below each height, and then the ``free`` ones."""
+    t = cp.Variable(heights.size)
+    under = t <= heights.expr()
+    if not under.is_dcp():
+        raise UnsupportedError("CVXPY does not see that the expression is concave in z.")
+    form = conic_form([v, t, *free], [*plain.support.constraints(v), under])
+    compiled = Support.of(form)
+    basis = sp.block_diag([plain.support.basis, sp.eye_array(len(owner))]) @ compiled.basis
+    center = np.concatenate([plain.support.center, np.zeros(len(owner))])
+    lifted = balanced(replace(compiled, center=center, basis=sp.csr_array(basis)))
+    cone_part, column_part = linked_parts(lifted)
+    part_owner = np.zeros(len(cone_part) + len(column_part), dtype=np.int64)
+    part_owner[column_part[form.columns]] = np.concatenate([plain.column_owner, owner])
+    return Copies(lifted, part_owner[cone_part], part_owner[column_part])

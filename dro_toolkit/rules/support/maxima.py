@@ -1,0 +1,100 @@
+"""The worst case of a maximum is the maximum of the worst cases."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import Max
+from dro_toolkit.analysis.indexing import owners
+from dro_toolkit.analysis.pieces import Pieces, piece_counts, pieces
+from dro_toolkit.arrays import Floats
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.errors import UnboundedError
+from dro_toolkit.planning import dispatch
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.evaluate import evaluate
+from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.rules.support.base import ValueRule, exactly, largest_of
+from dro_toolkit.rules.support.corners import vertex_counts
+
+
+class OneMaximum(ValueRule):
+    """``sup max_k f_k = max_k sup f_k``, whatever the pieces. Exact if the rules for them are."""
+
+    name = "pieces"
+    reference = "interchange of two maxima"
+    needs = "a maximum of several expressions"
+    rank = Rank.CLOSED_FORM + 10
+
+    def applies(self, task: Task) -> Rows:
+        single = task.form.summand_counts == 1
+        for weights, term in task.form.terms:
+            rows, _, values = weights.entries
+            single[rows[~(values.signs[0] & isinstance(term.function, Max))]] = False
+        return single
+
+    def pieces(self, form: Form) -> Pieces:
+        """Each row as the maximum of several."""
+        counts, parts, rows = np.zeros(form.size, dtype=np.int64), [], []
+        for weights, term in form.terms:
+            row, entries, values = weights.entries
+            counts[row] = term.function.widths[0]
+            entry = owners(counts[row])
+            parts.append(term.take(entries).args[0].times(values.take(entry)))
+            rows.append(row[entry])
+        ordered = Form.stack(parts).take(np.argsort(np.concatenate(rows), kind="stable"))
+        return Pieces(ordered + form.affine_part.take(owners(counts)), counts)
+
+    def build(self, task: Task) -> Counterpart:
+        found = self.pieces(task.form)
+        each = task.on(found.form)
+        part = dispatch.counterpart(exactly(each) if self.exact else each)
+        infinite = np.bincount(found.owner[part.endless], minlength=task.size) > 0
+        value = largest_of(part.value, found.counts)
+        return replace(part, value=value, infinite=infinite, shortcut=None)
+
+    def law(self, task: Task) -> Law:
+        dispatch.require_size(self, task)
+        each = task.on(self.pieces(task.form).form)
+        values = evaluate(dispatch.counterpart(each))
+        if values is None or np.isinf(values).any():
+            raise UnboundedError("The worst case is infinite, so no scenario attains it.")
+        return dispatch.law(each.take(np.array([np.argmax(values)])))
+
+
+class OneMaximumSafely(OneMaximum):
+    """The same with a safe rule for some pieces, which is no looser than one for all. Safe."""
+
+    rank = Rank.PREPARE
+    exact = False
+
+
+class SumOfMaxima(OneMaximum):
+    """A sum of maxima of affine pieces is the maximum over all choices of one piece each. Exact.
+
+    See Gorissen and den Hertog (2013). Unless forced, it leaves a row to vertex enumeration if the
+    support has fewer vertices than the row has pieces.
+    """
+
+    reference = "Gorissen and den Hertog (2013)"
+    needs = "a convex piecewise-linear expression"
+    rank = Rank.ENUMERATE
+    limit, free, unit = 50_000, 100, "coefficients of pieces"
+
+    def applies(self, task: Task) -> Rows:
+        counts = piece_counts(task.form)
+        usable = np.isfinite(counts) & ~task.form.is_affine
+        if task.method == self.name or not usable.any():
+            return usable
+        rows = np.flatnonzero(usable)
+        usable[rows] = counts[rows] <= vertex_counts(task.form.take(rows))
+        return usable
+
+    def size(self, task: Task) -> Floats:
+        return piece_counts(task.form) * (1 + task.form.dimension)
+
+    def pieces(self, form: Form) -> Pieces:
+        return pieces(form)

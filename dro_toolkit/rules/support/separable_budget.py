@@ -1,0 +1,62 @@
+"""Sums of convex functions of one coordinate each, over a budget set."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.indexing import pairs
+from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.scenarios import at
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.distributions.base import Law
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.rules.support.base import ValueRule, largest_of, point_mass
+from dro_toolkit.sets.supports.budget import Budget
+
+
+class SeparableOnBudget(ValueRule):
+    """``sup sum f_i(z_i)`` moves the ``gamma`` coordinates that gain most to an end. Exact.
+
+    As for Bertsimas and Sim (2004), choosing them is a linear programme with whole vertices. Its
+    dual is the least ``gamma * t + sum max(f_i(center), f_i(lower) - t, f_i(upper) - t)`` over
+    ``t >= 0``. ``gamma`` must be whole, or below 1.
+    """
+
+    name = "budget"
+    reference = "Bertsimas and Sim (2004)"
+    needs = "a sum of convex functions of single coordinates on a Budget set with a whole gamma"
+    sets = (Budget,)
+    rank = Rank.COMPACT + 15
+
+    def applies(self, task: Task) -> Rows:
+        whole = task.set.gamma < 1 or task.set.gamma.is_integer()
+        return task.form.convex & task.form.every(lambda term: term.dimension == 1) & whole
+
+    def build(self, task: Task) -> Counterpart:
+        row, _, _, values = _parts(task)
+        level = Vector.of(cp.Variable(task.size, nonneg=True))
+        moved = level.take(np.repeat(row, 3)) * np.tile([0.0, 1.0, 1.0], len(row))
+        total = largest_of(values - moved, np.full(len(row), 3)).add_up(row, task.size)
+        return Counterpart.of(total + level * max(task.set.gamma, 1.0) + task.form.offset)
+
+    def law(self, task: Task) -> Law:
+        _, cols, places, values = _parts(task)
+        gains = values.value.reshape(-1, 3)
+        gains = gains - gains[:, :1]
+        chosen = np.argsort(-gains.max(axis=1))[: int(max(task.set.gamma, 1))]
+        point = places[:, 0].copy()
+        point[chosen] = places[chosen, gains[chosen].argmax(axis=1)]
+        return point_mass(cols, point)
+
+
+def _parts(task: Task) -> tuple[Ints, Ints, Floats, Vector]:
+    """The row and coordinate of each ``f_i``, its center and ends, and its values there."""
+    summands, owner = task.form.summands(with_linear=True)
+    row, cols, part = pairs(owner, summands.touches.indices)
+    places = np.column_stack([task.set._center, task.space.lower, task.space.upper])[cols]
+    shape, each = (places.size, task.space.size), np.repeat(np.arange(len(row)), 3)
+    points = sp.csr_array((places.ravel(), (np.arange(places.size), cols[each])), shape=shape)
+    return row, cols, places, at(summands.add_up(part, len(row)), each, points)
