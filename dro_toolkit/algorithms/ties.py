@@ -13,7 +13,8 @@ from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.atoms.expectation import inf_expectation, sup_expectation
 from dro_toolkit.atoms.request import as_expression
 from dro_toolkit.errors import InvalidArgumentError, SolveError, UnsupportedError
-from dro_toolkit.sets.supports.base import SupportSet
+from dro_toolkit.set_data.supports import SupportData
+from dro_toolkit.sets.base import data_of
 
 
 def break_ties(
@@ -89,7 +90,7 @@ def _second_objective(problem: cp.Problem, objective: Any) -> cp.Minimize | cp.M
 
 def _has_average(atom: Operator) -> bool:
     request = atom.plan.request
-    informed = any(not isinstance(z.set, SupportSet) for z in request.uncertains)
+    informed = any(not isinstance(data_of(z.set), SupportData) for z in request.uncertains)
     return request.operator == "value" and informed
 
 

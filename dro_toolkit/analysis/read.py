@@ -18,6 +18,7 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
+from dro_toolkit.sets.base import data_of
 
 _BILINEAR = {"MulExpression", "multiply", "DivExpression", "kron", "conv", "convolve"}
 
@@ -41,7 +42,7 @@ def read(expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None) -> 
 
 class _Reader:
     def __init__(self, uncertains: Sequence[Uncertain]) -> None:
-        self.space = Space([z.set for z in uncertains])
+        self.space = Space([data_of(z.set) for z in uncertains])
         self.first = {id(z): start for z, start in zip(uncertains, self.space.starts, strict=False)}
         self.forms: dict[int, Form] = {}
         self.random: dict[int, bool] = {}
@@ -91,7 +92,8 @@ class _Reader:
     def random_form(self, node: cp.Expression) -> Form:
         if isinstance(node, Uncertain):
             coordinates = self.first[id(node)] + np.arange(node.size)
-            lower, upper = node.set._lower, node.set._upper
+            data = data_of(node.set)
+            lower, upper = data.lower, data.upper
             linear = Matrix.selector(coordinates, self.space.size) * (lower < upper)
             return Form(self.space, Vector.of(np.where(lower < upper, 0, lower)), linear)
         if type(node).__name__ in _BILINEAR:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.set_data.base import SetData
 
 
 class Space:
@@ -19,15 +19,15 @@ class Space:
 
     def __init__(
         self,
-        sets: Sequence[UncertaintySet],
+        sets: Sequence[SetData],
         lower: Floats | None = None,
         upper: Floats | None = None,
     ) -> None:
         self.sets = tuple(sets)
         self.starts: Ints = np.cumsum([0, *(s.size for s in sets)])
         self.size = int(self.starts[-1])
-        self.lower = _joined([s._lower for s in sets]) if lower is None else lower
-        self.upper = _joined([s._upper for s in sets]) if upper is None else upper
+        self.lower = _joined([s.lower for s in sets]) if lower is None else lower
+        self.upper = _joined([s.upper for s in sets]) if upper is None else upper
 
     @cached_property
     def block(self) -> Ints:
@@ -37,12 +37,12 @@ class Space:
     @cached_property
     def mean(self) -> Floats:
         """The mean of each coordinate; NaN where the set does not fix it."""
-        return _joined([np.full(s.size, np.nan) if s._mean is None else s._mean for s in self.sets])
+        return _joined([np.full(s.size, np.nan) if s.mean is None else s.mean for s in self.sets])
 
     @cached_property
     def components(self) -> Ints:
         """Labels below ``size`` such that nothing is known about dependence across labels."""
-        labels = [s._components() + start for s, start in zip(self.sets, self.starts, strict=False)]
+        labels = [s.components() + start for s, start in zip(self.sets, self.starts, strict=False)]
         return _joined(labels).astype(np.int64)
 
     def unbounded(self) -> Space:

@@ -22,12 +22,16 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.conic.cones import Cones, Kind, conic_form
 from dro_toolkit.conic.region import Support
 from dro_toolkit.conic.standard import standardised, without_epigraphs
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.supports.base import ConicSet, SupportSet, middle_of
-from dro_toolkit.sets.supports.budget import Budget
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.supports import (
+    BudgetData,
+    ConicData,
+    EllipsoidData,
+    SupportData,
+    middle_of,
+)
 
-_COMPILED: WeakKeyDictionary[UncertaintySet, Support | None] = WeakKeyDictionary()
+_COMPILED: WeakKeyDictionary[SetData, Support | None] = WeakKeyDictionary()
 
 
 class Copies(NamedTuple):
@@ -41,7 +45,7 @@ class Copies(NamedTuple):
 
 def boxed(space: Space) -> Mask:
     """Which coordinates belong to a set whose support is its box."""
-    flags = [s._is_box if isinstance(s, SupportSet) else _compiled(s) is None for s in space.sets]
+    flags = [s.is_box if isinstance(s, SupportData) else _compiled(s) is None for s in space.sets]
     return np.array(flags, dtype=bool)[space.block]
 
 
@@ -85,26 +89,26 @@ def linked_parts(whole: Support) -> tuple[Ints, Ints]:
     return labels[:count], labels[count:]
 
 
-def _of_set(of: UncertaintySet, owner: Ints, coordinates: Ints) -> Copies:
-    if isinstance(of, Budget):
+def _of_set(of: SetData, owner: Ints, coordinates: Ints) -> Copies:
+    if isinstance(of, BudgetData):
         return _budget(of, owner, coordinates)
-    if isinstance(of, Ellipsoid):
+    if isinstance(of, EllipsoidData):
         return _ellipsoid(of, owner, coordinates)
-    whole = of._support if isinstance(of, ConicSet) else _compiled(of)
+    whole = of.support if isinstance(of, ConicData) else _compiled(of)
     assert whole is not None
     return _linked_copies(whole, owner, coordinates)
 
 
-def _compiled(of: UncertaintySet) -> Support | None:
+def _compiled(of: SetData) -> Support | None:
     """The box and the constraints of an ambiguity set; None if it has no constraints."""
     if of not in _COMPILED:
         z, found = cp.Variable(of.size), None
-        if constraints := list(of._constraints(z)):
-            for sign, ends in ((-1, of._lower), (1, of._upper)):
+        if constraints := list(of.constraints(z)):
+            for sign, ends in ((-1, of.lower), (1, of.upper)):
                 if (finite := np.flatnonzero(np.isfinite(ends))).size:
                     constraints.append(sign * z[finite] <= sign * ends[finite])
             stated = without_epigraphs(Support.of(conic_form([z], constraints)))
-            found = standardised(stated, f"support of {type(of).__name__}")
+            found = standardised(stated, f"support of {of.name}")
         _COMPILED[of] = found
     return _COMPILED[of]
 
@@ -126,22 +130,22 @@ def _box(owner: Ints, lower: Floats, upper: Floats) -> Copies:
     return Copies(box, owner[moving][column], owner[moving])
 
 
-def _budget(of: Budget, owner: Ints, coordinates: Ints) -> Copies:
+def _budget(of: BudgetData, owner: Ints, coordinates: Ints) -> Copies:
     """The columns are ``u`` and then ``s``."""
     size = len(coordinates)
     distinct, position = np.unique(owner, return_inverse=True)
     eye, total = sp.eye_array(size), incidence(position, np.arange(size), (len(distinct), size))
     rows = sp.block_array([[eye, -eye], [-eye, -eye], [None, eye], [None, total]])
     offset = np.repeat([0.0, 1.0, max(of.gamma, 1.0)], [2 * size, size, len(distinct)])
-    reach = of._deviation[coordinates] * min(of.gamma, 1.0)
+    reach = of.deviation[coordinates] * min(of.gamma, 1.0)
     basis = sp.hstack([sp.diags_array(reach), sp.csr_array((size, size))])
-    lifted = _inequalities(of._center[coordinates], basis, rows, offset)
+    lifted = _inequalities(of.center[coordinates], basis, rows, offset)
     return Copies(lifted, np.concatenate([owner, owner, owner, distinct]), np.tile(owner, 2))
 
 
-def _ellipsoid(of: Ellipsoid, owner: Ints, coordinates: Ints) -> Copies:
-    guard(np.diff(of._basis.indptr)[coordinates].sum())
-    entries = of._basis[coordinates].tocoo()
+def _ellipsoid(of: EllipsoidData, owner: Ints, coordinates: Ints) -> Copies:
+    guard(np.diff(of.basis.indptr)[coordinates].sum())
+    entries = of.basis[coordinates].tocoo()
     column_owner, _, column = pairs(owner[entries.row], entries.col)
     distinct, ball, sizes = np.unique(column_owner, return_inverse=True, return_counts=True)
     width, cones = len(column_owner), Cones.of(Kind.SECOND_ORDER, sizes + 1)
@@ -149,7 +153,7 @@ def _ellipsoid(of: Ellipsoid, owner: Ints, coordinates: Ints) -> Copies:
     matrix = -incidence(np.arange(width) + ball + 1, np.arange(width), (cones.size, width))
     offset = np.zeros(cones.size)
     offset[cones.first] = 1
-    balls = Support(of._center[coordinates], basis, matrix, offset, cones)
+    balls = Support(of.center[coordinates], basis, matrix, offset, cones)
     return Copies(balls, distinct, column_owner)
 
 

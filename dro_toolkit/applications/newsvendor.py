@@ -17,6 +17,7 @@ from dro_toolkit.applications._scalar import Decision, Interval, checked_set, re
 from dro_toolkit.arrays import Floats, Layout, broadcast
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError, UnboundedError
+from dro_toolkit.sets.base import layout_of
 
 _JUST_BELOW = 1 - 1e-11
 
@@ -72,7 +73,7 @@ def _read(
 ) -> tuple[Layout, cp.Expression, Floats, Floats]:
     """The layout of the result, and for each entry its demand, ratio and ``price - salvage``."""
     own = checked_set("demand", demand)
-    positions = own._layout.wrap(np.arange(own.size, dtype=float))
+    positions = layout_of(own).wrap(np.arange(own.size, dtype=float))
     layout, (entries, *prices) = broadcast(
         InvalidArgumentError, demand=positions, price=price, cost=cost, salvage=salvage
     )

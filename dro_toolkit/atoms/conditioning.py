@@ -20,9 +20,10 @@ from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.rule import Task
 from dro_toolkit.rules.messages import COLLAPSED
-from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.joint import joined
+from dro_toolkit.sets.base import data_of
 from dro_toolkit.sets.formulas import excesses
-from dro_toolkit.sets.joint import joined
 
 MAX_FACES = 1024
 """The most half-spaces that one piecewise-linear condition may multiply out to."""
@@ -44,7 +45,7 @@ def conditioned(
         ]
     )
     faces, limits = event.linear.value.toarray(), -event.offset.constant
-    space = Space([Conditional._of(joined(form.space.sets), faces, limits)])
+    space = Space([ConditionalData.of(joined(form.space.sets), faces, limits)])
     certain = space.lower == space.upper
     if not form.touching(certain).any():
         return form.rebuilt(space)
@@ -59,7 +60,7 @@ def conditioned(
 
 def is_conditional(given: Sequence[cp.Constraint], uncertains: Sequence[Uncertain]) -> bool:
     """Whether an operator with these arguments has an event."""
-    return bool(given) or any(isinstance(z.set, Conditional) for z in uncertains)
+    return bool(given) or any(isinstance(data_of(z.set), ConditionalData) for z in uncertains)
 
 
 def collapse_notes(task: Task, values: Floats) -> list[str]:

@@ -14,6 +14,7 @@ from dro_toolkit.analysis.read import uncertains_in
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Layout, as_floats, count, labels_of, reindex
 from dro_toolkit.errors import DROError, InvalidArgumentError
+from dro_toolkit.sets.base import layout_of
 
 
 class DecisionRule(Wrap):
@@ -42,7 +43,7 @@ class DecisionRule(Wrap):
             raise InvalidArgumentError(
                 "z must be an Uncertain, or an expression of Uncertain leaves without variables."
             )
-        self._layout = z.set._layout if isinstance(z, Uncertain) else Layout(z.shape)
+        self._layout = layout_of(z.set) if isinstance(z, Uncertain) else Layout(z.shape)
         mask = self._mask(depends_on, shape + z.shape).reshape(-1, z.size)
         rows, cols = np.nonzero(mask)
         self._intercept, entries = cp.Variable(shape), Vector.zeros(mask.size)

@@ -23,6 +23,7 @@ from dro_toolkit.errors import (
 )
 from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.rule import Task
+from dro_toolkit.sets.base import layout_of
 
 _AGREEMENT = 1e-3
 _MOST_CHECKED = 200_000
@@ -66,7 +67,7 @@ def worst_case_distribution(atom: Any, index: Any = None) -> Distribution:
     uncertains = request.uncertains
     if not uncertains:
         raise UnsupportedError(f"{request} holds no Uncertain, so it has no law.")
-    return Distribution(law, [z.set._layout for z in uncertains], uncertains)
+    return Distribution(law, [layout_of(z.set) for z in uncertains], uncertains)
 
 
 def only_operator(model: Any) -> Operator:

@@ -20,7 +20,10 @@ from dro_toolkit.errors import (
 )
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import warn
-from dro_toolkit.sets.checks import covariance_factor, read_second_moments
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import covariance_factor
+from dro_toolkit.sets.base import data_of, layout_of
+from dro_toolkit.sets.checks import read_second_moments
 from dro_toolkit.sets.mean_mad import MeanMADFamily
 
 MAX_GRID = 500
@@ -49,7 +52,7 @@ def hit_and_run(
     rng
         A NumPy generator or a seed.
     """
-    own = _bounded_mean_mad("set", set)
+    layout, own = _bounded_mean_mad("set", set)
     laws, points, rng = (
         1 if n is None else count("n", n),
         count("points", points, 2),
@@ -62,8 +65,8 @@ def hit_and_run(
             f"pass the limit of {MAX_WORK:.0e} for their product, or of {MAX_GRID} points; lower "
             "n, points or steps."
         )
-    beta = np.zeros(own.size) if own._beta is None else own._beta
-    data = np.column_stack([own._mean, own._mad, own._lower, own._upper, beta])
+    beta = np.zeros(own.size) if own.beta is None else own.beta
+    data = np.column_stack([own.mean, own.mad, own.lower, own.upper, beta])
     factors: list[list[Discrete]] = [[] for _ in range(laws)]
     distinct, kind = np.unique(data, axis=0, return_inverse=True)
     for k, entry in enumerate(distinct):
@@ -75,7 +78,7 @@ def hit_and_run(
                 Discrete(np.array([j]), grid[p > 0, None], p[p > 0] / p.sum())
                 for j, p in zip(alike, chosen, strict=True)
             ]
-    found = [Distribution(Product(parts), [own._layout]) for parts in factors]
+    found = [Distribution(Product(parts), [layout]) for parts in factors]
     return found[0] if n is None else found
 
 
@@ -116,16 +119,17 @@ def gaussian_copula(marginals: Any, correlation: Any) -> Distribution:
     return Distribution(GaussianCopula(laws, covariance_factor(matrix)), [layout])
 
 
-def _bounded_mean_mad(name: str, given: Any) -> MeanMADFamily:
+def _bounded_mean_mad(name: str, given: Any) -> tuple[Layout, MeanMADData]:
     own = given.set if isinstance(given, Uncertain) else given
     if not isinstance(own, MeanMADFamily):
         raise UnsupportedError(
             f"{name} is of type {type(own).__name__}, but must be a MeanMAD or a MeanMADBeta."
         )
     problem = "a law is drawn on a bounded support; give the set finite lower and upper ends."
-    for end, values in (("lower", own._lower), ("upper", own._upper)):
-        own._layout.require(np.isfinite(values), end, values, problem, InvalidArgumentError)
-    return own
+    layout, data = layout_of(own), data_of(own)
+    for end, values in (("lower", data.lower), ("upper", data.upper)):
+        layout.require(np.isfinite(values), end, values, problem, InvalidArgumentError)
+    return layout, data
 
 
 def _polytope(entry: Floats, points: int, at_most: bool) -> tuple[Floats, Floats, Floats]:
@@ -152,9 +156,9 @@ def _marginals(given: Any) -> tuple[Layout, list[Any]]:
         plain = Distribution(given._law, [Layout(given._layout.shape)], (), given._coordinates)
         return given._layout, [plain.marginal(index)._listed for index in entries]
     if isinstance(given, Uncertain | MeanMADFamily):
-        own = _bounded_mean_mad("marginals", given)
+        layout, own = _bounded_mean_mad("marginals", given)
         if own.independent and own.size > 1:
             warn("The set is independent, so a law with correlation lies outside it.")
-        return own._layout, [law.listed() for law in own._marginals(np.arange(own.size))]
+        return layout, [law.listed() for law in own.marginals(np.arange(own.size))]
     law = read_law(given, "marginals", InvalidArgumentError)
     return law.layout, list(law.marginals)

@@ -15,7 +15,7 @@ from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.estimation.random_variables import is_random_variable
 from dro_toolkit.estimation.scipy_laws import is_law, read_law
 from dro_toolkit.estimation.table import Table, read_rows
-from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.base import UncertaintySet, layout_of
 
 DEFAULT_DRAWS = 100_000
 
@@ -39,7 +39,7 @@ class Draws:
                 if sampler := _sampler(own, z, name):
                     self.samplers[id(z)] = sampler
                 else:
-                    self.tables[id(z)] = read_rows(own, z.set._layout, name, missing)
+                    self.tables[id(z)] = read_rows(own, layout_of(z.set), name, missing)
         self.n, self.index = self._length(n, missing)
 
     def _length(self, n: Any, missing: str) -> tuple[int, Any]:
@@ -97,7 +97,7 @@ class Draws:
         if id(z) in self.tables:
             return self.tables[id(z)].rows[start:stop]
         drawn = self.samplers[id(z)](stop - start, rng)
-        table = read_rows(drawn, z.set._layout, "the sample of source")
+        table = read_rows(drawn, layout_of(z.set), "the sample of source")
         if len(table) != stop - start:
             raise InvalidArgumentError(
                 f"source gave {len(table)} draws when asked for {stop - start}; it must return "

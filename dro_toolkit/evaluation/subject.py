@@ -16,6 +16,7 @@ from dro_toolkit.arrays import Layout
 from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.atoms.request import as_expression
 from dro_toolkit.errors import DROError, InvalidArgumentError, UnsupportedError
+from dro_toolkit.sets.base import layout_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Subject:
                 except DROError:
                     break
                 if found.nnz and found.nnz == np.count_nonzero(found.diagonal()):
-                    return z.set._layout
+                    return layout_of(z.set)
             first += z.size
         return Layout(self.expr.shape)
 

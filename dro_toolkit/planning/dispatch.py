@@ -89,7 +89,7 @@ def completed(found: Law, task: Task, wanted: Ints | None = None) -> Law:
     for block in np.unique(task.space.block[missing]):
         first = task.space.starts[block]
         own = missing[task.space.block[missing] == block] - first
-        factors.append(task.space.sets[block]._member(own).moved(first + np.arange(own.max() + 1)))
+        factors.append(task.space.sets[block].member(own).moved(first + np.arange(own.max() + 1)))
     return Product(factors) if missing.size else found
 
 
@@ -165,7 +165,7 @@ def _build(rule: Rule, task: Task, exact: bool) -> Counterpart:
 
 
 def _names(task: Task) -> str:
-    return " and ".join(dict.fromkeys(type(s).__name__ for s in task.space.sets))
+    return " and ".join(dict.fromkeys(s.name for s in task.space.sets))
 
 
 def _refusal(task: Task, failures: list[DROError]) -> DROError:

@@ -13,7 +13,7 @@ from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.set_data.base import SetData
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +116,7 @@ class Rule:
     needs: ClassVar[str]
     """What the rule applies to, as a noun phrase for messages."""
     operators: ClassVar[tuple[str, ...]] = ("expectation",)
-    sets: ClassVar[tuple[type[UncertaintySet], ...] | None] = None
+    sets: ClassVar[tuple[type[SetData], ...] | None] = None
     """The rule needs a single set of one of these types; None for any sets."""
     rank: ClassVar[int]
     exact: ClassVar[bool] = True

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, as_floats
-from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.arrays import as_floats
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.table import Table, read_table
+from dro_toolkit.set_data.samples import BallData, DivergenceData, WassersteinData
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.views import WithRange
 
@@ -24,7 +23,7 @@ _KINDS = {
 class Ball(UncertaintySet):
     """What `Wasserstein` and `Divergence` share."""
 
-    _samples: Floats
+    _data: BallData
     radius: float
 
     @classmethod
@@ -33,41 +32,18 @@ class Ball(UncertaintySet):
         build: Any = cls
         return build(data, radius, **keywords)
 
-    def _store(self, samples: Any, radius: Any, missing: str) -> Table:
+    def _read(self, samples: Any, radius: Any, missing: str) -> Table:
         table = read_table(samples, "samples", missing=missing, least=1)
         size = as_floats("radius", radius, InvalidSetError)
         if size.shape or not 0 <= size < np.inf:
             raise InvalidSetError(f"radius is {radius!r}, but must be one finite number >= 0.")
-        lower, upper = table.range
-        self._freeze(
-            _layout=table.layout,
-            _samples=table.rows.copy(),
-            _lower=lower,
-            _upper=upper,
-            _mean=None if size else table.mean,
-            radius=float(size),
-        )
+        self._freeze(_layout=table.layout, radius=float(size))
         return table
 
     @property
     def samples(self) -> Any:
         """The observations, one a row."""
-        return self._layout.wrap_rows(self._samples.copy())
-
-    @property
-    def _on_samples(self) -> bool:
-        """Whether every law of the set lives on the observations."""
-        return True
-
-    def _constraints(self, z: Any) -> list[Any]:
-        if not self._on_samples:
-            return []
-        shares = cp.Variable(len(self._samples))
-        return [z == shares @ self._samples, shares >= 0, cp.sum(shares) == 1]
-
-    def _member(self, coordinates: Ints) -> Law:
-        weights = np.full(len(self._samples), 1 / len(self._samples))
-        return Discrete(coordinates, self._samples[:, coordinates], weights)
+        return self._layout.wrap_rows(self._data.samples.copy())
 
 
 class Wasserstein(Ball, WithRange):
@@ -102,25 +78,14 @@ class Wasserstein(Ball, WithRange):
         upper: Any = np.inf,
         missing: str = "error",
     ) -> None:
-        table = self._store(samples, radius, missing)
+        table = self._read(samples, radius, missing)
         order = np.inf if isinstance(norm, str) and norm.lower() == "inf" else norm
         if np.ndim(order) or isinstance(order, bool) or order not in (1, 2, np.inf):
             raise InvalidSetError(f"norm is {norm!r}, but must be 1, 2 or numpy.inf.")
         ends = table.support(lower, upper)
-        self._freeze(_ends=ends, norm=float(order))
-        if self.radius > 0:
-            self._freeze(_lower=ends[0], _upper=ends[1])
-
-    @property
-    def _on_samples(self) -> bool:
-        return self.radius == 0
-
-    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
-        if self.norm == 1:
-            return None
-        radius = self.radius * self.size ** (1 - 1 / self.norm)
-        larger = Wasserstein(self._samples, radius, lower=self._lower, upper=self._upper)
-        return larger, "the norm, but a 1-norm ball that holds the set"
+        box = {"lower": ends[0], "upper": ends[1]} if self.radius > 0 else {}
+        data = WassersteinData.around(table.rows.copy(), self.radius, norm=float(order), **box)
+        self._freeze(_data=data, _ends=ends, norm=data.norm)
 
 
 class Divergence(Ball):
@@ -137,9 +102,11 @@ class Divergence(Ball):
     def __init__(
         self, samples: Any, radius: float, *, kind: str = "kl", missing: str = "error"
     ) -> None:
-        self._store(samples, radius, missing)
+        table = self._read(samples, radius, missing)
         spelled = "".join(filter(str.isalnum, str(kind).lower()))
         name = next((name for name, spellings in _KINDS.items() if spelled in spellings), None)
         if name is None:
             raise InvalidSetError(f"kind is {kind!r}, but must be 'kl', 'chi2' or 'tv'.")
-        self._freeze(kind=name)
+        self._freeze(
+            _data=DivergenceData.around(table.rows.copy(), self.radius, kind=name), kind=name
+        )

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, Layout, flag
-from dro_toolkit.distributions.base import Discrete, Law, Product
+from dro_toolkit.arrays import Floats, Layout, flag
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.confidence import delage_ye_radii, read_confidence
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.checks import ROUNDING, check_mean, covariance_factor, read_second_moments
-from dro_toolkit.sets.delage_ye import DelageYe, in_range
+from dro_toolkit.set_data.second_moments import ChebyshevData
+from dro_toolkit.sets.checks import check_mean, read_second_moments
+from dro_toolkit.sets.delage_ye import DelageYe
 from dro_toolkit.sets.fitting import law_second_moments, sample_second_moments
-from dro_toolkit.sets.mean_mad import MeanMAD
 from dro_toolkit.sets.views import WithRange, WithSecondMoments
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 
 class Chebyshev(WithSecondMoments, WithRange):
@@ -60,7 +57,7 @@ class Chebyshev(WithSecondMoments, WithRange):
         room = _product(mean - lower, upper - mean)
         if not flag("at_most", at_most):
             layout.require(
-                std <= np.sqrt(room) * (1 + ROUNDING),
+                std <= np.sqrt(room) * (1 + EDGE_OF_POSSIBLE),
                 name,
                 std,
                 lambda i: (
@@ -70,17 +67,8 @@ class Chebyshev(WithSecondMoments, WithRange):
             )
             if cov is not None:
                 _check_pairs(cov, mean - lower, upper - mean)
-        varies = (std > 0) & (room > 0)
-        self._freeze(
-            _layout=layout,
-            _mean=mean,
-            _cov=cov,
-            _std=std,
-            _lower=np.where(varies, lower, mean),
-            _upper=np.where(varies, upper, mean),
-            _ends=(lower, upper),
-            at_most=bool(at_most),
-        )
+        data = ChebyshevData.of(mean, cov, std=std, lower=lower, upper=upper, at_most=bool(at_most))
+        self._freeze(_layout=layout, _data=data, _ends=(lower, upper), at_most=data.at_most)
 
     @classmethod
     def from_samples(
@@ -144,73 +132,6 @@ class Chebyshev(WithSecondMoments, WithRange):
         lower, upper = map(found.layout.wrap, found.support(lower, upper))
         moments = law_second_moments(found, independent)
         return cls(**moments, lower=lower, upper=upper, at_most=at_most)
-
-    @cached_property
-    def _factor(self) -> Floats:
-        """``F`` with ``F @ F.T`` the covariance; only if that is known."""
-        return covariance_factor(np.asarray(self._cov))
-
-    @cached_property
-    def _confined(self) -> np.ndarray:
-        """Which coordinates have a support that rules out some law with these moments."""
-        return (self._std > 0) & (np.isfinite(self._lower) | np.isfinite(self._upper))
-
-    @property
-    def _may_be_constant(self) -> bool:
-        return self.at_most
-
-    def _constraints(self, z: Any) -> list[Any]:
-        return [] if self._cov is None else in_range(z, self._mean, self._std, self._factor)
-
-    def _member(self, coordinates: Ints) -> Law:
-        mean, std = self._mean[coordinates], self._std[coordinates]
-        if self.at_most or not std.any():
-            return Discrete(coordinates, mean[None, :], np.ones(1))
-        lower, upper = self._lower[coordinates], self._upper[coordinates]
-        if self._cov is None or self.size == 1:
-            marginals = zip(coordinates, mean, std, lower, upper, strict=True)
-            return Product([_two_point(*marginal) for marginal in marginals])
-        steps = self._factor[coordinates].T * np.sqrt(self._factor.shape[1])
-        points = mean + np.vstack([steps, -steps])
-        if (points < lower).any() or (points > upper).any():
-            return super()._member(coordinates)
-        return Discrete(coordinates, points, np.full(len(points), 1 / len(points)))
-
-    def _components(self) -> np.ndarray:
-        return np.arange(self.size) if self._cov is None else super()._components()
-
-    def _joined(self, others: Sequence[UncertaintySet]) -> UncertaintySet | None:
-        parts = [self, *(s for s in others if isinstance(s, Chebyshev))]
-        if len(parts) <= len(others) or any(
-            (s._cov is not None and s.size > 1) or s.at_most != self.at_most for s in parts
-        ):
-            return None
-        mean, std, lower, upper = (
-            np.concatenate([getattr(s, name) for s in parts])
-            for name in ("_mean", "_std", "_lower", "_upper")
-        )
-        return Chebyshev(mean, std=std, lower=lower, upper=upper, at_most=self.at_most)
-
-    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
-        if self._cov is not None and self.size > 1:
-            lower, upper = self._lower, self._upper
-            free = Chebyshev(
-                self._mean, std=self._std, lower=lower, upper=upper, at_most=self.at_most
-            )
-            return free, "the correlations"
-        # By Jensen's inequality the MAD is at most the standard deviation.
-        larger = MeanMAD(self._mean, self._std, self._lower, self._upper, at_most=True)
-        return larger, "the second moments, but for MAD <= std"
-
-
-def _two_point(coordinate: int, mean: float, std: float, lower: float, upper: float) -> Discrete:
-    """The law on two points of the range, as near to symmetric as it allows."""
-    if std == 0:
-        return Discrete(np.array([coordinate]), np.array([[mean]]), np.ones(1))
-    down = min(max(std, std**2 / (upper - mean)), mean - lower)
-    up = std**2 / down
-    points = np.clip([[mean - down], [mean + up]], lower, upper)
-    return Discrete(np.array([coordinate]), points, np.array([up, down]) / (up + down))
 
 
 def _product(left: Floats, right: Floats) -> Floats:

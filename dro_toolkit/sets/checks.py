@@ -9,9 +9,6 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Layout, as_floats, broadcast, labels_of, reindex
 from dro_toolkit.errors import InvalidSetError
 
-ROUNDING = 1e-9
-"""Relative slack granted to data that sit on the edge of what is possible."""
-
 
 def check_support(layout: Layout, lower: Floats, upper: Floats) -> None:
     """Require a box that is not empty."""
@@ -108,19 +105,3 @@ def _checked_covariance(cov: Floats, of: Layout) -> Floats:
             f"{least:.3g}. Clip the negative eigenvalues to 0, or pass std alone."
         )
     return cov
-
-
-def covariance_factor(cov: Floats) -> Floats:
-    """A matrix ``F`` of full column rank with ``F @ F.T == cov``; triangular if cov is regular."""
-    std = np.sqrt(np.diag(cov))
-    safe = np.where(std > 0, std, 1.0)
-    correlation = cov / np.outer(safe, safe)
-    try:
-        factor = np.linalg.cholesky(correlation)
-        if np.diag(factor).min() > 1e-6:
-            return std[:, None] * factor
-    except np.linalg.LinAlgError:
-        pass
-    values, vectors = np.linalg.eigh(correlation)
-    keep = values > 1e-14 * len(cov)
-    return std[:, None] * vectors[:, keep] * np.sqrt(values[keep])

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, Layout, Mask, as_floats
-from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.arrays import Floats, Layout, as_floats
 from dro_toolkit.errors import InvalidSetError
-from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.set_data.second_moments import DelageYeData
 from dro_toolkit.sets.checks import (
     check_spread,
     check_support,
-    covariance_factor,
     read_second_moments,
 )
-from dro_toolkit.sets.interval_mad import IntervalMAD
 from dro_toolkit.sets.views import WithRange, labelled_covariance
 
 
@@ -33,9 +29,7 @@ class DelageYe(WithRange):
     """
 
     _shown = ("mean", "cov", "gamma1", "gamma2", "lower", "upper")
-    _center: Floats
     _cov: Floats
-    _std: Floats
     gamma1: float
     gamma2: float
 
@@ -65,75 +59,27 @@ class DelageYe(WithRange):
         gamma1, gamma2 = _radius("gamma1", gamma1), _radius("gamma2", gamma2)
         if gamma2 == 0:
             raise InvalidSetError("gamma2 is 0, but must be positive; 1 keeps cov as the bound.")
+        data = DelageYeData(
+            center=mean,
+            cov=gamma2 * np.asarray(cov),
+            std=np.sqrt(gamma2) * std,
+            drift=float(np.sqrt(min(gamma1 / gamma2, 1))),
+            lower=np.where(std > 0, lower, mean),
+            upper=np.where(std > 0, upper, mean),
+        )
         self._freeze(
-            _layout=layout,
-            _center=mean,
-            _cov=cov,
-            _std=std,
-            _lower=np.where(std > 0, lower, mean),
-            _upper=np.where(std > 0, upper, mean),
-            _ends=(lower, upper),
-            gamma1=gamma1,
-            gamma2=gamma2,
+            _layout=layout, _data=data, _cov=cov, _ends=(lower, upper), gamma1=gamma1, gamma2=gamma2
         )
 
     @property
     def mean(self) -> Any:
         """The centre of the ellipsoid that holds the mean."""
-        return self._layout.wrap(self._center)
+        return self._layout.wrap(self._data.center)
 
     @property
     def cov(self) -> Any:
         """The matrix that shapes the ellipsoid and the bound on the second moments."""
         return labelled_covariance(self._layout, self._cov)
-
-    @cached_property
-    def _factor(self) -> Floats:
-        """``F`` with ``z = mean + F @ u`` and ``E outer(u, u)`` at most the identity."""
-        return covariance_factor(self._cov) * np.sqrt(self.gamma2)
-
-    @cached_property
-    def _spread(self) -> Floats:
-        """The largest root mean square distance of each entry from the centre."""
-        return self._std * np.sqrt(self.gamma2)
-
-    @property
-    def _drift(self) -> float:
-        """The largest norm of ``E u``."""
-        return float(np.sqrt(min(self.gamma1 / self.gamma2, 1)))
-
-    @cached_property
-    def _confined(self) -> Mask:
-        """The coordinates that vary and have a finite end."""
-        return (self._std > 0) & (np.isfinite(self._lower) | np.isfinite(self._upper))
-
-    @property
-    def _is_free(self) -> bool:
-        """Whether the support rules out no law."""
-        return not self._confined.any()
-
-    def _constraints(self, z: Any) -> list[Any]:
-        return in_range(z, self._center, self._std, self._factor)
-
-    def _member(self, coordinates: Ints) -> Law:
-        return Discrete(coordinates, self._center[None, coordinates], np.ones(1))
-
-    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
-        center, reach = self._center, self._drift * self._spread
-        larger = IntervalMAD(
-            center - reach, center + reach, self._spread, self._lower, self._upper, center=center
-        )
-        return larger, "the second moments, but for MAD <= std"
-
-
-def in_range(z: Any, center: Floats, std: Floats, factor: Floats) -> list[Any]:
-    """The equalities that a singular covariance ``factor @ factor.T`` imposes on ``z``."""
-    varying = np.flatnonzero(std > 0)
-    if factor.shape[1] >= len(varying):
-        return []
-    normals = np.linalg.svd(factor[varying] / std[varying, None])[0][:, factor.shape[1] :].T
-    normals = np.where(np.abs(normals) > 1e-13, normals, 0) / std[varying]
-    return [normals @ (z[varying] - center[varying]) == 0]
 
 
 def _radius(name: str, value: Any) -> float:

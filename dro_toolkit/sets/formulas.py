@@ -11,53 +11,22 @@ import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Shape
 from dro_toolkit.errors import DROError, InvalidSetError
+from dro_toolkit.set_data.conditional import largest_on
+from dro_toolkit.set_data.formula import Formula, domain_of
 
 
-class Formula:
-    """A CVXPY expression of one array, as a function. Unlike a lambda, it can be pickled."""
-
-    def __init__(self, z: cp.Variable, expr: cp.Expression) -> None:
-        self.z, self.expr = z, expr
-
-    def __call__(self, z: Any) -> cp.Expression:
-        done: dict[int, cp.Expression] = {
-            id(self.z): z if isinstance(z, cp.Expression) else cp.Constant(np.asarray(z, float))
-        }
-
-        def copied(node: cp.Expression) -> cp.Expression:
-            if node.args and id(node) not in done:
-                done[id(node)] = node.copy([copied(arg) for arg in node.args])
-            return done.get(id(node), node)
-
-        return copied(self.expr)
-
-    def at(self, points: Floats) -> Floats:
-        """The flat value at each flat point, one a row; inf outside the function's domain."""
-        z = cp.Variable(self.z.shape)
-        expr = self(z)
-        domain, values = _domain(expr), np.full((len(points), expr.size), np.inf)
-        with np.errstate(all="ignore"):
-            for k, point in enumerate(points):
-                z.value = point.reshape(z.shape)
-                if all(np.all(c.violation() <= 0) for c in domain):
-                    values[k] = np.ravel(expr.value)
-        return np.where(np.isnan(values), np.inf, values)
-
-    def require_defined(self, lower: Floats, upper: Floats) -> None:
-        """Refuse a dispersion whose domain would silently cut the support."""
-        for condition in _domain(self.expr):
-            if isinstance(condition, cp.constraints.Inequality) and condition.expr.is_affine():
-                rows, limits = _half_spaces(condition.expr, self.z)
-                most, rounding = largest_on(rows, lower, upper)
-                if (most - rounding <= limits).all():
-                    continue
-            raise InvalidSetError(
-                f"dispersion is defined only where {condition!s:.120}, which the support does not "
-                "ensure; set lower and upper, or put cp.abs or cp.pos inside a power."
-            )
-
-    def __repr__(self) -> str:
-        return f"z -> {' '.join(str(self.expr).split())}"
+def require_defined(formula: Formula, lower: Floats, upper: Floats) -> None:
+    """Refuse a dispersion whose domain would silently cut the support."""
+    for condition in domain_of(formula.expr):
+        if isinstance(condition, cp.constraints.Inequality) and condition.expr.is_affine():
+            rows, limits = _half_spaces(condition.expr, formula.z)
+            most, rounding = largest_on(rows, lower, upper)
+            if (most - rounding <= limits).all():
+                continue
+        raise InvalidSetError(
+            f"dispersion is defined only where {condition!s:.120}, which the support does not "
+            "ensure; set lower and upper, or put cp.abs or cp.pos inside a power."
+        )
 
 
 def called(name: str, function: Callable[[Any], Any], z: cp.Variable, example: str) -> Any:
@@ -134,12 +103,6 @@ def read_event(event: Callable[[Any], Any], shape: Shape) -> tuple[Floats, Float
     return np.vstack([rows for rows, _ in found]), np.concatenate([ends for _, ends in found])
 
 
-def largest_on(rows: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """The largest value of each of ``rows @ z`` on a box, and the rounding that it may hold."""
-    terms = rows * np.where(rows > 0, upper, np.where(rows < 0, lower, 0))
-    return terms.sum(axis=1), 1e-13 * np.nan_to_num(np.abs(terms), posinf=0).sum(axis=1)
-
-
 def _half_spaces(expr: cp.Expression, z: cp.Variable) -> tuple[Floats, Floats]:
     """``expr <= 0`` as ``A @ z.ravel() <= b``."""
     z.value = np.zeros(z.shape)
@@ -147,15 +110,6 @@ def _half_spaces(expr: cp.Expression, z: cp.Variable) -> tuple[Floats, Floats]:
     slopes = flat.grad.get(z, sp.csr_array((z.size, flat.size)))
     slopes = slopes.toarray() if sp.issparse(slopes) else np.reshape(slopes, (z.size, -1))
     return slopes.T[:, order], -np.ravel(flat.value)
-
-
-def _domain(expr: cp.Expression) -> list[cp.Constraint]:
-    """The conditions of the domain that signs alone do not ensure."""
-    return [
-        c
-        for c in expr.domain
-        if not (isinstance(c, cp.constraints.Inequality) and c.expr.is_nonpos())
-    ]
 
 
 def excesses(name: str, constraint: Any, error: type[DROError]) -> list[cp.Expression]:

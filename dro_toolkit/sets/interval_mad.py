@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, broadcast, flag
-from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.arrays import Floats, broadcast, flag
+from dro_toolkit.set_data.interval_mad import IntervalMADData
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import check_spread, check_support
 
@@ -30,10 +30,6 @@ class IntervalMAD(UncertaintySet):
     """
 
     _shown = ("mean_lower", "mean_upper", "mad", "lower", "upper", "center", "independent")
-    _center: Floats
-    _mad: Floats
-    _means: tuple[Floats, Floats]
-    """The ends of the means that some law of the set has."""
     _stated: dict[str, Floats]
     independent: bool
 
@@ -68,18 +64,14 @@ class IntervalMAD(UncertaintySet):
             middle,
             lambda i: f"the mean lies in [{low[i]:g}, {high[i]:g}]; move it there.",
         )
-        varies = (mad > 0) & (high > lower) & (low < upper)
         for array in arrays:
             array.flags.writeable = False
+        independent = flag("independent", independent)
         self._freeze(
             _layout=layout,
-            _center=middle,
-            _mad=mad * varies,
-            _means=(np.maximum(low, middle - mad), np.minimum(high, middle + mad)),
-            _lower=np.where(varies, lower, middle),
-            _upper=np.where(varies, upper, middle),
+            _data=IntervalMADData.of(low, high, mad, lower, upper, middle, independent),
             _stated=dict(zip(given, arrays, strict=True)),
-            independent=flag("independent", independent),
+            independent=independent,
         )
 
     @property
@@ -95,7 +87,7 @@ class IntervalMAD(UncertaintySet):
     @property
     def center(self) -> Any:
         """The point from which the deviation is measured; the sample mean of a fitted set."""
-        return self._layout.wrap(self._center)
+        return self._layout.wrap(self._data.center)
 
     @property
     def mad(self) -> Any:
@@ -111,15 +103,3 @@ class IntervalMAD(UncertaintySet):
     def upper(self) -> Any:
         """The upper end of each entry's range."""
         return self._layout.wrap(self._stated["upper"])
-
-    def _member(self, coordinates: Ints) -> Law:
-        return Discrete(coordinates, self._center[None, coordinates], np.ones(1))
-
-    def _components(self) -> np.ndarray:
-        return super()._components() if self.independent else np.arange(self.size)
-
-    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
-        if not self.independent or self.size == 1:
-            return None
-        ends = self._lower, self._upper
-        return IntervalMAD(*self._means, self._mad, *ends, center=self._center), "independence"

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, Layout, broadcast, count, generator
-from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.arrays import Floats, Layout, broadcast, count, generator
 from dro_toolkit.errors import InvalidSetError, UnsupportedError
 from dro_toolkit.estimation.integrals import expectation
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.checks import ROUNDING, check_mean
-from dro_toolkit.sets.formulas import Formula, read_dispersion
-from dro_toolkit.sets.mean_mad import MeanMAD
+from dro_toolkit.set_data.formula import Formula
+from dro_toolkit.set_data.mean_dispersion import DispersionData
+from dro_toolkit.sets.checks import check_mean
+from dro_toolkit.sets.formulas import read_dispersion, require_defined
 from dro_toolkit.sets.views import WithMean, WithRange
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 
 class MeanDispersion(WithMean, WithRange):
@@ -39,10 +38,7 @@ class MeanDispersion(WithMean, WithRange):
 
     _shown = ("mean", "dispersion", "bound", "lower", "upper")
     dispersion: Formula
-    _mean: Floats
-    _bound: Floats
-    _slack: Floats
-    """How far each bound exceeds the dispersion at the mean."""
+    _data: DispersionData
 
     def __init__(
         self,
@@ -55,13 +51,13 @@ class MeanDispersion(WithMean, WithRange):
         layout, (mean, lower, upper) = broadcast(mean=mean, lower=lower, upper=upper)
         check_mean(layout, mean, lower, upper)
         formula = read_dispersion(dispersion, layout.shape)
-        formula.require_defined(lower, upper)
+        require_defined(formula, lower, upper)
         own = layout if formula.expr.shape == layout.shape else Layout(formula.expr.shape)
         bound = own.align("bound", bound, InvalidSetError)
         own.require(np.isfinite(bound), "bound", bound, "must be finite; leave that entry out.")
         (least,) = formula.at(mean[None, :])
         own.require(
-            least <= bound + ROUNDING * np.abs(bound),
+            least <= bound + EDGE_OF_POSSIBLE * np.abs(bound),
             "bound",
             bound,
             lambda i: (
@@ -70,16 +66,16 @@ class MeanDispersion(WithMean, WithRange):
             ),
         )
         varies = (lower < mean) & (mean < upper)
-        self._freeze(
-            _layout=layout,
-            _mean=mean,
-            _lower=np.where(varies, lower, mean),
-            _upper=np.where(varies, upper, mean),
-            _ends=(lower, upper),
-            _bound=bound,
-            _slack=np.where(bound - least > ROUNDING * np.abs(bound), bound - least, 0.0),
+        data = DispersionData(
+            mean=mean,
+            center=mean,
+            lower=np.where(varies, lower, mean),
+            upper=np.where(varies, upper, mean),
             dispersion=formula,
+            bound=bound,
+            slack=np.where(bound - least > EDGE_OF_POSSIBLE * np.abs(bound), bound - least, 0.0),
         )
+        self._freeze(_layout=layout, _data=data, _ends=(lower, upper), dispersion=formula)
 
     @classmethod
     def from_samples(
@@ -146,32 +142,4 @@ class MeanDispersion(WithMean, WithRange):
     def bound(self) -> Any:
         """The bound on each entry of the dispersion."""
         shape = self.dispersion.expr.shape
-        return (self._layout if shape == self.shape else Layout(shape)).wrap(self._bound)
-
-    @cached_property
-    def _spread(self) -> Floats:
-        """A unit for each coordinate: within a factor 4, the step that uses up some bound."""
-        steps = np.ones(self.size)
-        for j in np.flatnonzero(self._lower < self._upper).tolist():
-            low, high = -40, 40
-            while high - low > 1:
-                middle = (low + high) // 2
-                step = 4.0**middle * np.eye(1, self.size, j)
-                values = self.dispersion.at(self._mean + np.vstack([step, -step]))
-                within = (values <= self._bound)[:, self._slack > 0].all()
-                low, high = (middle, high) if within else (low, middle)
-            width = self._upper[j] - self._lower[j]
-            steps[j] = min(4.0**low if -40 < low < 39 else abs(self._mean[j]) or 1.0, width)
-        return steps
-
-    @property
-    def _may_be_constant(self) -> bool:
-        return True
-
-    def _member(self, coordinates: Ints) -> Law:
-        return Discrete(coordinates, self._mean[None, coordinates], np.ones(1))
-
-    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
-        if not np.isfinite(self._upper - self._lower).all():
-            return None
-        return MeanMAD(self._mean, None, self._lower, self._upper), "the dispersion"
+        return (self._layout if shape == self.shape else Layout(shape)).wrap(self._data.bound)

@@ -6,24 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, Layout, as_floats, count, flag
-from dro_toolkit.bounds.hankel import examine, quadrature, recentred
-from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.distributions.uniforms import Uniforms
+from dro_toolkit.arrays import Floats, Layout, as_floats, count, flag
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.integrals import expectation
 from dro_toolkit.estimation.modes import doubt_mode_at_mean, law_modes
 from dro_toolkit.estimation.scipy_laws import read_law
 from dro_toolkit.estimation.table import read_table
+from dro_toolkit.set_data.moments import MomentsData
 from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.checks import ROUNDING, check_mean
+from dro_toolkit.sets.checks import check_mean
 from dro_toolkit.sets.fitting import widened_second_moments
-from dro_toolkit.sets.mean_mad import MeanMAD
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 MAX_MOMENTS = 10
-_LOST = 1e-5
-"""The largest rounding error that a standardised moment may inherit."""
 
 
 class Moments(UncertaintySet):
@@ -53,15 +48,6 @@ class Moments(UncertaintySet):
     unimodal: bool
     mode: float | None
     central: bool
-    _mean: Floats
-    _variance: float | None
-    _centre: float
-    _scale: float
-    _mixing: Floats
-    """``1, E x, E x^2, ...``, where ``z = centre + scale * x``, or ``centre + scale * x * U`` with
-    ``U`` uniform on [0, 1] for a unimodal law (Khinchine 1938)."""
-    _only: tuple[Floats, Floats] | None
-    """The points and weights of ``x``, if the moments leave one law."""
 
     def __init__(
         self,
@@ -79,23 +65,22 @@ class Moments(UncertaintySet):
         check_mean(Layout(()), *np.array([[mean], [lower], [upper]]))
         symmetric, unimodal = flag("symmetric", symmetric), flag("unimodal", unimodal)
         centre = mean if mode is None else _read_mode(mode, lower, upper, unimodal)
-        if symmetric and not np.isclose(centre, mean, rtol=ROUNDING, atol=0):
+        if symmetric and not np.isclose(centre, mean, rtol=EDGE_OF_POSSIBLE, atol=0):
             raise InvalidSetError(
                 f"mode is {centre:g}, but a symmetric law has it at the mean {mean:g}; drop mode."
             )
+        central, mode = flag("central", central), centre if unimodal else None
         self._freeze(
             _layout=Layout(()),
-            _mean=np.array([mean]),
-            _centre=mean if symmetric else centre,
+            _data=MomentsData.of(given, lower, upper, symmetric, mode, central),
             moments=given,
             lower=lower,
             upper=upper,
             symmetric=symmetric,
             unimodal=unimodal,
-            mode=centre if unimodal else None,
-            central=flag("central", central),
+            mode=mode,
+            central=central,
         )
-        self._standardise()
 
     @classmethod
     def from_samples(
@@ -158,91 +143,7 @@ class Moments(UncertaintySet):
     @property
     def mean(self) -> float:
         """The mean."""
-        return float(self._mean[0])
-
-    def _standardise(self) -> None:
-        """Find the moments of ``x``, and check that it has a law."""
-        mean, centre, order = self.mean, self._centre, len(self.moments)
-        origin = mean if self.central else 0.0
-        about = np.array([1.0, mean - origin, *self.moments[1:]])
-        room = np.array([centre - self.lower, self.upper - centre])
-        room = np.full(2, room.min()) if self.symmetric else room
-        variance, scale = (
-            None,
-            min(
-                room[np.isfinite(room) & (room > 0)], default=abs(mean - centre) or abs(mean) or 1.0
-            ),
-        )
-        if order > 1:
-            values, errors = recentred(about[:3], mean - origin, 1.0)
-            variance = 0.0 if abs(values[2]) <= 4 * errors[2] else float(values[2])
-            scale = np.sqrt(abs(variance) + (mean - centre) ** 2) or abs(mean) or 1.0
-        mixing, errors = recentred(about, centre - origin, scale)
-        if variance != 0 and (lost := errors > _LOST * np.maximum(np.abs(mixing), 1)).any():
-            raise InvalidSetError(
-                f"moments[{np.argmax(lost) - 1}] has too few digits left: the mean is "
-                f"{abs(mean) / scale:.3g} standard deviations from zero. Pass the mean and the "
-                "central moments, with central=True."
-            )
-        factors = np.arange(1, order + 2) if self.unimodal else np.ones(order + 1)
-        mixing, errors = mixing * factors, errors * factors
-
-        def refuse(k: int, limit: float, must: str) -> InvalidSetError:
-            nearest = self.moments[k - 1] + (limit - mixing[k]) * scale**k / factors[k]
-            return InvalidSetError(
-                f"moments[{k - 1}] is {self.moments[k - 1]:.10g}, but {must} {nearest:.10g}; "
-                "correct it, or assume less."
-            )
-
-        if self.symmetric:
-            for k in range(1, order + 1, 2):
-                if abs(mixing[k]) > 8 * errors[k] + ROUNDING * max(1, mixing[k - 1]):
-                    raise refuse(k, 0.0, "a symmetric law with the moments before it has")
-            mixing[1::2] = 0
-        verdict = examine(mixing, errors, -room[0] / scale, room[1] / scale)
-        if k := verdict.order:
-            shape = "symmetric " * self.symmetric + "unimodal " * self.unimodal
-            side = "at least" if verdict.limit > mixing[k] else "at most"
-            where = f"on [{self.lower:g}, {self.upper:g}]"
-            where += f" with mode {centre:g} and" if self.unimodal else " with"
-            raise refuse(k, verdict.limit, f"a {shape}law {where} the moments before it has {side}")
-        ends = np.array([self.lower, self.upper])
-        if self.symmetric:
-            ends = np.where(room < np.abs(ends - centre), centre + room * [-1, 1], ends)
-        if verdict.only is not None and not np.abs(verdict.only[0]).max() > 1e-12:
-            ends = np.full(2, mean)
-        self._freeze(
-            _variance=variance,
-            _scale=float(scale),
-            _mixing=mixing,
-            _only=verdict.only,
-            _lower=ends[:1].copy(),
-            _upper=ends[1:].copy(),
-        )
-
-    def _member(self, coordinates: Ints) -> Law:
-        lower, upper = ((end[0] - self._centre) / self._scale for end in (self._lower, self._upper))
-        points, weights = self._only or quadrature(self._mixing, lower, upper)
-        points = np.clip(self._centre + self._scale * points, self._lower, self._upper)
-        if self.unimodal:
-            return Uniforms(coordinates, np.full(len(points), self._centre), points, weights)
-        return Discrete(coordinates, points[:, None], weights)
-
-    def _relaxed(self) -> tuple[UncertaintySet, str] | None:
-        if self.symmetric or self.unimodal:
-            symmetric = self.symmetric and self.unimodal
-            larger = Moments(
-                self.moments,
-                self._lower[0],
-                self._upper[0],
-                symmetric=symmetric,
-                central=self.central,
-            )
-            return larger, "unimodality" if self.unimodal else "symmetry"
-        if self._variance is None:
-            return MeanMAD(self.mean, None, self.lower, self.upper), ""
-        second = Chebyshev(self.mean, self._variance, lower=self.lower, upper=self.upper)
-        return second, "the moments past the second" if len(self.moments) > 2 else ""
+        return float(self.moments[0])
 
 
 def _read_moments(moments: Any) -> Floats:

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints, as_floats
+from dro_toolkit.arrays import Floats, as_floats
 from dro_toolkit.bounds.shape.generators import Beta, Gamma, Generator, read_generator
-from dro_toolkit.distributions.base import Law
-from dro_toolkit.distributions.radial import Radial
 from dro_toolkit.errors import InvalidSetError
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.checks import ROUNDING, covariance_factor, read_second_moments
+from dro_toolkit.set_data.second_moments import ChebyshevData, covariance_factor
+from dro_toolkit.set_data.shape import ShapeData
+from dro_toolkit.sets.checks import read_second_moments
 from dro_toolkit.sets.fitting import SecondMomentFit
 from dro_toolkit.sets.views import WithSecondMoments
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 _LEAST_SHAPE, _MOST_SHAPE = 0.01, 1e6
+
+
+class _Stated(NamedTuple):
+    """The flat moments and mode that the user gave."""
+
+    mean: Floats
+    mode: Floats
+    std: Floats
+    cov: Floats | None
 
 
 class Shaped(SecondMomentFit, WithSecondMoments):
@@ -29,60 +36,62 @@ class Shaped(SecondMomentFit, WithSecondMoments):
     """
 
     _way_out: ClassVar[str]
-    _mean: Floats
-    _mode: Floats
-    _std: Floats
-    _cov: Floats | None
-    """None if the correlations are unknown. A scalar always has one."""
-    _generator: Generator
-    _steps: Chebyshev
-    """The laws of ``Z``, flat."""
+    _data: ShapeData
 
-    def _read(self, mean: Any, cov: Any, std: Any, mode: Any) -> None:
+    def _read(self, mean: Any, cov: Any, std: Any, mode: Any) -> _Stated:
         others = {} if mode is None else {"mode": mode}
         layout, cov, (mean, std, *given) = read_second_moments(mean, cov, std, **others)
         mode = given[0] if given else mean
         layout.require(np.isfinite(mean), "mean", mean, "must be finite.")
         layout.require(np.isfinite(mode), "mode", mode, "must be finite.")
-        self._freeze(
-            _layout=layout,
-            _mean=mean,
-            _mode=np.where(np.abs(mean - mode) <= 4 * np.spacing(np.abs(mean)), mean, mode),
-            _std=std,
-            _cov=cov,
-            _lower=np.where(std > 0, -np.inf, mean),
-            _upper=np.where(std > 0, np.inf, mean),
-        )
+        self._freeze(_layout=layout)
+        at_mean = np.abs(mean - mode) <= 4 * np.spacing(np.abs(mean))
+        return _Stated(mean, np.where(at_mean, mean, mode), std, cov)
 
-    def _generate(self, generator: Generator) -> None:
+    def _generate(self, stated: _Stated, generator: Generator, alpha: float | None = None) -> None:
         """Find the moments of ``Z``, and refuse those that no law has."""
-        shift, variance = self._mean - self._mode, generator.variance
-        most = self._std / np.sqrt(variance)
+        mean, mode, std, cov = stated
+        shift, variance = mean - mode, generator.variance
+        most = std / np.sqrt(variance)
         self._layout.require(
-            np.abs(shift) <= most * (1 + ROUNDING),
+            np.abs(shift) <= most * (1 + EDGE_OF_POSSIBLE),
             "mode",
-            self._mode,
+            mode,
             lambda i: (
-                f"a law of this shape with mean {self._mean[i]:g} and standard deviation "
-                f"{self._std[i]:g} has its mode within {most[i]:g} of the mean. Move the mode "
+                f"a law of this shape with mean {mean[i]:g} and standard deviation "
+                f"{std[i]:g} has its mode within {most[i]:g} of the mean. Move the mode "
                 f"towards the mean, or {self._way_out}."
             ),
         )
-        if self._cov is None or self.size == 1:
-            left = self._std**2 - variance * shift**2
-            left = np.where(left > 1e-14 * self._std**2, left, 0)
-            steps = Chebyshev(shift, std=np.sqrt(left / (1 + variance)))
+        if cov is None or self.size == 1:
+            left = std**2 - variance * shift**2
+            left = np.where(left > 1e-14 * std**2, left, 0)
+            steps = ChebyshevData.of(shift, std=np.sqrt(left / (1 + variance)))
         else:
-            left = self._without(shift * np.sqrt(variance))
-            steps = Chebyshev(shift, left / (1 + variance))
-        self._freeze(_generator=generator, _steps=steps)
+            left = self._without(cov, shift * np.sqrt(variance))
+            steps = ChebyshevData.of(shift, left / (1 + variance))
+        data = ShapeData(
+            name=type(self).__name__,
+            mean=mean,
+            center=mean,
+            mode=mode,
+            std=std,
+            cov=cov,
+            lower=np.where(std > 0, -np.inf, mean),
+            upper=np.where(std > 0, np.inf, mean),
+            generator=generator,
+            steps=steps,
+            alpha=alpha,
+        )
+        self._freeze(_data=data)
 
-    def _without(self, vector: Floats) -> Floats:
+    def _without(self, cov: Floats, vector: Floats) -> Floats:
         """``cov - vector vector'``, which has to be positive semidefinite."""
         if not vector.any():
-            return np.asarray(self._cov)
-        unit = np.where(self._std > 0, self._std, 1)
-        factor, vector = covariance_factor(np.asarray(self._cov)) / unit[:, None], vector / unit
+            return cov
+        std = np.sqrt(np.diag(cov))
+        unit = np.where(std > 0, std, 1)
+        factor, vector = covariance_factor(cov) / unit[:, None], vector / unit
         white = np.linalg.lstsq(factor, vector)[0]
         length = np.linalg.norm(white)
         if np.abs(factor @ white - vector).max() > 1e-7:
@@ -105,32 +114,7 @@ class Shaped(SecondMomentFit, WithSecondMoments):
     @property
     def mode(self) -> Any:
         """The point that the shape is centred on."""
-        return self._layout.wrap(self._mode)
-
-    @cached_property
-    def _skewed(self) -> np.ndarray:
-        """Which coordinates have a mode other than their mean."""
-        return self._mean != self._mode
-
-    def _radial(self, steps: Floats, weights: Floats, attained: bool = True) -> Radial:
-        """The law for a discrete ``Z``, with one step a row."""
-        coordinates = np.arange(self.size)
-        return Radial(coordinates, self._mode, steps, weights, self._generator.draw, attained)
-
-    def _member(self, coordinates: Ints) -> Law:
-        own = self._steps
-        axes = own._std[None, :] if own._cov is None or not own._std.any() else own._factor.T
-        steps = own._mean + np.vstack([axes, -axes]) * np.sqrt(len(axes))
-        weights = np.full(len(steps), 1 / len(steps))
-        mode, draw = self._mode[coordinates], self._generator.draw
-        return Radial(coordinates, mode, steps[:, coordinates], weights, draw)
-
-    def _relaxed(self) -> tuple[UncertaintySet, str]:
-        return self._shapeless, "the shape"
-
-    @cached_property
-    def _shapeless(self) -> Chebyshev:
-        return Chebyshev(self._mean, self._cov, std=self._std if self._cov is None else None)
+        return self._layout.wrap(self._data.mode)
 
 
 class Unimodal(Shaped):
@@ -165,7 +149,7 @@ class Unimodal(Shaped):
         mode: Any = None,
         alpha: float | None = None,
     ) -> None:
-        self._read(mean, cov, std, mode)
+        stated = self._read(mean, cov, std, mode)
         number = float(self.size) if alpha is None else _number("alpha", alpha)
         if alpha is not None and not _LEAST_SHAPE <= number <= _MOST_SHAPE:
             raise InvalidSetError(
@@ -173,7 +157,7 @@ class Unimodal(Shaped):
                 "For laws of any shape use Chebyshev."
             )
         self._freeze(alpha=number)
-        self._generate(Beta(number, 1.0))
+        self._generate(stated, Beta(number, 1.0), alpha=number)
 
 
 class Monotone(Shaped):
@@ -199,7 +183,7 @@ class Monotone(Shaped):
     def __init__(
         self, mean: Any, cov: Any = None, *, std: Any = None, mode: Any = None, gamma: float = 1
     ) -> None:
-        self._read(mean, cov, std, mode)
+        stated = self._read(mean, cov, std, mode)
         number, n = _number("gamma", gamma), float(self.size)
         if not (1 <= number <= _MOST_SHAPE or number == np.inf):
             raise InvalidSetError(
@@ -207,7 +191,7 @@ class Monotone(Shaped):
                 "To assume less than gamma=1, use Unimodal with a larger alpha."
             )
         self._freeze(gamma=number)
-        self._generate(Gamma(n) if number == np.inf else Beta(n, number))
+        self._generate(stated, Gamma(n) if number == np.inf else Beta(n, number))
 
 
 class ChoquetStar(Shaped):
@@ -232,9 +216,9 @@ class ChoquetStar(Shaped):
     def __init__(
         self, mean: Any, cov: Any = None, *, std: Any = None, mode: Any = None, generator: Any
     ) -> None:
-        self._read(mean, cov, std, mode)
+        stated = self._read(mean, cov, std, mode)
         self._freeze(generator=generator)
-        self._generate(read_generator(generator))
+        self._generate(stated, read_generator(generator))
 
 
 def _number(name: str, value: Any) -> float:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from dro_toolkit.arrays import Floats, Layout
+from dro_toolkit.set_data.second_moments import ChebyshevData
+from dro_toolkit.set_data.shape import ShapeData
 from dro_toolkit.sets.base import UncertaintySet
 
 
@@ -12,7 +14,7 @@ class WithRange(UncertaintySet):
     """A set whose constructor takes ``lower`` and ``upper``."""
 
     _ends: tuple[Floats, Floats]
-    """As the user gave them; ``_lower`` and ``_upper`` may be narrower."""
+    """As the user gave them; the box of the data may be narrower."""
 
     @property
     def lower(self) -> Any:
@@ -28,30 +30,27 @@ class WithRange(UncertaintySet):
 class WithMean(UncertaintySet):
     """A set that fixes the mean."""
 
-    _mean: Floats
-
     @property
     def mean(self) -> Any:
         """The mean of each entry."""
-        return self._layout.wrap(self._mean)
+        return self._layout.wrap(self._data.center)
 
 
 class WithSecondMoments(WithMean):
     """A set with a covariance, or with standard deviations alone."""
 
-    _std: Floats
-    _cov: Floats | None
-    """None if the correlations are unknown. A scalar always has one."""
+    _data: ChebyshevData | ShapeData
 
     @property
     def std(self) -> Any:
         """The standard deviation of each entry."""
-        return self._layout.wrap(self._std)
+        return self._layout.wrap(self._data.std)
 
     @property
     def cov(self) -> Any:
         """The covariance matrix, or None if the correlations are unknown."""
-        return None if self._cov is None else labelled_covariance(self._layout, self._cov)
+        cov = self._data.cov
+        return None if cov is None else labelled_covariance(self._layout, cov)
 
 
 def labelled_covariance(layout: Layout, cov: Floats) -> Any:

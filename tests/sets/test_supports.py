@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 
 import dro_toolkit as dro
+from dro_toolkit.arrays import Layout
+from dro_toolkit.set_data.base import SetData
 from dro_toolkit.sets.base import UncertaintySet
 
 OUTSIDE = cp.Variable(2)
@@ -96,12 +98,13 @@ def test_a_small_set_far_away_with_mixed_units():
 
 
 def test_the_support_of_an_ambiguity_set_is_its_box_and_its_constraints():
+    class CutData(SetData):
+        def constraints(self, z):
+            return [cp.sum(z) <= 2]
+
     class Cut(UncertaintySet):
         def __init__(self):
-            box = dro.Box([0, 0], [1, 2])
-            self._freeze(_layout=box._layout, _lower=box._lower, _upper=box._upper)
-
-        def _constraints(self, z):
-            return [cp.sum(z) <= 2]
+            box = {"lower": np.zeros(2), "upper": np.array([1.0, 2]), "center": np.ones(2) / 2}
+            self._freeze(_layout=Layout((2,)), _data=CutData(name="Cut", **box))
 
     assert dro.sup_value(dro.Uncertain(Cut()) @ [3, 1]).value == pytest.approx(4)

@@ -20,7 +20,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Task
 from dro_toolkit.rules.independent.terms import deviations
 from dro_toolkit.rules.mean_mad.grid import ray_term
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _CELLS = 4000
 """The cells of a grid across the range of an aggregate; more for many terms."""
@@ -58,7 +58,7 @@ class Cuts(InnerApproximation):
         sets = task.space.sets
         if task.operator not in ("expectation", "cvar") or len(sets) != 1:
             return False
-        if not isinstance(sets[0], MeanMADFamily) or not sets[0].independent:
+        if not isinstance(sets[0], MeanMADData) or not sets[0].independent:
             return False
         terms = _split(task)[0].rebuilt(task.space.unbounded())
         return bool(terms.size and terms.convex.all() and Aggregate(terms).holds.all())
@@ -91,7 +91,7 @@ class Cuts(InnerApproximation):
 
     def _beside(self, form: Form, rest: Form) -> Counterpart:
         """The affine part, and the mass at infinite ends."""
-        rays, at_mean = self.task.set._three_point.rays, at_point(rest, self.task.space.mean)
+        rays, at_mean = self.task.set.three_point.rays, at_point(rest, self.task.space.mean)
         if self.task.operator == "cvar":
             return ray_term(form.positive_part(), rays) * (1 / self.task.eps) + at_mean
         return ray_term(form.nonlinear_part, rays) + at_mean

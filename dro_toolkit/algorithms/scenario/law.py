@@ -12,6 +12,7 @@ from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.distributions.base import Discrete
 from dro_toolkit.distributions.distribution import Distribution
 from dro_toolkit.errors import TooLargeError, UnsupportedError
+from dro_toolkit.sets.base import layout_of
 
 
 def worst_case_distribution(atom: Any, index: Any = None) -> Distribution:
@@ -34,4 +35,4 @@ def worst_case_distribution(atom: Any, index: Any = None) -> Distribution:
     scenario, uncertains = worst_scenario(operator, index), request.uncertains
     point = np.ravel(scenario.point)
     law = Discrete(np.arange(len(point)), point[None, :], np.ones(1), scenario.exact)
-    return Distribution(law, [z.set._layout for z in uncertains], uncertains)
+    return Distribution(law, [layout_of(z.set) for z in uncertains], uncertains)

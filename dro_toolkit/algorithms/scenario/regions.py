@@ -13,8 +13,7 @@ from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.rules.support.affine import budget_shares
 from dro_toolkit.rules.support.points import symbolic
-from dro_toolkit.sets.supports.budget import Budget
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
 
 
 class SupportRegion(Region):
@@ -49,9 +48,9 @@ class SupportRegion(Region):
 
     def _solve(self, direction: Floats) -> Floats | None:
         """A budget set and a ball need no solver."""
-        if isinstance(self._set, Ellipsoid):
+        if isinstance(self._set, EllipsoidData):
             return direction / (np.linalg.norm(direction) or 1.0)
-        if isinstance(self._set, Budget):
+        if isinstance(self._set, BudgetData):
             slopes = direction[: len(self.coordinates)]
             one_row = np.zeros(len(slopes), dtype=np.int64)
             shares = budget_shares(one_row, np.abs(slopes), max(self._set.gamma, 1.0))

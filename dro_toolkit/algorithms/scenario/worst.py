@@ -18,6 +18,7 @@ from dro_toolkit.errors import InvalidArgumentError, UnboundedError, Unsupported
 from dro_toolkit.planning.rule import Task
 from dro_toolkit.rules.support.base import unbounded
 from dro_toolkit.rules.support.structure import WorstValue
+from dro_toolkit.sets.base import layout_of
 
 
 class Scenario:
@@ -56,7 +57,7 @@ class Scenario:
         first = 0
         for own in self._uncertains:
             if own is z:
-                return own.set._layout.wrap(self._flat[first : first + own.size].copy())
+                return layout_of(own.set).wrap(self._flat[first : first + own.size].copy())
             first += own.size
         raise InvalidArgumentError("Index a scenario with one of its Uncertain arrays.")
 

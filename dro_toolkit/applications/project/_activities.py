@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from dro_toolkit.applications.project._laws import pert_beta_law
 from dro_toolkit.errors import InvalidSetError
-from dro_toolkit.sets.checks import ROUNDING
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def checked_duration(
             )
         mad, beta = law[0] * width, law[1] if beta is None else beta
     most_mad = 2 * (mean - lower) * ((upper - mean) / width) if width else 0.0
-    if not 0 <= mad <= most_mad * (1 + ROUNDING):
+    if not 0 <= mad <= most_mad * (1 + EDGE_OF_POSSIBLE):
         raise InvalidSetError(
             f"{place}: mad is {mad:.10g}, but mean {mean:g} on [{lower:g}, {upper:g}] needs it "
             f"between 0 and {most_mad:.10g}; change it or widen the range."
@@ -87,13 +87,13 @@ def checked_duration(
 
     mad = min(mad, most_mad)
     least, most = mad / (2 * (upper - mean)), 1 - mad / (2 * (mean - lower))
-    if beta is not None and not least - ROUNDING <= beta <= most + ROUNDING:
+    if beta is not None and not least - EDGE_OF_POSSIBLE <= beta <= most + EDGE_OF_POSSIBLE:
         raise InvalidSetError(
             f"{place}: beta is {beta:.10g}, but mean {mean:g} and mad {mad:g} on [{lower:g}, "
             f"{upper:g}] need it between {least:.10g} and {most:.10g}; change it or leave it out."
         )
     if beta is not None:
         least = most = min(max(beta, least), most)
-    elif most - least < ROUNDING:  # The largest MAD leaves one law only.
+    elif most - least < EDGE_OF_POSSIBLE:  # The largest MAD leaves one law only.
         most = least
     return Duration(lower, mean, upper, mad, least, most)

@@ -11,7 +11,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.covariance.laws import along
 from dro_toolkit.rules.covariance.moments import deviation, is_free
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 def cantelli_tail(task: Task) -> Counterpart:
@@ -30,7 +30,7 @@ class AffineCVaR(Rule):
     reference = "El Ghaoui, Oks and Oustry (2003)"
     needs = "an affine expression on an unbounded support"
     operators = ("cvar",)
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
@@ -55,7 +55,7 @@ class ConcavePieces(Rule):
     name = "jensen"
     reference = "Jensen's inequality"
     needs = "a concave piecewise-linear expression on an unbounded support"
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
@@ -67,12 +67,12 @@ class ConcavePieces(Rule):
 
     def law(self, task: Task) -> Law:
         own, rare = task.set, 1e-10
-        if own._cov is None:
+        if own.cov is None:
             coordinates = task.form.touches.indices.astype(np.int64)
-            steps = own._std[None, coordinates]
+            steps = own.std[None, coordinates]
         else:
-            coordinates, steps = np.arange(own.size), own._factor.T
+            coordinates, steps = np.arange(own.size), own.factor.T
         steps = np.vstack([steps, -steps]) * np.sqrt(len(steps) / rare)
-        points = own._mean[coordinates] + np.vstack([0 * steps[:1], steps])
+        points = own.mean[coordinates] + np.vstack([0 * steps[:1], steps])
         weights = np.append(1 - rare, np.full(len(steps), rare / len(steps)))
         return Discrete(coordinates, points, weights, attained=False)

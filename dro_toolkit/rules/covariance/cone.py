@@ -18,7 +18,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.covariance.laws import along, scalar_law
 from dro_toolkit.rules.covariance.moments import deviation, is_free, is_scalar, supported_pieces
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 _MOST_PIECES = 5000
 
@@ -35,7 +35,7 @@ class Cone(Rule):
     name = "cone"
     reference = "Scarf (1958); Popescu (2007)"
     needs = "a convex piecewise-linear function of one aggregate"
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.COMPACT
     limit, free, unit = _MOST_PIECES, 64, "pieces"
 
@@ -59,12 +59,12 @@ class Cone(Rule):
         direction, slopes = common_direction(found)
         spread = deviation(direction, own).constant[0]
         if spread == 0:
-            return own._member(np.arange(own.size))
+            return own.member(np.arange(own.size))
         ends = np.array([-np.inf, np.inf])
         if task.form.dimension[0] == 1:
             (i,), (a,) = direction.cols, direction.vals
-            ends = np.sort((np.array([own._lower[i], own._upper[i]]) - own._mean[i]) * a / spread)
-        offsets = at_point(found.form, own._mean).constant
+            ends = np.sort((np.array([own.lower[i], own.upper[i]]) - own.mean[i]) * a / spread)
+        offsets = at_point(found.form, own.mean).constant
         return along(
             own, direction, *scalar_law(offsets, slopes * spread, ends[0], ends[1], own.at_most)
         )
@@ -118,7 +118,7 @@ def _over_aggregate(task: Task, found: Pieces) -> Counterpart:
     return Counterpart.gather(task.size, parts)
 
 
-def _two_pieces(found: Pieces, means: Vector, own: Chebyshev) -> Counterpart:
+def _two_pieces(found: Pieces, means: Vector, own: ChebyshevData) -> Counterpart:
     first, linear, space = found.first, found.form.linear, found.form.space
     bounds = UpperBounds()
     means = bounds.affine(means)
@@ -129,12 +129,12 @@ def _two_pieces(found: Pieces, means: Vector, own: Chebyshev) -> Counterpart:
     return bounds.attach((means.take(first) + means.take(first + 1) + hypotenuse) * 0.5)
 
 
-def _many_pieces(found: Pieces, means: Vector, own: Chebyshev) -> Counterpart:
+def _many_pieces(found: Pieces, means: Vector, own: ChebyshevData) -> Counterpart:
     owner, linear, size = found.owner, found.form.linear, len(found.counts)
     bounds = UpperBounds()
     piece, cols, values = linear.entries
     scalar = np.bincount(pairs(owner[piece], cols)[0], minlength=size) <= 1
-    slopes = (values * (own._std[cols] * scalar[owner[piece]])).add_up(piece, linear.size)
+    slopes = (values * (own.std[cols] * scalar[owner[piece]])).add_up(piece, linear.size)
     if not scalar.all():
         direction, multiples = common_direction(found)
         spread = bounds.affine(deviation(direction * ~scalar, own))

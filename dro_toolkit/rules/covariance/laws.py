@@ -9,7 +9,7 @@ from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Mixture, comonotone
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 def best_points(offsets: Floats, slopes: Floats) -> tuple[Floats, Floats]:
@@ -86,18 +86,18 @@ def scalar_law(
     return law.points[:, 0], law.weights
 
 
-def along(own: Chebyshev, direction: Matrix, points: Floats, weights: Floats) -> Law:
+def along(own: ChebyshevData, direction: Matrix, points: Floats, weights: Floats) -> Law:
     """A law of the set under which ``direction @ z`` has its largest variance and this shape."""
     _, cols, values = direction.entries
-    if own._cov is None or own.size == 1:
-        steps = np.outer(points, np.sign(values.constant) * own._std[cols])
-        inside = np.clip(own._mean[cols] + steps, own._lower[cols], own._upper[cols])
+    if own.cov is None or own.size == 1:
+        steps = np.outer(points, np.sign(values.constant) * own.std[cols])
+        inside = np.clip(own.mean[cols] + steps, own.lower[cols], own.upper[cols])
         return Discrete(cols, inside, weights).listed()
-    unit = values.constant @ own._factor[cols]
+    unit = values.constant @ own.factor[cols]
     return with_full_covariance(own, np.outer(points, unit / (np.linalg.norm(unit) or 1)), weights)
 
 
-def with_full_covariance(own: Chebyshev, points: Floats, weights: Floats) -> Law:
+def with_full_covariance(own: ChebyshevData, points: Floats, weights: Floats) -> Law:
     """Split the heaviest of some whitened points until the covariance is that of the set."""
     sizes, axes = np.linalg.eigh(np.eye(points.shape[1]) - (points.T * weights) @ points)
     steps = (axes * np.sqrt(np.maximum(sizes, 0))).T[sizes > 1e-6]
@@ -109,4 +109,4 @@ def with_full_covariance(own: Chebyshev, points: Floats, weights: Floats) -> Law
         weights = np.append(np.delete(weights, heaviest), shares)
     sizes, axes = np.linalg.eigh((points.T * weights) @ points)
     white = points @ (axes / np.sqrt(sizes)) @ axes.T
-    return Discrete(np.arange(own.size), own._mean + white @ own._factor.T, weights).listed()
+    return Discrete(np.arange(own.size), own.mean + white @ own.factor.T, weights).listed()

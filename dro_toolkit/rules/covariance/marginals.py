@@ -13,7 +13,7 @@ from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.rule import Task
 from dro_toolkit.rules.covariance.laws import best_marginals
 from dro_toolkit.rules.reductions.marginals import Marginals
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class MarginalMoments(Marginals):
@@ -23,16 +23,16 @@ class MarginalMoments(Marginals):
     primal problem (Bertsimas, Natarajan and Teo 2004).
     """
 
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Marginals.rank - 1
 
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)
         own, affine = task.set, pieces(task.form).form
         at = task.form.touches.indices.astype(np.int64)
-        mean, std, lower, upper = own._mean[at], own._std[at], own._lower[at], own._upper[at]
+        mean, std, lower, upper = own.mean[at], own.std[at], own.lower[at], own.upper[at]
         law = best_marginals(
-            at_point(affine, own._mean).constant,
+            at_point(affine, own.mean).constant,
             affine.linear.value[:, at].toarray() * std,
             (lower - mean) / std,
             (upper - mean) / std,

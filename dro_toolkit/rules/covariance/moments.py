@@ -11,42 +11,41 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import Pieces, pieces
 from dro_toolkit.arrays import Mask
 from dro_toolkit.planning.rule import Task
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.checks import covariance_factor
+from dro_toolkit.set_data.second_moments import ChebyshevData, covariance_factor
 
 
-def deviation(linear: Matrix, own: Chebyshev) -> Vector:
+def deviation(linear: Matrix, own: ChebyshevData) -> Vector:
     """The largest standard deviation of each ``linear[i] @ z``, convex in the decisions."""
     row, cols, values = linear.entries
-    simple = (np.bincount(row, minlength=linear.size) <= 1) | (own._cov is None)
-    parts = [(row, (values * (own._std[cols] * simple[row])).abs())]
+    simple = (np.bincount(row, minlength=linear.size) <= 1) | (own.cov is None)
+    parts = [(row, (values * (own.std[cols] * simple[row])).abs())]
     if (rows := np.flatnonzero(~simple & linear.numeric)).size:
         parts.append(
-            (rows, Vector.of(np.linalg.norm(linear.take(rows).value @ own._factor, axis=1)))
+            (rows, Vector.of(np.linalg.norm(linear.take(rows).value @ own.factor, axis=1)))
         )
     if (rows := np.flatnonzero(~simple & ~linear.numeric)).size:
         parts.append((rows, Vector.of(cp.norm(whitened(linear.take(rows), own), 2, axis=1))))
     return Vector.scatter(linear.size, parts)
 
 
-def whitened(linear: Matrix, own: Chebyshev) -> cp.Expression:
+def whitened(linear: Matrix, own: ChebyshevData) -> cp.Expression:
     """The rows as functions of uncorrelated coordinates with unit variance, as few as will do."""
     used = np.unique(linear.cols)
-    cov = np.asarray(own._cov)
-    factor = own._factor if len(used) == own.size else covariance_factor(cov[np.ix_(used, used)])
+    cov = np.asarray(own.cov)
+    factor = own.factor if len(used) == own.size else covariance_factor(cov[np.ix_(used, used)])
     return linear.expr(used) @ factor
 
 
 def is_free(task: Task) -> Mask:
     """Which rows have a worst case that the support does not affect."""
-    if task.set._cov is None:
-        return ~task.form.touching(task.set._confined)
-    return np.full(task.size, not task.set._confined.any())
+    if task.set.cov is None:
+        return ~task.form.touching(task.set.confined)
+    return np.full(task.size, not task.set.confined.any())
 
 
 def is_scalar(task: Task) -> Mask:
     """Which rows are functions of one coordinate that no other coordinate tells anything about."""
-    return (task.form.dimension == 1) & (task.set._cov is None or task.set.size == 1)
+    return (task.form.dimension == 1) & (task.set.cov is None or task.set.size == 1)
 
 
 def supported_pieces(task: Task) -> Pieces:
@@ -63,7 +62,7 @@ def supported_pieces(task: Task) -> Pieces:
     item, side = np.nonzero(np.isfinite(ends))
     if not item.size:
         return found
-    scale = (1 - 2 * side) / task.set._std[cols[item]]
+    scale = (1 - 2 * side) / task.set.std[cols[item]]
     linear = Matrix.selector(cols[item].astype(np.int64), space.size) * scale
     distances = Form(space, Vector.of(-ends[item, side] * scale), linear)
     raised = distances.times(Vector.of(cp.Variable(len(item), nonneg=True)))

@@ -13,8 +13,8 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.covariance.moments import deviation
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class RootMeanSquare(Rule):
@@ -29,7 +29,7 @@ class RootMeanSquare(Rule):
     needs = (
         "the Euclidean norm of an affine expression, with second moments or bounded independence"
     )
-    sets = (Chebyshev, MeanMADFamily)
+    sets = (ChebyshevData, MeanMADData)
     rank = Rank.LOOSE - 12
     exact = False
 
@@ -39,10 +39,10 @@ class RootMeanSquare(Rule):
         rows &= form.every(
             lambda term: term.every(lambda arg: arg.is_affine) & isinstance(term.function, Norm)
         )
-        if isinstance(own, Chebyshev) or not rows.any():
+        if isinstance(own, ChebyshevData) or not rows.any():
             return rows
         spread = np.sqrt(form.touches @ _variances(own))
-        useful = (spread <= form.touches @ own._mad) | (task.method == self.name)
+        useful = (spread <= form.touches @ own.mad) | (task.method == self.name)
         return rows & own.independent & np.isfinite(spread) & useful
 
     def build(self, task: Task) -> Counterpart:
@@ -51,17 +51,17 @@ class RootMeanSquare(Rule):
             row, entries, factors = weights.entries
             (inner,), size = term.take(entries).args, len(entries)
             owner = owners(np.full(size, term.function.widths[0]))
-            if isinstance(own, Chebyshev):
+            if isinstance(own, ChebyshevData):
                 spread = norms(deviation(inner.linear, own), owner, size, 2)
             else:
                 leg, cols, values = inner.linear.entries
                 spread = norms(values * np.sqrt(_variances(own)[cols]), owner[leg], size, 2)
-            centre = norms(at_point(inner, own._mean), owner, size, 2)
+            centre = norms(at_point(inner, own.mean), owner, size, 2)
             both = Vector.stack([centre, spread]).take(np.arange(2 * size).reshape(2, -1).T.ravel())
             bound = norms(both, owners(np.full(size, 2)), size, 2)
             total += bound.times(factors).add_up(row, task.size)
         return Counterpart.of(total)
 
 
-def _variances(own: MeanMADFamily) -> Floats:
-    return own._mad * (own._upper - own._lower) / 2
+def _variances(own: MeanMADData) -> Floats:
+    return own.mad * (own.upper - own.lower) / 2

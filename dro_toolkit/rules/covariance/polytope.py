@@ -22,7 +22,7 @@ from dro_toolkit.planning.rule import Rank, Rows, Task
 from dro_toolkit.rules.reductions.faces import deepest_point, faces, is_intersection, is_union
 from dro_toolkit.rules.scalar.numeric import NumericRule
 from dro_toolkit.rules.scalar.projection import is_correlated
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 _INSIDE = 1e-7
 """How far inside the event, in standard deviations, the points of a law are put."""
@@ -48,12 +48,12 @@ class _Part(NamedTuple):
 class _Polytope(NumericRule):
     needs = "a polytope or its outside, with a known covariance on an unbounded support"
     operators = ("probability",)
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.COMPACT
     union: ClassVar[bool]
 
     def applies(self, task: Task) -> Rows:
-        if not is_correlated(task.set) or task.set._confined.any():
+        if not is_correlated(task.set) or task.set.confined.any():
             return False
         return is_union(task.form) if self.union else is_intersection(task.form)
 
@@ -74,10 +74,10 @@ class _Polytope(NumericRule):
         own, strict = task.set, bool(task.options.get("strict"))
         affine = faces(task.form, self.union).form
         slopes = affine.linear.value
-        white, at_mean = slopes @ own._factor, slopes @ own._mean + affine.offset.constant
-        sizes, singular = np.linalg.norm(white, axis=1), own._factor.shape[1] < own.size
-        varies = sizes > 1e-7 * singular * (abs(slopes) @ own._std)
-        noise = NOISE * (abs(slopes) @ np.abs(own._mean))
+        white, at_mean = slopes @ own.factor, slopes @ own.mean + affine.offset.constant
+        sizes, singular = np.linalg.norm(white, axis=1), own.factor.shape[1] < own.size
+        varies = sizes > 1e-7 * singular * (abs(slopes) @ own.std)
+        noise = NOISE * (abs(slopes) @ np.abs(own.mean))
         settled = (at_mean > noise if strict else at_mean >= -noise)[~varies]
         if (settled.any() if self.union else not settled.all()) or not varies.any():
             return _nowhere(float(settled.any() if self.union else settled.all()))
@@ -174,7 +174,7 @@ def _fitting(columns: cp.Expression, mass: cp.Variable) -> list[cp.Constraint]:
     return [cp.vstack([block[width] for block in blocks]) == edges, np.eye(width) - total >> 0]
 
 
-def _completed(own: Chebyshev, part: _Part, attained: bool) -> Law:
+def _completed(own: ChebyshevData, part: _Part, attained: bool) -> Law:
     """Add points that carry the rest of the mass, the mean and the covariance."""
     lifted = np.column_stack([part.points, np.ones(len(part.weights))])
     largest = np.linalg.eigvalsh((lifted.T * part.weights) @ lifted)[-1]
@@ -186,4 +186,4 @@ def _completed(own: Chebyshev, part: _Part, attained: bool) -> Law:
     steps = (axes * np.sqrt(np.maximum(sizes, 0) * len(sizes) / rest)).T
     points = np.vstack([part.points, centre + steps, centre - steps])
     weights = np.append(weights, np.full(2 * len(steps), rest / (2 * len(steps))))
-    return Discrete(np.arange(own.size), own._mean + points @ own._factor.T, weights, attained)
+    return Discrete(np.arange(own.size), own.mean + points @ own.factor.T, weights, attained)

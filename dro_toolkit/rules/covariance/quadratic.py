@@ -16,7 +16,7 @@ from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.covariance.laws import along
 from dro_toolkit.rules.covariance.moments import deviation, is_free, is_scalar
 from dro_toolkit.rules.reductions.splitting import Split
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 def is_square(term: Term) -> Mask:
@@ -35,7 +35,7 @@ def _is_determined(task: Task, form: Form) -> Mask:
     """Which rows have an expectation that is fixed, or largest at the full second moments."""
     own = task.set
     rows = form.every(_is_quadratic)
-    if own._cov is None:
+    if own.cov is None:
         rows &= form.every(lambda term: term.dimension == 1)
     return rows & form.convex if own.at_most else rows
 
@@ -50,7 +50,7 @@ class Quadratic(Rule):
     name = "quadratic"
     reference = "the definition of covariance"
     needs = "a quadratic expression"
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
@@ -59,15 +59,15 @@ class Quadratic(Rule):
         return _is_determined(task, form) | single
 
     def is_exact(self, task: Task) -> Rows:
-        fixed = _is_determined(task, task.form) & (not task.set.at_most or task.set._cov is None)
+        fixed = _is_determined(task, task.form) & (not task.set.at_most or task.set.cov is None)
         return fixed | is_free(task) | is_scalar(task)
 
     def build(self, task: Task) -> Counterpart:
         own, space = task.set, task.space
-        if own.at_most and (own._cov is None or own.size == 1):
+        if own.at_most and (own.cov is None or own.size == 1):
             with np.errstate(invalid="ignore"):
-                room = np.sqrt((own._mean - own._lower) * (own._upper - own._mean))
-            own = Chebyshev(own._mean, std=np.fmin(own._std, room))
+                room = np.sqrt((own.mean - own.lower) * (own.upper - own.mean))
+            own = ChebyshevData.of(own.mean, std=np.fmin(own.std, room))
         parts = [at_point(task.form, space.mean)]
         for weights, term in task.form.terms:
             row, entries, factors = weights.entries
@@ -86,8 +86,8 @@ class Quadratic(Rule):
             return laws.Product([])
         if not is_free(task).all():
             return None
-        if own._cov is not None:
-            return Chebyshev(own._mean, own._cov)._member(np.arange(own.size))
+        if own.cov is not None:
+            return ChebyshevData.of(own.mean, own.cov).member(np.arange(own.size))
         ((weights, term),) = task.form.terms
         rows = term.args[0].linear.take(weights.cols)
         direction = rows if rows.size == 1 else Matrix.selector(rows.cols, own.size)
@@ -104,7 +104,7 @@ class QuadraticPart(Split):
     name = "quadratic-part"
     reference = Quadratic.reference
     needs = "a sum with quadratic terms"
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.SPLIT
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
@@ -123,12 +123,12 @@ class QuadraticUncorrelated(Rule):
     name = "quadratic-correlations"
     reference = "semidefinite duality"
     needs = "a sum of squares with fixed weights"
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.COMPACT
     limit, free, unit = 100, 10, "rows in matrix inequalities"
 
     def applies(self, task: Task) -> Rows:
-        if task.set._cov is not None:
+        if task.set.cov is not None:
             return False
         rows = task.form.every(is_square) & task.form.convex
         return np.logical_and.reduce([rows, *(weights.numeric for weights, _ in task.form.terms)])
@@ -147,7 +147,7 @@ class QuadraticUncorrelated(Rule):
             linear = term.args[0].linear.take(own.cols) * np.sqrt(own.vals)
             used = np.unique(linear.cols)
             scaled, prices = (
-                linear.expr(used) @ np.diag(task.set._std[used]),
+                linear.expr(used) @ np.diag(task.set.std[used]),
                 cp.Variable(len(used)),
             )
             block = cp.bmat([[cp.diag(prices), scaled.T], [scaled, np.eye(linear.size)]])
@@ -158,9 +158,9 @@ class QuadraticUncorrelated(Rule):
         )
 
 
-def _covariances(left: Matrix, right: Matrix, own: Chebyshev) -> Vector:
+def _covariances(left: Matrix, right: Matrix, own: ChebyshevData) -> Vector:
     """``left[i] @ cov @ right[i]``, where one of the two is numeric."""
     known = (left * left.numeric + right * ~left.numeric).value
     row, cols, values = (right * left.numeric + left * ~left.numeric).entries
-    pulled = (known * own._std**2).tocsr() if own._cov is None else known @ own._cov
+    pulled = (known * own.std**2).tocsr() if own.cov is None else known @ own.cov
     return (values * np.ravel(pulled[row, cols])).add_up(row, left.size)

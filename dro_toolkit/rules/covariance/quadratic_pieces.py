@@ -17,8 +17,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.covariance.moments import is_free
 from dro_toolkit.rules.covariance.quadratic import is_square
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.checks import covariance_factor
+from dro_toolkit.set_data.second_moments import ChebyshevData, covariance_factor
 
 
 class QuadraticPieces(Rule):
@@ -33,7 +32,7 @@ class QuadraticPieces(Rule):
     name = "quadratic-pieces"
     reference = "Zymler, Kuhn and Rustem (2013)"
     needs = "a maximum of convex quadratics with fixed weights, on an unbounded support"
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.COMPACT + 15
     limit, free, unit = 200, 12, "rows in matrix inequalities"
 
@@ -72,26 +71,26 @@ def _pieces(form: Form, row: int) -> Form:
     return term.take(weights.cols).args[0] * weights.vals[0]
 
 
-def _above(pieces: Form, own: Chebyshev) -> Counterpart:
+def _above(pieces: Form, own: ChebyshevData) -> Counterpart:
     """The counterpart of one row, in units of the steepest squared term."""
     used = np.unique(pieces.touches.indices).astype(np.int64)
-    cov = np.diag(own._std[used] ** 2) if own._cov is None else own._cov[np.ix_(used, used)]
+    cov = np.diag(own.std[used] ** 2) if own.cov is None else own.cov[np.ix_(used, used)]
     factor = covariance_factor(cov)
     order = factor.shape[1]
     ((weights, term),) = pieces.terms
     roots = term.args[0].take(weights.cols) * np.sqrt(weights.vals)
-    unit = np.abs(roots.linear.vals * own._std[roots.linear.cols]).max()
+    unit = np.abs(roots.linear.vals * own.std[roots.linear.cols]).max()
 
     def whitened(linear: Matrix, level: Vector) -> Any:
         return cp.hstack([linear.expr(used) @ factor, level.expr((level.size, 1))])
 
     bounds, roots = UpperBounds(), roots * (1 / unit)
     lines = pieces.affine_part * unit**-2
-    squared = whitened(roots.linear, at_point(roots, own._mean))
-    affine = whitened(lines.linear, bounds.affine(at_point(lines, own._mean)))
+    squared = whitened(roots.linear, at_point(roots, own.mean))
+    affine = whitened(lines.linear, bounds.affine(at_point(lines, own.mean)))
     above, last = cp.Variable((order + 1, order + 1), symmetric=True), np.eye(1, order + 1, order)
     constraints = []
-    if own._cov is None and order > 1:
+    if own.cov is None and order > 1:
         constraints.append(cp.upper_tri(above[:order, :order]) == 0)
     for k in range(pieces.size):
         line = last.T @ affine[k : k + 1] / 2

@@ -13,7 +13,7 @@ from dro_toolkit.arrays import Mask
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.covariance.moments import deviation
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class SecondMoment(Rule):
@@ -31,14 +31,14 @@ class SecondMoment(Rule):
 
     def applies(self, task: Task) -> Rows:
         form, space = task.form, task.space
-        if not all(isinstance(own, Chebyshev) for own in space.sets):
+        if not all(isinstance(own, ChebyshevData) for own in space.sets):
             return False
         rows = (form.summand_counts == 1) & (form.linear.counts == 0) & form.convex
         return rows & form.touching(np.isinf(space.upper - space.lower)) & form.every(_is_usable)
 
     def is_exact(self, task: Task) -> Rows:
         confined = [
-            own._confined if own._cov is None else np.full(own.size, own._confined.any())
+            own.confined if own.cov is None else np.full(own.size, own.confined.any())
             for own in _sets(task)
         ]
         return ~task.form.touching(np.concatenate(confined))
@@ -62,8 +62,8 @@ class SecondMoment(Rule):
         return Counterpart.of(at_point(task.form, space.mean) + variance.times(factors))
 
 
-def _sets(task: Task) -> list[Chebyshev]:
-    return [own for own in task.space.sets if isinstance(own, Chebyshev)]
+def _sets(task: Task) -> list[ChebyshevData]:
+    return [own for own in task.space.sets if isinstance(own, ChebyshevData)]
 
 
 def _is_usable(term: Term) -> Mask:

@@ -15,7 +15,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.covariance.laws import best_points, with_full_covariance
 from dro_toolkit.rules.covariance.moments import is_free, supported_pieces, whitened
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 _SMALLEST_COST = 100_000
 """What one matrix inequality costs at least, since each is a constraint of its own to compile."""
@@ -33,12 +33,12 @@ class Semidefinite(Rule):
     name = "semidefinite"
     reference = "Bertsimas and Popescu (2005)"
     needs = "a convex piecewise-linear expression"
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.COMPACT + 10
     limit, free, unit = 30_000_000, 8 * _SMALLEST_COST, "entries in the solver's linear system"
 
     def applies(self, task: Task) -> Rows:
-        return task.set._cov is not None and np.isfinite(piece_counts(task.form))
+        return task.set.cov is not None and np.isfinite(piece_counts(task.form))
 
     def is_exact(self, task: Task) -> Rows:
         return is_free(task)
@@ -64,9 +64,9 @@ class Semidefinite(Rule):
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)
         affine, own = pieces(task.form).form, task.set
-        slopes = affine.linear.value @ own._factor
+        slopes = affine.linear.value @ own.factor
         basis = _row_space(slopes - slopes[0])
-        points, weights = best_points(at_point(affine, own._mean).constant, slopes @ basis.T)
+        points, weights = best_points(at_point(affine, own.mean).constant, slopes @ basis.T)
         return with_full_covariance(own, points @ basis, weights)
 
 
@@ -86,10 +86,10 @@ def _row_space(matrix: Floats) -> Floats:
     return basis[: max(1, np.count_nonzero(sizes > 1e-13 * sizes[0]))]
 
 
-def _slopes(linear: Matrix, own: Chebyshev) -> cp.Expression:
+def _slopes(linear: Matrix, own: ChebyshevData) -> cp.Expression:
     if not linear.numeric.all():
         return whitened(linear, own)
-    slopes = linear.value @ own._factor
+    slopes = linear.value @ own.factor
     return cp.Constant((slopes - slopes[0]) @ _row_space(slopes - slopes[0]).T)
 
 

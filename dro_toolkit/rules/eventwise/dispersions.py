@@ -16,9 +16,9 @@ import numpy as np
 from dro_toolkit.analysis.conic import ConicForm, conic_form, dual_variables
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.rules.eventwise.balance import balanced
-from dro_toolkit.sets.mean_dispersion import MeanDispersion
+from dro_toolkit.set_data.mean_dispersion import DispersionData
 
-_COMPILED: WeakKeyDictionary[MeanDispersion, Conic] = WeakKeyDictionary()
+_COMPILED: WeakKeyDictionary[DispersionData, Conic] = WeakKeyDictionary()
 
 
 class Penalty(NamedTuple):
@@ -105,16 +105,18 @@ class Conic:
     bound: Floats
 
     @classmethod
-    def of(cls, own: MeanDispersion) -> Conic:
-        """In the units of ``own._spread``, on the coordinates that vary."""
+    def of(cls, own: DispersionData) -> Conic:
+        """In the units of ``own.spread``, on the coordinates that vary."""
         if own not in _COMPILED:
-            moving = np.flatnonzero(own._lower < own._upper)
-            u, w = cp.Variable(len(moving)), cp.Variable(len(own._bound))
-            z = own._mean + np.diag(own._spread)[:, moving] @ u
-            dispersion = cp.vec(own.dispersion(cp.reshape(z, own.shape, order="C")), order="C")
-            unit = np.where(own._slack > 0, own._slack, 1.0)
-            above = (balanced(dispersion, u) - (own._bound - own._slack)) / unit
-            _COMPILED[own] = cls(len(moving), conic_form([u, w], [above <= w]), own._slack / unit)
+            moving = np.flatnonzero(own.lower < own.upper)
+            u, w = cp.Variable(len(moving)), cp.Variable(len(own.bound))
+            z = own.mean + np.diag(own.spread)[:, moving] @ u
+            dispersion = cp.vec(
+                own.dispersion(cp.reshape(z, own.dispersion.z.shape, order="C")), order="C"
+            )
+            unit = np.where(own.slack > 0, own.slack, 1.0)
+            above = (balanced(dispersion, u) - (own.bound - own.slack)) / unit
+            _COMPILED[own] = cls(len(moving), conic_form([u, w], [above <= w]), own.slack / unit)
         return _COMPILED[own]
 
     def penalty(self, owner: Ints, slopes: cp.Expression, signs: Floats) -> Penalty:

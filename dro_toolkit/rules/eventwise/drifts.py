@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.arrays import Floats
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.delage_ye import DelageYe
-from dro_toolkit.sets.interval_mad import IntervalMAD
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.interval_mad import IntervalMADData
+from dro_toolkit.set_data.second_moments import DelageYeData
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,16 @@ class BoxDrift:
 Drift = BallDrift | BoxDrift
 
 
-def centre_of(part: UncertaintySet) -> Floats | None:
+def centre_of(part: SetData) -> Floats | None:
     """The point that the dispersion of a set is measured from."""
-    return part._center if isinstance(part, DelageYe | IntervalMAD) else part._mean
+    return part.center if isinstance(part, DelageYeData | IntervalMADData) else part.mean
 
 
-def drifts_of(part: UncertaintySet, used: np.ndarray, start: int, width: int) -> list[Drift]:
+def drifts_of(part: SetData, used: np.ndarray, start: int, width: int) -> list[Drift]:
     """For the coordinates ``used`` of a set, which fill ``width`` columns from ``start`` on."""
-    if width and isinstance(part, DelageYe) and part._drift > 0:
-        return [BallDrift(start, start + width, part._drift)]
-    if width and isinstance(part, IntervalMAD):
-        below, above = (np.abs(end - part._center)[used] / part._mad[used] for end in part._means)
+    if width and isinstance(part, DelageYeData) and part.drift > 0:
+        return [BallDrift(start, start + width, part.drift)]
+    if width and isinstance(part, IntervalMADData):
+        below, above = (np.abs(end - part.center)[used] / part.mad[used] for end in part.means)
         return [BoxDrift(start, tuple(below), tuple(above))]
     return []

@@ -28,9 +28,9 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.rules.eventwise.dispersions import Conic, Deviations
 from dro_toolkit.rules.eventwise.frames import Frame, Polyhedron, frame_of, involved
 from dro_toolkit.rules.eventwise.regions import Regions, outside
-from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.set_data.base import SetData
 
-_AVOIDABLE: WeakKeyDictionary[UncertaintySet, bool] = WeakKeyDictionary()
+_AVOIDABLE: WeakKeyDictionary[SetData, bool] = WeakKeyDictionary()
 
 
 class Dual:
@@ -89,14 +89,14 @@ class Dual:
         return None if solvers.solve(problem, "a worst-case value") == np.inf else self.value.value
 
 
-def dual_of(batch: Sequence[Regions], own: UncertaintySet) -> Dual:
+def dual_of(batch: Sequence[Regions], own: SetData) -> Dual:
     """The dual for regions within the event of a set."""
     if is_avoidable(own) or is_too_rare(own):
         return Dual(batch, informed=False)
     return Dual([regions.with_outside() for regions in batch])
 
 
-def values_of(batch: Sequence[Regions], own: UncertaintySet) -> Floats:
+def values_of(batch: Sequence[Regions], own: SetData) -> Floats:
     """The worst case of each row, for numeric payoffs."""
     values = dual_of(batch, own).solve()
     if values is not None:
@@ -107,7 +107,7 @@ def values_of(batch: Sequence[Regions], own: UncertaintySet) -> Floats:
     return np.concatenate([values_of([row], own) for row in rows])
 
 
-def is_avoidable(own: UncertaintySet) -> bool:
+def is_avoidable(own: SetData) -> bool:
     """Whether the set has laws outside the event with room to spare, or on the edge of having them.
 
     A little mass can then go anywhere in the event, so the bound is the largest payoff there. The
@@ -118,7 +118,7 @@ def is_avoidable(own: UncertaintySet) -> bool:
     return _AVOIDABLE[own]
 
 
-def is_too_rare(own: UncertaintySet) -> bool:
+def is_too_rare(own: SetData) -> bool:
     """Whether the mean is so near a face that the event's probability can be below 1e-6 or so.
 
     A cone solver then overlooks the worst laws, so only the support can be used safely.
@@ -138,11 +138,11 @@ def is_too_rare(own: UncertaintySet) -> bool:
     return not linear and bool(SNAP < gap < 0.99e-3)
 
 
-def _event_frame(own: UncertaintySet) -> Frame:
+def _event_frame(own: SetData) -> Frame:
     return frame_of(own, sp.csr_array((0, own.size)), involved(own))
 
 
-def _is_avoidable(own: UncertaintySet) -> bool:
+def _is_avoidable(own: SetData) -> bool:
     frame = _event_frame(own)
     limits = frame.event.limits
     if not frame.equalities.size and (len(limits) <= 1 or frame.gaps.min() <= SNAP):

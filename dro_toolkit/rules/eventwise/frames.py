@@ -20,14 +20,13 @@ from dro_toolkit.rules.eventwise.dispersions import (
     Variances,
 )
 from dro_toolkit.rules.eventwise.drifts import Drift, centre_of, drifts_of
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.conditional import Conditional
-from dro_toolkit.sets.delage_ye import DelageYe
-from dro_toolkit.sets.interval_mad import IntervalMAD
-from dro_toolkit.sets.joint import blocks
-from dro_toolkit.sets.mean_dispersion import MeanDispersion
-from dro_toolkit.sets.mean_mad import MeanMAD
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.interval_mad import IntervalMADData
+from dro_toolkit.set_data.joint import blocks
+from dro_toolkit.set_data.mean_dispersion import DispersionData
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import ChebyshevData, DelageYeData
 
 
 class Polyhedron(NamedTuple):
@@ -92,39 +91,42 @@ class Frame:
         return _standardised(self.centre, self.basis, sp.csr_array(rows), limits)
 
 
-def base_of(own: UncertaintySet) -> UncertaintySet:
+def base_of(own: SetData) -> SetData:
     """The set before any event."""
-    return own.base if isinstance(own, Conditional) else own
+    return own.base if isinstance(own, ConditionalData) else own
 
 
-def involved(own: UncertaintySet) -> Mask:
+def involved(own: SetData) -> Mask:
     """The coordinates of the event, if there is one."""
-    return own._involved if isinstance(own, Conditional) else np.zeros(own.size, dtype=bool)
+    return own.involved if isinstance(own, ConditionalData) else np.zeros(own.size, dtype=bool)
 
 
-def has_frame(own: UncertaintySet) -> bool:
+def has_frame(own: SetData) -> bool:
     """Whether every part of the set is given by bounds on a mean and convex dispersions."""
     return all(
-        isinstance(part, Chebyshev | DelageYe | MeanDispersion)
-        or (isinstance(part, MeanMAD | IntervalMAD) and not (part.independent and part.size > 1))
+        isinstance(part, ChebyshevData | DelageYeData | DispersionData)
+        or (
+            isinstance(part, MeanMADData | IntervalMADData)
+            and not (part.independent and part.size > 1)
+        )
         for part, _ in blocks(base_of(own))
-    )
+    ) and all(part.name != "MeanMADBeta" for part, _ in blocks(base_of(own)))
 
 
-def is_correlated(part: UncertaintySet) -> bool:
-    return isinstance(part, Chebyshev | DelageYe) and part._cov is not None and part.size > 1
+def is_correlated(part: SetData) -> bool:
+    return isinstance(part, ChebyshevData | DelageYeData) and part.cov is not None and part.size > 1
 
 
-def frame_of(own: UncertaintySet, directions: sp.csr_array, sensitive: Mask) -> Frame:
+def frame_of(own: SetData, directions: sp.csr_array, sensitive: Mask) -> Frame:
     """The frame for payoffs that depend on ``directions @ z`` alone.
 
     More dispersion cannot lower a convex payoff, unless it moves mass across the event. So a MAD
     is an upper bound without loss, but for the ``sensitive`` coordinates.
     """
     base = base_of(own)
-    faces, limits = (own._faces, own._limits) if own is not base else (np.empty((0, own.size)), [])  # type: ignore[attr-defined]
+    faces, limits = (own.faces, own.limits) if own is not base else (np.empty((0, own.size)), [])  # type: ignore[attr-defined]
     directions = sp.vstack([directions, sp.csr_array(faces)], format="csr")
-    wanted = np.isin(np.arange(own.size), directions.indices) & (base._lower < base._upper)
+    wanted = np.isin(np.arange(own.size), directions.indices) & (base.lower < base.upper)
     centre, bases, coordinates, dispersions = np.zeros(own.size), [], [], []
     equal: list[Mask] = []
     drifts: list[Drift] = []
@@ -135,11 +137,11 @@ def frame_of(own: UncertaintySet, directions: sp.csr_array, sensitive: Mask) -> 
         bases.append(steps)
         coordinates.append(place[used])
         dispersions += [dispersion] if dispersion else []
-        exact_mad = isinstance(part, MeanMAD) and not part.at_most
+        exact_mad = isinstance(part, MeanMADData) and not part.at_most
         equal.append(sensitive[place[used]] if exact_mad else np.zeros(steps.shape[1], dtype=bool))
     basis, covered = sp.block_diag(bases, format="csr"), np.concatenate(coordinates)
     picks = sp.eye_array(own.size, format="csr")[covered]
-    ends = np.append(base._upper[covered], -base._lower[covered])
+    ends = np.append(base.upper[covered], -base.lower[covered])
     finite = np.flatnonzero(np.isfinite(ends))
     box = sp.vstack([picks, -picks], format="csr")[finite], ends[finite]
     support, event = (
@@ -153,30 +155,30 @@ def frame_of(own: UncertaintySet, directions: sp.csr_array, sensitive: Mask) -> 
 
 
 def _block(
-    part: UncertaintySet, wanted: Mask, directions: sp.csr_array
+    part: SetData, wanted: Mask, directions: sp.csr_array
 ) -> tuple[sp.csr_array, Ints, Dispersion | None]:
     """The basis of one part, the coordinates that it covers, and its dispersion."""
     used, everything = np.flatnonzero(wanted), np.arange(part.size)
     if not used.size:
         return sp.csr_array((part.size, 0)), used, None
-    if isinstance(part, MeanDispersion):
-        moving = np.flatnonzero(part._lower < part._upper)
-        return sp.diags_array(part._spread, format="csr")[:, moving], everything, Conic.of(part)
-    if isinstance(part, MeanMAD):
-        known = np.isfinite(part._mad)
-        scale = np.where(known, part._mad, np.where(part._mean == 0, 1, np.abs(part._mean)))
+    if isinstance(part, DispersionData):
+        moving = np.flatnonzero(part.lower < part.upper)
+        return sp.diags_array(part.spread, format="csr")[:, moving], everything, Conic.of(part)
+    if isinstance(part, MeanMADData):
+        known = np.isfinite(part.mad)
+        scale = np.where(known, part.mad, np.where(part.mean == 0, 1, np.abs(part.mean)))
         return sp.diags_array(scale, format="csr")[:, used], used, Deviations(tuple(known[used]))
-    if isinstance(part, IntervalMAD):
-        steps = sp.diags_array(part._mad, format="csr")[:, used]
+    if isinstance(part, IntervalMADData):
+        steps = sp.diags_array(part.mad, format="csr")[:, used]
         return steps, used, Deviations((True,) * len(used))
-    assert isinstance(part, Chebyshev | DelageYe)
-    if isinstance(part, Chebyshev) and not is_correlated(part):
-        return sp.diags_array(part._std, format="csr")[:, used], used, Variances(len(used))
-    seen = np.vstack([directions @ part._factor, part._factor[part._confined]])
+    assert isinstance(part, ChebyshevData | DelageYeData)
+    if isinstance(part, ChebyshevData) and not is_correlated(part):
+        return sp.diags_array(part.std, format="csr")[:, used], used, Variances(len(used))
+    seen = np.vstack([directions @ part.factor, part.factor[part.confined]])
     lengths = np.linalg.norm(seen, axis=1, keepdims=True)
     _, sizes, axes = np.linalg.svd(seen / np.where(lengths > 0, lengths, 1), full_matrices=False)
     rank = max(1, int(np.sum(sizes > 1e-12)))
-    return sp.csr_array(part._factor @ axes[:rank].T), everything, Covariance(rank)
+    return sp.csr_array(part.factor @ axes[:rank].T), everything, Covariance(rank)
 
 
 def _standardised(

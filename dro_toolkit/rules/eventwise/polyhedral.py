@@ -26,14 +26,13 @@ from dro_toolkit.rules.eventwise.frames import base_of, has_frame, involved, is_
 from dro_toolkit.rules.eventwise.region_laws import law_of
 from dro_toolkit.rules.eventwise.regions import Regions, is_convex_payoff, regions_of
 from dro_toolkit.rules.messages import COLLAPSED, INFINITE, TOO_RARE
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.checks import ROUNDING
-from dro_toolkit.sets.conditional import Conditional
-from dro_toolkit.sets.delage_ye import DelageYe
-from dro_toolkit.sets.joint import blocks
-from dro_toolkit.sets.mean_dispersion import MeanDispersion
-from dro_toolkit.sets.mean_mad import MeanMAD
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.joint import blocks
+from dro_toolkit.set_data.mean_dispersion import DispersionData
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import ChebyshevData, DelageYeData
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 
 class ConicDual(Rule):
@@ -55,7 +54,7 @@ class ConicDual(Rule):
     reference = "van Eekelen (2024), Theorem 3 and Corollaries 1 and 2"
     needs = "a piecewise-linear expression that is convex or concave, or a polyhedral event"
     operators = ("expectation", "probability")
-    sets = (Conditional, MeanDispersion)
+    sets = (ConditionalData, DispersionData)
     rank = Rank.COMPACT + 60
     limit, free, unit = 100_000, 1_000, "multipliers"
 
@@ -68,14 +67,14 @@ class ConicDual(Rule):
     def is_exact(self, task: Task) -> Rows:
         ever, sensitive = np.zeros((2, task.space.size), dtype=bool)
         for part, place in blocks(base_of(task.set)):
-            if isinstance(part, MeanDispersion):
-                ever[place] = (part._slack == 0).any()
-            elif isinstance(part, Chebyshev) and not part.at_most:
-                ever[place] = is_correlated(part) and part._confined.any()
-                sensitive[place] = part._confined
-            elif isinstance(part, MeanMAD) and not part.at_most:
-                most = largest_mad(part._mean, part._lower, part._upper)
-                sensitive[place] = (part._mad >= most * (1 - ROUNDING)) & (part._mad > 0)
+            if isinstance(part, DispersionData):
+                ever[place] = (part.slack == 0).any()
+            elif isinstance(part, ChebyshevData) and not part.at_most:
+                ever[place] = is_correlated(part) and part.confined.any()
+                sensitive[place] = part.confined
+            elif isinstance(part, MeanMADData) and not part.at_most:
+                most = largest_mad(part.mean, part.lower, part.upper)
+                sensitive[place] = (part.mad >= most * (1 - EDGE_OF_POSSIBLE)) & (part.mad > 0)
         if (involved(task.set) & (ever | sensitive)).any() or is_too_rare(task.set):
             return False
         curved = task.form.touching(sensitive) & ~is_convex_payoff(task)
@@ -94,7 +93,7 @@ class ConicDual(Rule):
     def law(self, task: Task) -> Law | None:
         dispatch.require_size(self, task)
         spare = [
-            (isinstance(part, Chebyshev) and not part.at_most and part._confined.any())
+            (isinstance(part, ChebyshevData) and not part.at_most and part.confined.any())
             for part, _ in blocks(base_of(task.set))
         ]
         if any(spare):
@@ -115,18 +114,18 @@ def _size(task: Task, all_equalities: Mask) -> Floats:
     """Regions times sign patterns times coordinates, with a matrix inequality at its cost."""
     own, form, event = task.set, task.form, involved(task.set)
     counts = _counts(form)
-    faces = len(own._limits) if isinstance(own, Conditional) else 0
+    faces = len(own.limits) if isinstance(own, ConditionalData) else 0
     equal, width = np.zeros(own.size, dtype=bool), np.zeros(task.size)
     fixed_slopes = form.rebuilt(task.space, lambda b, a: (Vector.zeros(b.size), a)).numeric
     for part, place in blocks(base_of(own)):
         here = np.isin(np.arange(own.size), place)
         used = form.touches @ (here & ~event).astype(float) + np.sum(here & event)
-        equal[place] = isinstance(part, MeanMAD) and not part.at_most
-        if isinstance(part, MeanDispersion):
-            used = (used > 0) * (part.size + len(part._bound))
-        elif isinstance(part, Chebyshev | DelageYe) and is_correlated(part):
+        equal[place] = isinstance(part, MeanMADData) and not part.at_most
+        if isinstance(part, DispersionData):
+            used = (used > 0) * (part.size + len(part.bound))
+        elif isinstance(part, ChebyshevData | DelageYeData) and is_correlated(part):
             order = np.where(fixed_slopes, np.minimum(used, counts + faces), used)
-            order = np.minimum(order + part._confined.sum(), part.size)
+            order = np.minimum(order + part.confined.sum(), part.size)
             used = (used > 0) * (order + (order + 1) ** 4 / 1200)
         width += used
     signs = np.sum(equal & event) + all_equalities * (form.touches @ (equal & ~event).astype(float))
@@ -160,7 +159,7 @@ def _values(task: Task) -> Floats:
 def _known(task: Task) -> Counterpart:
     part = computed(_values, task, why=INFINITE)
     finite = np.flatnonzero(~part.endless & task.form.numeric.all())
-    if not isinstance(task.set, Conditional) or not finite.size:
+    if not isinstance(task.set, ConditionalData) or not finite.size:
         return part
     collapsed = _has_collapsed(task.take(finite), part.value.constant[finite])
     return replace(part, note=COLLAPSED * collapsed)
@@ -197,15 +196,17 @@ def _decided(task: Task) -> Counterpart:
     return Counterpart.gather(task.size, parts)
 
 
-def _runs_away(batch: list[Regions], own: UncertaintySet) -> Mask:
+def _runs_away(batch: list[Regions], own: SetData) -> Mask:
     """Which rows are infinite for the sake of the pieces whose slopes hold no decisions."""
-    quadratic = all(isinstance(part, Chebyshev | DelageYe) for part, _ in blocks(base_of(own)))
+    quadratic = all(
+        isinstance(part, ChebyshevData | DelageYeData) for part, _ in blocks(base_of(own))
+    )
     tame = quadratic and not is_avoidable(own) and not is_too_rare(own)
     probes, rows, first = [], [], 0
     for regions in batch:
         linear = regions.payoffs.linear
         known = np.flatnonzero(linear.numeric)
-        if known.size and not tame and np.isinf(own._upper - own._lower)[linear.cols].any():
+        if known.size and not tame and np.isinf(own.upper - own.lower)[linear.cols].any():
             slopes = linear.take(known)
             centred = Form(regions.payoffs.space, -slopes.dot(regions.frame.centre), slopes)
             probes.append(replace(regions.take(known), payoffs=centred))

@@ -11,8 +11,8 @@ from dro_toolkit.planning.rule import Task
 from dro_toolkit.rules.eventwise.duals import dual_of, is_avoidable
 from dro_toolkit.rules.eventwise.frames import Polyhedron, base_of
 from dro_toolkit.rules.eventwise.regions import Regions
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.joint import blocks
+from dro_toolkit.set_data.joint import blocks
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 _NO_MASS = 1e-7
 
@@ -32,7 +32,7 @@ def law_of(regions: Regions, task: Task) -> Law:
         axis=1, initial=0
     )
     open_ended = any(
-        isinstance(p, Chebyshev) and not p.at_most for p, _ in blocks(base_of(task.set))
+        isinstance(p, ChebyshevData) and not p.at_most for p, _ in blocks(base_of(task.set))
     )
     attained = bool((masses[used] > 10 * _NO_MASS).all() and (beyond > 1e-5).all()) and not (
         is_avoidable(task.set) or open_ended or task.options.get("strict")

@@ -18,7 +18,7 @@ from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.independent.exposure import Exposure, SumBound
 from dro_toolkit.rules.independent.log_mgf import entropic_counterpart
 from dro_toolkit.rules.mean_mad.grid import grid, is_independent
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _CAPPED = "Rare outcomes may count with their CVaR instead, where that is less."
 
@@ -68,7 +68,7 @@ class SeparableBernstein(Rule):
     reference = "Nemirovski and Shapiro (2006), on the three-point laws"
     needs = "a sum of convex terms, each in one independent coordinate with a bounded range"
     operators = SumBound.operators
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.REDUCE - 16
     exact = False
     limit, unit = 150, "terms that hold variables"
@@ -86,7 +86,7 @@ class SeparableBernstein(Rule):
 
     def build(self, task: Task) -> Counterpart:
         terms, row, numeric = _by_coordinate(task.form)
-        points, weights, _ = task.set._three_point
+        points, weights, _ = task.set.three_point
         scenarios = grid(terms, points, weights)
         values = scenarios.values(terms).add_up(3 * scenarios.row + scenarios.option, 3 * len(row))
         weights, eps = weights[terms.touches.indices], task.eps

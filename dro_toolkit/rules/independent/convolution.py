@@ -17,7 +17,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.rules.mean_mad.grid import ray_term
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 DEFAULT_ACCURACY = 1e-3
 _MOST_POINTS = 2000
@@ -31,7 +31,7 @@ class Sum:
         own = form.space.sets[0]
         self.aggregate = Aggregate(form.rebuilt(form.space.unbounded()))
         _, cols, coefficients = self.aggregate.direction.entries
-        points, weights, _ = own._three_point  # type: ignore[attr-defined]
+        points, weights, _ = own.three_point  # type: ignore[attr-defined]
         mean, a = form.space.mean[cols], coefficients.constant
         values = (points[cols] - mean[:, None]) * a[:, None]
         narrow_first = np.argsort(np.ptp(values, axis=1))
@@ -80,7 +80,7 @@ class Convolution(Rule):
     name = "convolution"
     reference = "Postek et al. (2018), equation 14, by convolution"
     needs = "a convex function of one aggregate of independent coordinates with fixed coefficients"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.ENUMERATE + 10
     limit, unit = 50_000, "coefficients"
 
@@ -117,7 +117,7 @@ class Convolution(Rule):
         return Counterpart.of(Vector.stack(values), note=note) + self.rays(bare) + task.form.offset
 
     def rays(self, task: Task) -> Counterpart:
-        return ray_term(task.form, task.set._three_point.rays)
+        return ray_term(task.form, task.set.three_point.rays)
 
     def measure(self, task: Task, losses: Floats, weights: Floats) -> float:
         return float(weights @ losses)

@@ -16,7 +16,7 @@ from dro_toolkit.rules.covariance.cone import common_direction
 from dro_toolkit.rules.independent.shares import Terms, bounds_for
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.rules.mean_mad.grid import ray_term
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _MOST_PIECES = 64
 
@@ -31,7 +31,7 @@ class NormalEnvelope(Rule):
     name = "normal-envelope"
     reference = "the convex order; Shaked and Shanthikumar (2007), Theorem 3.A.12"
     needs = "a convex function of one aggregate of independent coordinates"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.ENUMERATE + 30
     exact = False
 
@@ -45,7 +45,7 @@ class NormalEnvelope(Rule):
         row, points, weights = terms.normal(terms.coefficients, bounds)
         points = points * terms.unit[row] + aggregate.direction.dot(terms.centre).take(row)
         expectation = (aggregate.at(row, points) * weights).add_up(row, task.size)
-        return bounds.attach(expectation) + ray_term(task.form, task.set._three_point.rays)
+        return bounds.attach(expectation) + ray_term(task.form, task.set.three_point.rays)
 
 
 class Envelopes(Rule):
@@ -62,7 +62,7 @@ class Envelopes(Rule):
     name = "envelopes"
     reference = "Scarf (1958); Nemirovski and Shapiro (2006); the convex order"
     needs = "a convex piecewise-linear function of one aggregate of independent coordinates"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.ENUMERATE + 20
     exact = False
     limit, unit = 1_000, "coefficients"
@@ -100,7 +100,7 @@ class Envelopes(Rule):
         return (
             total * terms.unit
             + bounds.attach(base)
-            + ray_term(task.form, task.set._three_point.rays)
+            + ray_term(task.form, task.set.three_point.rays)
         )
 
 

@@ -15,7 +15,7 @@ from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import is_independent
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class Exposure:
@@ -31,18 +31,18 @@ class Exposure:
 
     def __init__(self, task: Task) -> None:
         own, (row, cols, coefficients) = task.set, task.form.linear.entries
-        points, weights, rays = own._three_point
-        below, above = own._mean - own._lower, own._upper - own._mean
+        points, weights, rays = own.three_point
+        below, above = own.mean - own.lower, own.upper - own.mean
         nonneg, nonpos = coefficients.signs
         even = _symmetric(own)[cols] & ~nonneg & ~nonpos
         entry, turned = np.nonzero(np.column_stack([nonneg | ~nonpos, ~nonneg & ~even]))
         at, sign, eps = cols[entry], 1.0 - 2 * turned, task.eps[row[entry]]
         order = np.where(turned[:, None], [2, 1, 0], [0, 1, 2])
-        values = (points - own._mean[:, None])[at[:, None], order] * sign[:, None]
+        values = (points - own.mean[:, None])[at[:, None], order] * sign[:, None]
         weights = weights[at[:, None], order]
 
         near, far = np.where(turned, [above[at], below[at]], [below[at], above[at]])
-        cvar = np.minimum.reduce([far, own._mad[at] / (2 * eps), near * (1 - eps) / eps])
+        cvar = np.minimum.reduce([far, own.mad[at] / (2 * eps), near * (1 - eps) / eps])
         endless = rays[at, 1 - turned] > 0
         # Mass at the harmless infinite end leaves the rest with a mean above zero.
         self.drift = np.where(endless, cvar, rays[at, turned])
@@ -95,7 +95,7 @@ class SumBound(Rule):
 
     needs = "an affine expression in one MeanMAD or MeanMADBeta with independent=True"
     operators = ("quantile", "cvar")
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.REDUCE - 28
     exact = False
     automatic = False
@@ -111,7 +111,7 @@ class SumBound(Rule):
 
     def applies(self, task: Task) -> Rows:
         form = task.form
-        known = ~form.touching(np.isinf(task.set._mad))
+        known = ~form.touching(np.isinf(task.set.mad))
         return form.is_affine & is_independent(task) & known & (form.dimension > 0)
 
     def build(self, task: Task) -> Counterpart:
@@ -119,7 +119,7 @@ class SumBound(Rule):
         distinct, position = np.unique(first, return_inverse=True)
         bare = task.on(task.form.without_offset)
         margins = self._margins(bare.take(distinct))
-        mean = task.form.offset + task.form.linear.dot(task.set._mean)
+        mean = task.form.offset + task.form.linear.dot(task.set.mean)
         value = margins.value.take(position) * factor + mean
         return replace(margins, value=value, infinite=None, shortcut=None, note=self.note)
 
@@ -150,8 +150,8 @@ def _alike(task: Task) -> tuple[Ints, Floats]:
     return np.where(same, first, np.arange(task.size)), np.where(same, np.abs(factor), 1.0)
 
 
-def _symmetric(own: MeanMADFamily) -> Mask:
-    return np.isclose(own._mean - own._lower, own._upper - own._mean, rtol=1e-12, atol=0)
+def _symmetric(own: MeanMADData) -> Mask:
+    return np.isclose(own.mean - own.lower, own.upper - own.mean, rtol=1e-12, atol=0)
 
 
 def _fixed_margin(rule: SumBound, task: Task) -> Floats:

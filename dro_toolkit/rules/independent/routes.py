@@ -16,13 +16,13 @@ from dro_toolkit.rules.independent.shares import MOST_EXPONENTIAL
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.rules.reductions.cvar import CVaRAsTightExpectation
 from dro_toolkit.rules.reductions.quantile import QuantileByCVaR
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class CVaROfAggregate(CVaRAsTightExpectation):
     """The excess over a threshold is a function of the same aggregate. Safe."""
 
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.REDUCE - 29
     limit, unit = Envelopes.limit, Envelopes.unit
 
@@ -36,7 +36,7 @@ class CVaROfAggregate(CVaRAsTightExpectation):
 class QuantileOfAggregate(QuantileByCVaR):
     """The CVaR by convolution or by envelopes is below the other bounds on a quantile. Safe."""
 
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.REDUCE - 29
     limit, unit = Envelopes.limit, Envelopes.unit
 

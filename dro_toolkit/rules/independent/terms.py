@@ -22,8 +22,8 @@ class Deviations(NamedTuple):
 
 def deviations(task: Task) -> Deviations:
     """The mass at an infinite end is left to `ray_term`, so the centre need not be the mean."""
-    points, weights, rays = task.set._three_point
-    centre = task.set._mean + np.where(np.isinf(rays), 0, rays) @ [1.0, -1.0]
+    points, weights, rays = task.set.three_point
+    centre = task.set.mean + np.where(np.isinf(rays), 0, rays) @ [1.0, -1.0]
     return Deviations(centre, points - centre[:, None], weights)
 
 

@@ -18,7 +18,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.comonotone import comonotone_sums
 from dro_toolkit.rules.mean_mad.grid import FIXED_DISCOUNT, grid, grid_sizes
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _NEEDS = "a convex function of one aggregate with fixed coefficients on a bounded support"
 
@@ -27,7 +27,7 @@ class AggregateBound(Rule):
     """Base class, for fixed coefficients."""
 
     needs = _NEEDS
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.LOOSE + 20
     exact = False
     automatic = False
@@ -73,7 +73,7 @@ class AggregateByTriangle(AggregateBound):
         return _usable(task, aggregate) & (aggregate.direction.numeric | everywhere)
 
     def mad(self, task: Task, centred: Form) -> Floats:
-        return abs(centred.linear.value) @ np.nan_to_num(task.set._mad)
+        return abs(centred.linear.value) @ np.nan_to_num(task.set.mad)
 
     def build(self, task: Task) -> Counterpart:
         fixed = Aggregate(task.form).direction.numeric
@@ -92,7 +92,7 @@ class AggregateByDependence(AggregateBound):
     reference = "Postek et al. (2018), equation 36"
 
     def mad(self, task: Task, centred: Form) -> Floats:
-        row, probability, sums = comonotone_sums(centred.linear, task.set._three_point)
+        row, probability, sums = comonotone_sums(centred.linear, task.set.three_point)
         return np.bincount(row, probability * np.abs(sums.constant + centred.offset.constant[row]))
 
 
@@ -108,10 +108,10 @@ class AggregateByIndependence(AggregateBound):
         return super().applies(task) & task.set.independent
 
     def size(self, task: Task) -> Floats:
-        return grid_sizes(task.form, task.set._three_point.weights)
+        return grid_sizes(task.form, task.set.three_point.weights)
 
     def mad(self, task: Task, centred: Form) -> Floats:
-        scenarios = grid(centred, *task.set._three_point[:2])
+        scenarios = grid(centred, *task.set.three_point[:2])
         return np.bincount(
             scenarios.row, scenarios.probability * abs(scenarios.values(centred).value)
         )
@@ -132,7 +132,7 @@ class AggregateByVariance(AggregateBound):
 
     def mad(self, task: Task, centred: Form) -> Floats:
         row, cols, values = centred.linear.entries
-        variance = task.set._mad[cols] * (task.space.upper - task.space.lower)[cols] / 2
+        variance = task.set.mad[cols] * (task.space.upper - task.space.lower)[cols] / 2
         return np.sqrt(np.bincount(row, values.constant**2 * variance))
 
 
@@ -146,7 +146,7 @@ def _symmetric(task: Task) -> Counterpart:
     row, cols, values = aggregate.direction.entries
     reach = np.maximum(space.upper - space.mean, space.mean - space.lower)[cols]
     share = np.zeros(task.size)
-    np.maximum.at(share, row, np.minimum(task.set._mad[cols] / reach, 1))
+    np.maximum.at(share, row, np.minimum(task.set.mad[cols] / reach, 1))
     # f(y - r) + f(y + r) grows with r, so r needs only a lower bound.
     bounds = UpperBounds()
     radius = bounds.affine((values.abs() * reach).add_up(row, task.size))

@@ -18,7 +18,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class Comonotone(Rule):
@@ -31,7 +31,7 @@ class Comonotone(Rule):
     name = "comonotone"
     reference = "Meilijson and Nadas (1979), on the three-point laws"
     needs = "a convex function of one aggregate whose coefficients have known signs"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.CLOSED_FORM + 10
 
     def applies(self, task: Task) -> Rows:
@@ -46,7 +46,7 @@ class Comonotone(Rule):
         return rows & aggregate.holds & signed & smallest
 
     def build(self, task: Task) -> Counterpart:
-        aggregate, law = Aggregate(task.form), task.set._three_point
+        aggregate, law = Aggregate(task.form), task.set.three_point
         row, probability, sums = comonotone_sums(aggregate.direction, law)
         expectation = (aggregate.at(row, sums) * probability).add_up(row, task.size)
         return ray_term(task.form, law.rays) + expectation
@@ -66,7 +66,7 @@ class AffineCVaR(Rule):
     reference = Comonotone.reference
     needs = "an affine expression under unknown dependence"
     operators = ("cvar",)
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
@@ -74,9 +74,9 @@ class AffineCVaR(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own, (row, cols, _) = task.set, task.form.linear.entries
-        mean, eps = own._mean[cols], task.eps[row]
-        below, above = mean - own._lower[cols], own._upper[cols] - mean
-        spread, odds = own._mad[cols] / (2 * eps), (1 - eps) / eps
+        mean, eps = own.mean[cols], task.eps[row]
+        below, above = mean - own.lower[cols], own.upper[cols] - mean
+        spread, odds = own.mad[cols] / (2 * eps), (1 - eps) / eps
         lower = mean - np.minimum.reduce([below, spread, above * odds])
         upper = mean + np.minimum.reduce([above, spread, below * odds])
         return largest_on_box(task.form.linear, lower, upper) + task.form.offset
@@ -112,10 +112,10 @@ def comonotone_sums(direction: Matrix, law: ThreePoint) -> tuple[Ints, Floats, V
     return owner[kept], (until - level)[kept], sums
 
 
-def _rising_together(own: MeanMADFamily, direction: Matrix) -> Law:
+def _rising_together(own: MeanMADData, direction: Matrix) -> Law:
     _, cols, values = direction.entries
     laws = [
         law if a > 0 else replace(law, points=law.points[::-1], weights=law.weights[::-1])
-        for law, a in zip(own._marginals(cols), values.value, strict=True)
+        for law, a in zip(own.marginals(cols), values.value, strict=True)
     ]
     return comonotone(laws).listed()

@@ -16,7 +16,7 @@ from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import grid, grid_sizes, is_independent, ray_term
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class Coupling(Rule):
@@ -30,7 +30,7 @@ class Coupling(Rule):
     name = "coupling"
     reference = "Kantorovich duality, on the three-point laws"
     needs = "an expression that is convex in a few mean-MAD coordinates"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.ENUMERATE
     limit, free, unit = 10_000, 27, "scenarios"
     partial_share = 0.15
@@ -39,10 +39,10 @@ class Coupling(Rule):
         return task.form.convex & ~is_independent(task)
 
     def size(self, task: Task) -> Floats:
-        return grid_sizes(task.form, task.set._three_point.weights)
+        return grid_sizes(task.form, task.set.three_point.weights)
 
     def build(self, task: Task) -> Counterpart:
-        form, (points, weights, rays) = task.form, task.set._three_point
+        form, (points, weights, rays) = task.form, task.set.three_point
         scenarios = grid(form, points, weights)
         values = Counterpart.of(scenarios.values(form))
         scenario = owners(np.diff(scenarios.points.indptr))
@@ -60,7 +60,7 @@ class Coupling(Rule):
 
     def law(self, task: Task) -> Law:
         dispatch.require_size(self, task)
-        marginals = task.set._marginals(task.form.touches.indices.astype(np.int64))
+        marginals = task.set.marginals(task.form.touches.indices.astype(np.int64))
         joint = Product(marginals).listed()
         values = values_at(task.form, joint.embedded(task.space.size))[:, 0]
         # Mass is measured against the rarest coordinate of a point, which keeps far points visible.

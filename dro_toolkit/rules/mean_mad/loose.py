@@ -11,7 +11,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
 from dro_toolkit.rules.reductions.sets import Relax
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class DropIndependence(Relax):
@@ -20,7 +20,7 @@ class DropIndependence(Relax):
     name = "any-dependence"
     needs = "an expression that is convex in independent coordinates"
     operators = ("expectation", "cvar")
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.LOOSE - 10
 
     def applies(self, task: Task) -> Rows:
@@ -40,7 +40,7 @@ class Spread(Rule):
         "an expression that is convex everywhere, in several mean-MAD coordinates of unknown "
         "dependence (for independent ones see 'any-dependence')"
     )
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.LOOSE + 50
     exact = False
 
@@ -51,7 +51,7 @@ class Spread(Rule):
         form, mean, law = (
             task.form.rebuilt(task.space.unbounded()),
             task.space.mean,
-            task.set._three_point,
+            task.set.three_point,
         )
         count, touched = form.dimension, form.touches.indices
         guard(2 * count @ count)

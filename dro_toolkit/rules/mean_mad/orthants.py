@@ -16,7 +16,7 @@ from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import is_independent
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class Orthants(Rule):
@@ -29,7 +29,7 @@ class Orthants(Rule):
     name = "orthants"
     reference = "Jensen's inequality in each orthant"
     needs = "a concave piecewise-linear expression without variables"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.ENUMERATE
     limit, unit = 10_000, "pairs of an orthant and a piece"
 
@@ -57,14 +57,14 @@ def _solve(task: Task) -> tuple[float, Law]:
     """Work in units of half a MAD from the mean, and of the largest slope."""
     own, touched = task.set, task.form.touches.indices.astype(np.int64)
     affine = -pieces(-task.form).form
-    offsets = affine.offset.value + affine.linear.value @ own._mean
+    offsets = affine.offset.value + affine.linear.value @ own.mean
     if not touched.size:
         return offsets.min(), Discrete(touched, np.empty((1, 0)), np.ones(1))
-    mean, unit = own._mean[touched], own._mad[touched] / 2
+    mean, unit = own.mean[touched], own.mad[touched] / 2
     slopes = affine.linear.value[:, touched].toarray() * unit
     base, scale = offsets.min(), np.abs(slopes).max()
     signs = np.array(list(itertools.product((-1.0, 1.0), repeat=len(touched))))
-    reach = np.where(signs > 0, own._upper[touched] - mean, mean - own._lower[touched]) / unit
+    reach = np.where(signs > 0, own.upper[touched] - mean, mean - own.lower[touched]) / unit
 
     mass, value = cp.Variable((len(signs), 1), nonneg=True), cp.Variable((len(signs), 1))
     moment = cp.Variable(signs.shape, nonneg=True)
@@ -75,15 +75,15 @@ def _solve(task: Task) -> tuple[float, Law]:
         cp.multiply(moment, 1 / reach) <= mass,
         *(cp.sum(cp.multiply(signs == side, moment), axis=0) == 1 for side in (-1, 1)),
     ]
-    if own._beta is not None:
-        constraints.append((signs > 0).T @ mass[:, 0] == own._beta[touched])
+    if own.beta is not None:
+        constraints.append((signs > 0).T @ mass[:, 0] == own.beta[touched])
     best = solvers.solve(cp.Problem(cp.Maximize(cp.sum(value)), constraints), "a best case")
 
     # Moment without mass lies at infinity, and beta needs points strictly below the mean.
     weights = np.maximum(mass.value[:, 0], 1e-9 * (moment.value.max(axis=1) > 1e-9))
     distance = moment.value / np.maximum(weights, 1e-300)[:, None]
-    nudged = np.maximum(distance, 1e-7 * (signs < 0) * (own._beta is not None))
+    nudged = np.maximum(distance, 1e-7 * (signs < 0) * (own.beta is not None))
     used = weights > 1e-12
     attained = np.allclose(weights, mass.value[:, 0], 0, 1e-12) and (nudged == distance)[used].all()
-    points = np.clip(mean + signs * nudged * unit, own._lower[touched], own._upper[touched])
+    points = np.clip(mean + signs * nudged * unit, own.lower[touched], own.upper[touched])
     return base + scale * best, Discrete(touched, points[used], weights[used], bool(attained))

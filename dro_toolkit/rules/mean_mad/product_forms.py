@@ -13,7 +13,7 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class Quadratic(Rule):
@@ -25,7 +25,7 @@ class Quadratic(Rule):
     name = "independent-quadratic"
     reference = "independent coordinates are uncorrelated"
     needs = "a quadratic in independent coordinates"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.WHOLE
     structural = True
 
@@ -63,7 +63,7 @@ class Exponential(Rule):
     name = "independent-exponential"
     reference = "Postek et al. (2018), section 3.1"
     needs = "the exponential of an affine expression in bounded independent coordinates"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.CLOSED_FORM - 10
 
     def applies(self, task: Task) -> Rows:
@@ -77,7 +77,7 @@ class Exponential(Rule):
         )
 
     def build(self, task: Task) -> Counterpart:
-        space, law, ((weights, term),) = task.space, task.set._three_point, task.form.terms
+        space, law, ((weights, term),) = task.space, task.set.three_point, task.form.terms
         _, entries, factors = weights.entries
         exponent = term.args[0].take(entries)
         row, cols, slopes = exponent.linear.entries

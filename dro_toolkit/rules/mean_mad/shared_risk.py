@@ -17,7 +17,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.reductions.members import all_members, largest, members
 from dro_toolkit.rules.scalar.linear.laws import quantile_law
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class Sides:
@@ -32,12 +32,12 @@ class Sides:
         own, (inner, self.owner) = task.set, members(task.form)
         _, cols, values = inner.linear.entries
         self.slope = np.abs(values.constant)
-        self.centre = inner.offset + inner.linear.dot(own._mean)
+        self.centre = inner.offset + inner.linear.dot(own.mean)
         self.row, code, self.side = pairs(self.owner, 2 * cols + (values.constant < 0))
         self.coordinate, down = np.divmod(code, 2)
         at, self.eps = self.coordinate, task.eps[self.row]
-        self.half_mad = own._mad[at] / 2
-        self.reach = np.where(down, (own._mean - own._lower)[at], (own._upper - own._mean)[at])
+        self.half_mad = own.mad[at] / 2
+        self.reach = np.where(down, (own.mean - own.lower)[at], (own.upper - own.mean)[at])
         self.sharp = self.eps < np.where(down, *(tail[at] for tail in _largest_tails(own)[::-1]))
         self.least = self.half_mad / self.reach
         """The least risk that a side is charged while it shares."""
@@ -75,7 +75,7 @@ class RiskSharing(Rule):
     reference = "Roos et al. (2022), Theorem 1, with optimised Bonferroni shares"
     needs = "a joint constraint whose rows each hold one mean-MAD coordinate, times a number"
     operators = ("quantile",)
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.REDUCE - 38
     independent: ClassVar[bool] = False
 
@@ -85,7 +85,7 @@ class RiskSharing(Rule):
     def applies(self, task: Task) -> Rows:
         inner, owner = members(task.form)
         simple = inner.is_affine & (inner.dimension == 1) & inner.linear.numeric
-        known = ~task.form.touching(np.isinf(task.set._mad))
+        known = ~task.form.touching(np.isinf(task.set.mad))
         rows = all_members(simple, owner, task.size) & known
         if task.method in ("auto", "exact") and not task.options.get("joint") and rows.any():
             rows[rows] = self.is_exact(task.take(np.flatnonzero(rows)))
@@ -204,9 +204,9 @@ class _Shares:
         return needed(high)[0]
 
 
-def _largest_tails(own: MeanMADFamily) -> tuple[Floats, Floats]:
+def _largest_tails(own: MeanMADData) -> tuple[Floats, Floats]:
     """How much probability each coordinate can have above its mean, and how much below."""
-    if own._beta is not None:
-        return own._beta, 1 - own._beta
-    weights = own._three_point.weights
+    if own.beta is not None:
+        return own.beta, 1 - own.beta
+    weights = own.three_point.weights
     return 1 - weights[:, 0] - 1e-12, 1 - weights[:, 2] - 1e-12

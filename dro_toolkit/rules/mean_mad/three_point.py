@@ -27,7 +27,7 @@ from dro_toolkit.rules.mean_mad.grid import (
     ray_term,
 )
 from dro_toolkit.rules.reductions.splitting import Split, linked
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 Measure = Callable[[Floats, Floats, float], float]
 
@@ -43,14 +43,14 @@ class CommonLaw(Split):
     name = "common-law"
     reference = "Postek et al. (2018), section 3.1"
     needs = "a sum of convex terms"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.SPLIT
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
         form, alone = task.form, 1 + np.arange(summands.size)
         if not task.set.independent:
             return alone * (form.convex[owner] & (summands.dimension == 1))
-        common = (form.convex | (form.concave & (task.set._beta is not None)))[owner]
+        common = (form.convex | (form.concave & (task.set.beta is not None)))[owner]
         if common.all():
             return alone
         return np.where(common, alone, linked(summands, owner, np.arange(task.space.size)))
@@ -73,7 +73,7 @@ class ThreePoint(Rule):
     name = "three-point"
     reference = "Postek et al. (2018), equations 8 and 14"
     needs = "an expression that is convex in independent mean-MAD coordinates"
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.CLOSED_FORM
     limit, free, unit = 100_000, 27, "scenarios"
     partial_share = 0.015
@@ -82,17 +82,17 @@ class ThreePoint(Rule):
         return task.form.convex & is_independent(task) & (task.form.summand_counts <= 1)
 
     def size(self, task: Task) -> Floats:
-        return discounted(task.form, grid_sizes(task.form, task.set._three_point.weights))
+        return discounted(task.form, grid_sizes(task.form, task.set.three_point.weights))
 
     def build(self, task: Task) -> Counterpart:
-        points, weights, rays = task.set._three_point
+        points, weights, rays = task.set.three_point
         form = one_sided_hinges(task.form)
         curved = form.nonlinear_part
         expectation = grid(curved, points, weights).expectation(curved)
         return ray_term(curved, rays) + (expectation + at_point(form.affine_part, task.space.mean))
 
     def law(self, task: Task) -> Law:
-        return Product(task.set._marginals(task.form.touches.indices.astype(np.int64)))
+        return Product(task.set.marginals(task.form.touches.indices.astype(np.int64)))
 
 
 class SeparableThreePoint(ThreePoint):
@@ -111,7 +111,7 @@ class SeparableThreePoint(ThreePoint):
         return np.zeros(task.size)
 
     def build(self, task: Task) -> Counterpart:
-        points, weights, rays = task.set._three_point
+        points, weights, rays = task.set.three_point
         form = one_sided_hinges(task.form)
         terms, owner = form.summands()
         values = ray_term(terms, rays) + grid(terms, points, weights).expectation(terms)
@@ -130,7 +130,7 @@ class ThreePointCVaR(ThreePoint):
         return task.form.convex & is_independent(task)
 
     def build(self, task: Task) -> Counterpart:
-        form, (points, weights, rays) = task.form, task.set._three_point
+        form, (points, weights, rays) = task.form, task.set.three_point
         scenarios = grid(form, points, weights)
         losses = scenarios.values(form)
         tails = ray_term(form.positive_part(), rays) * (1 / task.eps)

@@ -14,18 +14,18 @@ from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_mad.grid import discounted, grid, grid_sizes, is_independent
-from dro_toolkit.sets.mean_mad import MeanMAD, MeanMADBeta, MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _FARTHEST_LOGIT = 60.0
 
 
-def two_point(own: MeanMADFamily, at: Ints, below: Floats, above: Floats) -> Floats:
+def two_point(own: MeanMADData, at: Ints, below: Floats, above: Floats) -> Floats:
     """The conditional means below and above the mean, given the probabilities of the two sides."""
-    mean, half = own._mean[at], own._mad[at] / 2
+    mean, half = own.mean[at], own.mad[at] / 2
     with np.errstate(divide="ignore", invalid="ignore"):
         points = np.column_stack([mean - half / below, mean + half / above])
     points[half == 0] = mean[half == 0, None]
-    return np.clip(points, own._lower[at, None], own._upper[at, None])
+    return np.clip(points, own.lower[at, None], own.upper[at, None])
 
 
 class TwoPoint(Rule):
@@ -39,12 +39,12 @@ class TwoPoint(Rule):
     name = "two-point"
     reference = "Postek et al. (2018), equations 11 and 16"
     needs = "an expression that is concave in independent coordinates with a known beta"
-    sets = (MeanMADBeta,)
+    sets = (MeanMADData,)
     rank = Rank.CLOSED_FORM
     limit, free, unit = 100_000, 32, "scenarios"
 
     def applies(self, task: Task) -> Rows:
-        return task.form.concave & is_independent(task)
+        return task.set.beta is not None and task.form.concave & is_independent(task)
 
     def size(self, task: Task) -> Floats:
         return discounted(task.form, grid_sizes(task.form, self._table(task.set)[1]))
@@ -58,8 +58,9 @@ class TwoPoint(Rule):
         return Product([Discrete(np.array([i]), points[i, :, None], weights[i]) for i in touched])
 
     @staticmethod
-    def _table(own: MeanMADBeta) -> tuple[Floats, Floats]:
-        below, above = 1 - own._beta, own._beta
+    def _table(own: MeanMADData) -> tuple[Floats, Floats]:
+        above = np.asarray(own.beta)
+        below = 1 - above
         return two_point(own, np.arange(own.size), below, above), np.column_stack([below, above])
 
 
@@ -73,12 +74,14 @@ class TwoPointSearch(Rule):
     name = "two-point-search"
     reference = "Postek et al. (2018), equation 12"
     needs = "a concave function of one coordinate, without variables inside"
-    sets = (MeanMAD,)
+    sets = (MeanMADData,)
     rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
         form = task.form
-        rows = form.concave & (form.dimension == 1) & (not task.set.at_most)
+        rows = (
+            form.concave & (form.dimension == 1) & (not task.set.at_most and task.set.beta is None)
+        )
         return rows.any() and rows & (form.fixed | _is_weighted(form) | task.value_only)
 
     def build(self, task: Task) -> Counterpart:
@@ -116,9 +119,9 @@ def _search(task: Task) -> tuple[Floats, Floats]:
     """The largest bound for each row and the log-odds of its ``beta``, on ever finer grids."""
     own, steps = task.set, np.linspace(0, 1, 17)
     coordinate = task.form.touches.indices
-    mean, half = own._mean[coordinate], own._mad[coordinate] / 2
-    low = np.maximum(logit(half / (own._upper[coordinate] - mean)), -_FARTHEST_LOGIT)
-    high = np.minimum(-logit(half / (mean - own._lower[coordinate])), _FARTHEST_LOGIT)
+    mean, half = own.mean[coordinate], own.mad[coordinate] / 2
+    low = np.maximum(logit(half / (own.upper[coordinate] - mean)), -_FARTHEST_LOGIT)
+    high = np.minimum(-logit(half / (mean - own.lower[coordinate])), _FARTHEST_LOGIT)
     every = np.arange(task.size)
     row = np.repeat(every, len(steps))
     for _ in range(15):

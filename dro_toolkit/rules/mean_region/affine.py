@@ -19,8 +19,8 @@ from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_region.common import any_dependence, raised, spread
 from dro_toolkit.rules.mean_region.primal import tail_law
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.sets.delage_ye import DelageYe
-from dro_toolkit.sets.interval_mad import IntervalMAD
+from dro_toolkit.set_data.interval_mad import IntervalMADData
+from dro_toolkit.set_data.second_moments import DelageYeData
 
 
 class IntervalTail(Rule):
@@ -35,7 +35,7 @@ class IntervalTail(Rule):
     reference = "two-point laws, coupled comonotonically"
     needs = "an affine expression"
     operators = ("cvar", "quantile")
-    sets = (IntervalMAD,)
+    sets = (IntervalMADData,)
     rank = Rank.WHOLE + 20
 
     def applies(self, task: Task) -> Rows:
@@ -46,11 +46,11 @@ class IntervalTail(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own, (row, cols, _) = task.set, task.form.linear.entries
-        center, mad, eps = own._center[cols], own._mad[cols], task.eps[row]
-        below, above = center - own._lower[cols], own._upper[cols] - center
-        down = _reach(center - own._means[0][cols], mad, below, above, eps)
-        up = _reach(own._means[1][cols] - center, mad, above, below, eps)
-        return largest_on_box(task.form.linear, -down, up) + at_point(task.form, own._center)
+        center, mad, eps = own.center[cols], own.mad[cols], task.eps[row]
+        below, above = center - own.lower[cols], own.upper[cols] - center
+        down = _reach(center - own.means[0][cols], mad, below, above, eps)
+        up = _reach(own.means[1][cols] - center, mad, above, below, eps)
+        return largest_on_box(task.form.linear, -down, up) + at_point(task.form, own.center)
 
     def law(self, task: Task) -> Law:
         return tail_law(task)
@@ -68,20 +68,20 @@ class EllipsoidTail(Rule):
     reference = "Delage and Ye (2010), with Cantelli's inequality"
     needs = "an affine expression"
     operators = ("cvar", "quantile")
-    sets = (DelageYe,)
+    sets = (DelageYeData,)
     rank = Rank.WHOLE + 20
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine
 
     def is_exact(self, task: Task) -> Rows:
-        return task.set._is_free
+        return task.set.is_free
 
     def build(self, task: Task) -> Counterpart:
         own, eps = task.set, task.eps
-        form, drift = raised(task.form, own), np.minimum(own._drift, np.sqrt(eps))
+        form, drift = raised(task.form, own), np.minimum(own.drift, np.sqrt(eps))
         kappa = drift + np.sqrt((1 - drift**2) * (1 - eps) / eps)
-        return Counterpart.of(at_point(form, own._center) + spread(form.linear, own) * kappa)
+        return Counterpart.of(at_point(form, own.center) + spread(form.linear, own) * kappa)
 
     def law(self, task: Task) -> Law:
         return tail_law(task)
@@ -94,7 +94,7 @@ class QuantileIsCVaR(Rule):
     reference = "Jensen's inequality on the tail"
     needs = "an affine expression"
     operators = ("quantile",)
-    sets = (DelageYe,)
+    sets = (DelageYeData,)
     rank = Rank.WHOLE + 30
 
     def applies(self, task: Task) -> Rows:
@@ -116,7 +116,7 @@ class SquareOfAffine(Rule):
     name = "square"
     reference = "Delage and Ye (2010)"
     needs = "the square of an affine expression"
-    sets = (DelageYe,)
+    sets = (DelageYeData,)
     rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
@@ -127,7 +127,7 @@ class SquareOfAffine(Rule):
         return squares & form.convex & (form.summand_counts == 1) & (form.linear.counts == 0)
 
     def is_exact(self, task: Task) -> Rows:
-        return task.set._is_free
+        return task.set.is_free
 
     def build(self, task: Task) -> Counterpart:
         own, total = task.set, task.form.offset
@@ -137,11 +137,11 @@ class SquareOfAffine(Rule):
         return Counterpart.of(total)
 
 
-def _square(inner: Form, own: DelageYe) -> Vector:
-    middle, size = at_point(inner, own._center).expr(), spread(inner.linear, own).expr()
+def _square(inner: Form, own: DelageYeData) -> Vector:
+    middle, size = at_point(inner, own.center).expr(), spread(inner.linear, own).expr()
     size = cp.atoms.affine.wraps.nonneg_wrap(size)
-    shifted = cp.square(cp.abs(middle) + own._drift * size)
-    return Vector.of(shifted + (1 - own._drift**2) * cp.square(size))
+    shifted = cp.square(cp.abs(middle) + own.drift * size)
+    return Vector.of(shifted + (1 - own.drift**2) * cp.square(size))
 
 
 def _reach(drift: Floats, mad: Floats, ahead: Floats, behind: Floats, eps: Floats) -> Floats:

@@ -20,7 +20,7 @@ from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_region.common import SETS, any_dependence
 from dro_toolkit.rules.mean_region.primal import Points
 from dro_toolkit.rules.mean_region.shift import shifted
-from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.set_data.second_moments import DelageYeData
 
 _TOUCHING = 1e-10
 
@@ -48,9 +48,9 @@ class WorstProbability(Rule):
 
     def size(self, task: Task) -> Floats:
         own, faces = task.set, np.minimum(_faces(task), 1e30)
-        if not isinstance(own, DelageYe):
+        if not isinstance(own, DelageYeData):
             return 100 * faces * task.form.dimension
-        order = np.minimum(faces, task.form.dimension) if own._is_free else own.size
+        order = np.minimum(faces, task.form.dimension) if own.is_free else own.size
         parts = np.where(np.isfinite(piece_counts(task.form)), faces, 1)
         return (order + parts + 1) ** 4 / 4 + 100 * faces * order
 
@@ -73,10 +73,12 @@ def _faces(task: Task) -> Floats:
 
 def _probabilities(task: Task) -> Floats:
     form, own = task.form, task.set
-    simple = form.is_affine & (own._is_free if isinstance(own, DelageYe) else form.dimension == 1)
+    simple = form.is_affine & (
+        own.is_free if isinstance(own, DelageYeData) else form.dimension == 1
+    )
     values = np.empty(task.size)
     if simple.any():
-        tail = _ellipsoid_tail if isinstance(own, DelageYe) else _interval_tail
+        tail = _ellipsoid_tail if isinstance(own, DelageYeData) else _interval_tail
         values[simple] = tail(task.take(np.flatnonzero(simple)))
     for i in np.flatnonzero(~simple):
         row = task.take(np.array([i]))
@@ -91,28 +93,28 @@ def _probabilities(task: Task) -> Floats:
 def _ellipsoid_tail(task: Task) -> Floats:
     """Cantelli's bound at the worst mean; Markov's once that mean is within the ellipsoid."""
     own, linear = task.set, task.form.linear.value
-    gap = -(task.form.offset.value + linear @ own._center)
-    size = np.linalg.norm(linear @ own._factor, axis=1)
+    gap = -(task.form.offset.value + linear @ own.center)
+    size = np.linalg.norm(linear @ own.factor, axis=1)
     # With a singular covariance a row can be constant, up to rounding.
-    constant = size <= 1e-12 * (abs(linear) @ own._spread)
+    constant = size <= 1e-12 * (abs(linear) @ own.std)
     with np.errstate(all="ignore"):
-        drift = np.minimum(own._drift, size / gap)
+        drift = np.minimum(own.drift, size / gap)
         variance = 1 - drift**2
         bound = variance / (variance + (gap / size - drift) ** 2)
     holds = gap < 0 if task.options.get("strict") else gap <= 0
-    return np.where(constant, holds, np.where(gap <= own._drift * size, 1, bound))
+    return np.where(constant, holds, np.where(gap <= own.drift * size, 1, bound))
 
 
 def _interval_tail(task: Task) -> Floats:
     own, (_, cols, slopes) = task.set, task.form.linear.entries
-    center, rising = own._center[cols], slopes.constant > 0
+    center, rising = own.center[cols], slopes.constant > 0
     threshold = -task.form.offset.constant / slopes.constant
     gap = np.where(rising, threshold - center, center - threshold)
-    below, above = center - own._lower[cols], own._upper[cols] - center
+    below, above = center - own.lower[cols], own.upper[cols] - center
     ahead, behind = np.where(rising, above, below), np.where(rising, below, above)
-    drift = np.where(rising, own._means[1][cols] - center, center - own._means[0][cols])
+    drift = np.where(rising, own.means[1][cols] - center, center - own.means[0][cols])
     with np.errstate(all="ignore"):
-        bound = np.minimum((own._mad[cols] + drift) / (2 * gap), 1 - (gap - drift) / (gap + behind))
+        bound = np.minimum((own.mad[cols] + drift) / (2 * gap), 1 - (gap - drift) / (gap + behind))
     rounding = 4 * np.spacing(np.abs(threshold) + np.abs(center))
     reached = gap < ahead - rounding if task.options.get("strict") else gap <= ahead + rounding
     return np.where(gap <= drift, 1, bound) * reached

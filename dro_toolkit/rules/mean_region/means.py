@@ -10,6 +10,7 @@ import numpy as np
 from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
+from dro_toolkit.conic.cones import conic_form
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
@@ -17,11 +18,9 @@ from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_region.common import SETS, raised, spread
 from dro_toolkit.rules.mean_region.primal import pieces_law
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.delage_ye import DelageYe
-from dro_toolkit.sets.supports.box import Box
-from dro_toolkit.sets.supports.convex_set import ConvexSet
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.second_moments import DelageYeData
+from dro_toolkit.set_data.supports import ConicData, EllipsoidData, SupportData
 
 
 class LargestMean(Rule):
@@ -38,9 +37,9 @@ class LargestMean(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own, form = task.set, task.form
-        if isinstance(own, DelageYe) and not _ellipsoid_fits(own):
+        if isinstance(own, DelageYeData) and not _ellipsoid_fits(own):
             form = raised(form, own)
-        return largest_drift(form.linear, own) + at_point(form, own._center)
+        return largest_drift(form.linear, own) + at_point(form, own.center)
 
     def law(self, task: Task) -> Law:
         return pieces_law(task)
@@ -71,37 +70,38 @@ class BestMean(Rule):
 
 def largest_drift(linear: Matrix, own: Any) -> Counterpart:
     """The largest ``linear @ (m - center)`` over the interval or the whole ellipsoid of means."""
-    if isinstance(own, DelageYe):
-        return Counterpart.of(spread(linear * own._drift, own))
-    low, high = ((end - own._center)[linear.entries[1]] for end in own._means)
+    if isinstance(own, DelageYeData):
+        return Counterpart.of(spread(linear * own.drift, own))
+    low, high = ((end - own.center)[linear.entries[1]] for end in own.means)
     return largest_on_box(linear, low, high)
 
 
-def _ellipsoid_fits(own: DelageYe) -> bool:
-    reach = own._drift * own._spread
-    return bool(((own._lower <= own._center - reach) & (own._center + reach <= own._upper)).all())
+def _ellipsoid_fits(own: DelageYeData) -> bool:
+    reach = own.drift * own.std
+    return bool(((own.lower <= own.center - reach) & (own.center + reach <= own.upper)).all())
 
 
 def _over_means(task: Task) -> Task:
     return task.on(task.form.rebuilt(Space([_means(task.set)])), operator="value")
 
 
-def _means(own: Any) -> UncertaintySet:
-    if not isinstance(own, DelageYe):
-        return Box(*own._means)
-    if own._drift == 0:
-        return Box(own._center, own._center)
+def _means(own: Any) -> SetData:
+    if not isinstance(own, DelageYeData):
+        return SupportData.box(*own.means)
+    if own.drift == 0:
+        return SupportData.box(own.center, own.center)
     if _ellipsoid_fits(own):
-        return Ellipsoid(own._center, own._drift * own._factor)
-    reach, unit = own._drift * own._spread, np.where(own._std > 0, own._spread, 1.0)
+        return EllipsoidData.of(own.center, own.drift * own.factor)
+    reach, unit = own.drift * own.std, np.where(own.std > 0, own.std, 1.0)
     low, high = (
-        np.maximum(own._lower, own._center - reach),
-        np.minimum(own._upper, own._center + reach),
+        np.maximum(own.lower, own.center - reach),
+        np.minimum(own.upper, own.center + reach),
     )
 
     def constraints(z: cp.Expression) -> list[cp.Constraint]:
-        u = cp.Variable(own._factor.shape[1])
-        on_ellipsoid = (z - own._center) / unit == own._drift * own._factor / unit[:, None] @ u
+        u = cp.Variable(own.factor.shape[1])
+        on_ellipsoid = (z - own.center) / unit == own.drift * own.factor / unit[:, None] @ u
         return [on_ellipsoid, cp.norm(u) <= 1, z >= low, z <= high]
 
-    return ConvexSet(own.size, constraints)
+    z = cp.Variable(own.size)
+    return ConicData.of("ConvexSet", conic_form([z], constraints(z)))

@@ -28,7 +28,7 @@ from dro_toolkit.rules.mean_mad.grid import Grid, grid, grid_sizes
 from dro_toolkit.rules.mean_region.common import any_dependence, scaled_pieces
 from dro_toolkit.rules.mean_region.primal import pieces_law
 from dro_toolkit.rules.reductions.splitting import Split, linked
-from dro_toolkit.sets.interval_mad import IntervalMAD
+from dro_toolkit.set_data.interval_mad import IntervalMADData
 
 _SIDES = (-1, 1)
 
@@ -39,7 +39,7 @@ class SeparateTerms(Split):
     name = "components"
     reference = "separability"
     needs = "a sum whose parts touch different coordinates"
-    sets = (IntervalMAD,)
+    sets = (IntervalMADData,)
     rank = Rank.SPLIT
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
@@ -50,7 +50,7 @@ class Priced(Rule):
     """Base class. Exact for one coordinate or unknown dependence; safe under independence."""
 
     reference = "Isii (1962); Wiesemann, Kuhn and Sim (2014)"
-    sets = (IntervalMAD,)
+    sets = (IntervalMADData,)
 
     def is_exact(self, task: Task) -> Rows:
         return any_dependence(task)
@@ -73,13 +73,13 @@ class PricedPieces(Priced):
     def build(self, task: Task) -> Counterpart:
         own, form, prices = task.set, task.form, _Prices(task)
         guard(10 * piece_counts(form) @ form.dimension)
-        found, units = scaled_pieces(form, own._mad)
+        found, units = scaled_pieces(form, own.mad)
         count = form.dimension[found.owner]
         piece, pair = owners(count), ranges(starts(form.dimension)[found.owner], count)
         cols = form.touches.indices[pair]
         rows, present, values = found.form.linear.entries
         place = np.searchsorted(piece * own.size + cols, rows * own.size + present)
-        slopes = (values * own._mad[present]).add_up(place, len(pair))
+        slopes = (values * own.mad[present]).add_up(place, len(pair))
 
         # The gain of moving to an end. Towards an infinite one the price must cover the slope.
         gain = Vector.of(cp.Variable(len(pair), nonneg=True))
@@ -89,7 +89,7 @@ class PricedPieces(Priced):
                 net = (slopes * side - price.take(pair)).take(moves)
                 constraints.append((net - gain.take(moves) * (1 / room[cols[moves]])).expr() <= 0)
         level = Vector.of(cp.Variable(task.size))
-        tops = at_point(found.form, own._center) + gain.add_up(piece, found.form.size)
+        tops = at_point(found.form, own.center) + gain.add_up(piece, found.form.size)
         constraints.append((tops - level.take(found.owner)).expr() <= 0)
         return Counterpart.of((level + prices.charge) * units, constraints)
 
@@ -130,7 +130,7 @@ class PricedScenarios(Priced):
         row, cols = owners(form.dimension), form.touches.indices
         for side, price, room in zip(_SIDES, prices.both, _rooms(own), strict=True):
             if (pair := np.flatnonzero(np.isinf(room[cols]))).size:
-                steps = side * own._mad[cols[pair]], cols[pair], np.arange(len(pair) + 1)
+                steps = side * own.mad[cols[pair]], cols[pair], np.arange(len(pair) + 1)
                 rays = sp.csr_array(steps, (len(pair), own.size))
                 growth, steep = slopes.along(form, row[pair], rays)
                 infinite[row[pair[steep]]] = True
@@ -145,13 +145,13 @@ class PricedScenarios(Priced):
 
     def law(self, task: Task) -> Law | None:
         own, cols = task.set, task.form.touches.indices.astype(np.int64)
-        if np.isinf(own._upper - own._lower)[cols].any():
+        if np.isinf(own.upper - own.lower)[cols].any():
             return None
         dispatch.require_size(self, task)
         scenarios = grid(task.form, *_options(own))
         values, (down, up) = scenarios.values(task.form).value, _moves(task, scenarios)
         weights = cp.Variable(len(values), nonneg=True)
-        low, high = ((end - own._center)[cols] / own._mad[cols] for end in own._means)
+        low, high = ((end - own.center)[cols] / own.mad[cols] for end in own.means)
         drift, total = (up - down).T @ weights, (up + down).T @ weights
         gain = cp.Maximize((values - values.mean()) / (np.ptp(values) or 1.0) @ weights)
         constraints = [cp.sum(weights) == 1, low <= drift, drift <= high, total <= 1]
@@ -176,28 +176,28 @@ class _Prices:
         own, cols = task.set, task.form.touches.indices
         width, tilt = cp.Variable(len(cols), nonneg=True), cp.Variable(len(cols))
         self.both = [Vector.of(width) + Vector.of(tilt) * side for side in _SIDES]
-        low, high = ((end - own._center)[cols] / own._mad[cols] for end in own._means)
+        low, high = ((end - own.center)[cols] / own.mad[cols] for end in own.means)
         drift = Vector.of(tilt) * ((high + low) / 2) + Vector.of(cp.abs(tilt)) * ((high - low) / 2)
         self.charge = (Vector.of(width) + drift).add_up(owners(task.form.dimension), task.size)
 
 
-def _rooms(own: IntervalMAD) -> tuple[Floats, Floats]:
+def _rooms(own: IntervalMADData) -> tuple[Floats, Floats]:
     """How many MADs each coordinate can move down, and up."""
-    unit = np.where(own._mad > 0, own._mad, 1)
-    return (own._center - own._lower) / unit, (own._upper - own._center) / unit
+    unit = np.where(own.mad > 0, own.mad, 1)
+    return (own.center - own.lower) / unit, (own.upper - own.center) / unit
 
 
-def _options(own: IntervalMAD) -> tuple[Floats, Floats]:
+def _options(own: IntervalMADData) -> tuple[Floats, Floats]:
     """The lower end, the center and the upper end, with a one for those that are points."""
-    points = np.column_stack([own._lower, own._center, own._upper])
-    usable = np.isfinite(points) & ((points != own._center[:, None]) | [False, True, False])
-    return np.where(usable, points, own._center[:, None]), 1.0 * usable
+    points = np.column_stack([own.lower, own.center, own.upper])
+    usable = np.isfinite(points) & ((points != own.center[:, None]) | [False, True, False])
+    return np.where(usable, points, own.center[:, None]), 1.0 * usable
 
 
 def _moves(task: Task, scenarios: Grid) -> list[sp.csr_array]:
     """For each scenario, the MADs by which each pair of its row has moved down, and up."""
     own, count, points = task.set, task.form.dimension, scenarios.points
-    gaps = (points.data - own._center[points.indices]) / own._mad[points.indices]
+    gaps = (points.data - own.center[points.indices]) / own.mad[points.indices]
     pair = ranges(starts(count)[scenarios.row], count[scenarios.row])
     shape = len(scenarios.row), int(count.sum())
     return [sp.csr_array((np.maximum(s * gaps, 0), pair, points.indptr), shape) for s in _SIDES]

@@ -18,7 +18,7 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete
 from dro_toolkit.errors import SolveError
 from dro_toolkit.planning.rule import Task
-from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.set_data.second_moments import DelageYeData
 
 _NO_MASS, _FAR_MASS = 1e-8, 1e-6
 
@@ -31,14 +31,14 @@ class Points:
 
     def __init__(self, own: Any, affine: Form, count: int) -> None:
         self.own, linear = own, affine.linear.value
-        self.offsets = affine.offset.value + linear @ own._center
-        if isinstance(own, DelageYe):
-            self.coordinates, self.basis = np.arange(own.size), own._factor
-            if own._is_free:
+        self.offsets = affine.offset.value + linear @ own.center
+        if isinstance(own, DelageYeData):
+            self.coordinates, self.basis = np.arange(own.size), own.factor
+            if own.is_free:
                 self.basis = self.basis @ row_space(linear @ self.basis).T
         else:
             self.coordinates = np.unique(affine.linear.cols)
-            self.basis = np.diag(own._mad[self.coordinates])
+            self.basis = np.diag(own.mad[self.coordinates])
         self.slopes = linear[:, self.coordinates] @ self.basis
         self.masses = cp.Variable(count, nonneg=True)
         self.moments = cp.Variable((count, self.basis.shape[1]))
@@ -46,7 +46,7 @@ class Points:
     def faces(self) -> tuple[Floats, Floats]:
         """The support as ``room + normals @ u >= 0``."""
         own, at = self.own, self.coordinates
-        room = np.concatenate([(own._center - own._lower)[at], (own._upper - own._center)[at]])
+        room = np.concatenate([(own.center - own.lower)[at], (own.upper - own.center)[at]])
         normals = np.vstack([self.basis, -self.basis])
         sizes = np.linalg.norm(normals, axis=1)
         kept = np.isfinite(room) & (sizes > 0)
@@ -64,13 +64,13 @@ class Points:
     def law(self, attained: bool = True) -> Discrete:
         """The law that the last solve found. What it sent to infinity is given a little mass."""
         escaped = (self.masses.value < _NO_MASS) & (np.abs(self.moments.value).max(axis=1) > 1e-7)
-        if escaped.any() and not isinstance(self.own, DelageYe):
+        if escaped.any() and not isinstance(self.own, DelageYeData):
             attained = False
             self.maximise(self.gain, [*self.extra, self.masses[escaped] >= _FAR_MASS])
         kept, own, at = self.masses.value >= _NO_MASS, self.own, self.coordinates
         masses = self.masses.value[kept]
-        points = own._center[at] + self.moments.value[kept] / masses[:, None] @ self.basis.T
-        points = np.clip(points, own._lower[at], own._upper[at])
+        points = own.center[at] + self.moments.value[kept] / masses[:, None] @ self.basis.T
+        points = np.clip(points, own.lower[at], own.upper[at])
         return Discrete(at, points, masses / masses.sum(), attained)
 
     def _in_set(self) -> list[cp.Constraint]:
@@ -79,13 +79,13 @@ class Points:
         constraints, mean = [cp.sum(masses) == 1], cp.sum(moments, axis=0)
         if room.size:
             constraints.append(cp.outer(masses, room) + moments @ normals.T >= 0)
-        if not isinstance(own, DelageYe):
+        if not isinstance(own, DelageYeData):
             at = self.coordinates
-            low, high = ((end - own._center)[at] / own._mad[at] for end in own._means)
+            low, high = ((end - own.center)[at] / own.mad[at] for end in own.means)
             return [*constraints, mean >= low, mean <= high, cp.sum(cp.abs(moments), axis=0) <= 1]
         identity = np.eye(moments.shape[1])
         second = cp.bmat([[identity, moments.T], [moments, cp.diag(masses)]]) >> 0
-        return [*constraints, second, cp.norm(mean) <= own._drift if own._drift else mean == 0]
+        return [*constraints, second, cp.norm(mean) <= own.drift if own.drift else mean == 0]
 
 
 def row_space(matrix: Floats) -> Floats:

@@ -20,7 +20,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_region.common import raised, scaled_pieces, spread, whitened
 from dro_toolkit.rules.mean_region.primal import pieces_law, row_space
-from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.set_data.second_moments import DelageYeData
 
 _MOST_PIECES = 5000
 _SMALLEST_COST = 50_000
@@ -36,32 +36,32 @@ class QuadraticOfAggregate(Rule):
     name = "cone"
     reference = "Delage and Ye (2010), Lemma 1, on one aggregate"
     needs = "a convex piecewise-linear function of one aggregate"
-    sets = (DelageYe,)
+    sets = (DelageYeData,)
     rank = Rank.COMPACT
     limit, free, unit = _MOST_PIECES, 64, "pieces"
 
     def applies(self, task: Task) -> Rows:
-        return (task.set._is_free or task.set.size == 1) and _has_aggregate(task)
+        return (task.set.is_free or task.set.size == 1) and _has_aggregate(task)
 
     def size(self, task: Task) -> Floats:
         return piece_counts(task.form) * multiplies_out(task.form)
 
     def build(self, task: Task) -> Counterpart:
         own, bounds = task.set, UpperBounds()
-        found, units = scaled_pieces(task.form, own._spread)
+        found, units = scaled_pieces(task.form, own.std)
         affine, owner = raised(found.form, own) if own.size == 1 else found.form, found.owner
         single = task.form.dimension == 1
-        slopes = affine.linear.dot(own._spread) * single[owner]
+        slopes = affine.linear.dot(own.std) * single[owner]
         if not single.all():
             # The set holds t * u for |t| <= 1, so the worst case rises with the spread.
             direction, multiples = _aggregate(found)
             sizes = bounds.affine(spread(direction * ~single, own))
             slopes += sizes.take(owner) * np.where(single[owner], 0, multiples)
         level, tilt, bend = (cp.Variable(task.size) for _ in range(3))
-        room = Vector.of(level).take(owner) - bounds.affine(at_point(affine, own._center))
+        room = Vector.of(level).take(owner) - bounds.affine(at_point(affine, own.center))
         gaps, bends = slopes - Vector.of(tilt).take(owner), Vector.of(bend).take(owner)
         legs = Vector.stack([gaps, room - bends]).expr((2, len(owner)))
-        value = Vector.of(level + bend) + Vector.of(cp.abs(tilt)) * own._drift
+        value = Vector.of(level + bend) + Vector.of(cp.abs(tilt)) * own.drift
         return bounds.attach(value * units).subject_to(
             [cp.SOC((room + bends).expr(), legs, axis=0)]
         )
@@ -88,7 +88,7 @@ class QuadraticOfVector(Rule):
     name = "semidefinite"
     reference = "Delage and Ye (2010), Lemma 1"
     needs = "a convex piecewise-linear expression"
-    sets = (DelageYe,)
+    sets = (DelageYeData,)
     rank = Rank.COMPACT + 10
     limit, unit = 10_000_000, "entries in the solver's linear system"
 
@@ -96,8 +96,8 @@ class QuadraticOfVector(Rule):
         return np.isfinite(piece_counts(task.form))
 
     def size(self, task: Task) -> Floats:
-        counts, order = piece_counts(task.form), np.full(task.size, task.set._factor.shape[1])
-        if task.set._is_free:
+        counts, order = piece_counts(task.form), np.full(task.size, task.set.factor.shape[1])
+        if task.set.is_free:
             fixed = task.form.rebuilt(task.space, lambda b, a: (Vector.zeros(b.size), a)).numeric
             order = np.minimum(
                 order, np.minimum(task.form.dimension, np.where(fixed, counts, order))
@@ -106,9 +106,9 @@ class QuadraticOfVector(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own, bounds = task.set, UpperBounds()
-        found, units = scaled_pieces(task.form, own._spread)
+        found, units = scaled_pieces(task.form, own.std)
         affine = raised(found.form, own)
-        middles = bounds.affine(at_point(affine, own._center))
+        middles = bounds.affine(at_point(affine, own.center))
         values, cones = [], []
         for first, count in zip(found.first, found.counts, strict=True):
             rows = np.arange(first, first + count)
@@ -119,7 +119,7 @@ class QuadraticOfVector(Rule):
             for k in range(count):
                 gap = (tilt - slopes[k : k + 1]) / 2
                 cones.append(cp.bmat([[bend, gap.T], [gap, corners[k : k + 1]]]) >> 0)
-            values.append(Vector.of(level + cp.trace(bend) + own._drift * cp.norm(tilt[0])))
+            values.append(Vector.of(level + cp.trace(bend) + own.drift * cp.norm(tilt[0])))
         return bounds.attach(Vector.stack(values) * units).subject_to(cones)
 
     def law(self, task: Task) -> Law:
@@ -127,10 +127,10 @@ class QuadraticOfVector(Rule):
         return pieces_law(task)
 
 
-def _slopes(linear: Matrix, own: DelageYe) -> cp.Expression:
+def _slopes(linear: Matrix, own: DelageYeData) -> cp.Expression:
     if not linear.numeric.all():
         return whitened(linear, own)
-    slopes = linear.value @ own._factor
+    slopes = linear.value @ own.factor
     return cp.Constant(slopes @ row_space(slopes).T)
 
 

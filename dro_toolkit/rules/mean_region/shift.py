@@ -18,11 +18,10 @@ from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.mean_region.affine import IntervalTail
 from dro_toolkit.rules.mean_region.common import SETS, any_dependence
 from dro_toolkit.rules.mean_region.means import largest_drift
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.delage_ye import DelageYe
-from dro_toolkit.sets.interval_mad import IntervalMAD
-from dro_toolkit.sets.mean_mad import MeanMAD
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.interval_mad import IntervalMADData
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import ChebyshevData, DelageYeData
 
 _MANY = 4
 """From this many coordinates on, independence tends to gain more than the shift loses."""
@@ -48,7 +47,7 @@ class Shift(Rule):
 class ShiftEllipsoid(Shift):
     """The covariance of ``w`` is at most ``gamma2 * cov``."""
 
-    sets = (DelageYe,)
+    sets = (DelageYeData,)
     rank = Rank.LOOSE + 20
 
     def applies(self, task: Task) -> Rows:
@@ -62,7 +61,7 @@ class ShiftIndependent(Shift):
     CVaR's subadditivity allows, so the result is never above either.
     """
 
-    sets = (IntervalMAD,)
+    sets = (IntervalMADData,)
     rank = Rank.WHOLE + 15
 
     def applies(self, task: Task) -> Rows:
@@ -78,9 +77,9 @@ class ShiftIndependent(Shift):
         if task.method != "auto" or task.operator == "expectation" or task.form.terms:
             return super().build(task)
         form, (rows, cols, _) = task.form, task.form.linear.entries
-        slopes = Vector.of(cp.Variable(len(rows))) * (1 / task.set._mad[cols])
+        slopes = Vector.of(cp.Variable(len(rows))) * (1 / task.set.mad[cols])
         linear = Matrix.of((form.size, form.space.size), rows, cols, slopes)
-        share = Form(form.space, -linear.dot(task.set._center), linear)
+        share = Form(form.space, -linear.dot(task.set.center), linear)
         tail = replace(task, operator="cvar")
         return super().build(tail.on(share)) + IntervalTail().build(tail.on(form - share))
 
@@ -108,16 +107,16 @@ def shifted(task: Task) -> Task:
     own = task.set
 
     def at_worst_mean(offset: Vector, linear: Matrix) -> tuple[Vector, Matrix]:
-        return offset + linear.dot(own._center) + largest_drift(linear, own).value, linear
+        return offset + linear.dot(own.center) + largest_drift(linear, own).value, linear
 
     return task.on(task.form.rebuilt(Space([_centred(own)]), at_worst_mean))
 
 
-def _centred(own: IntervalMAD | DelageYe) -> UncertaintySet:
+def _centred(own: IntervalMADData | DelageYeData) -> SetData:
     zero = np.zeros(own.size)
-    if isinstance(own, DelageYe):
-        return Chebyshev(zero, own.gamma2 * own._cov, at_most=True)
-    low, high = own._means
-    mad = own._mad + np.maximum(high - own._center, own._center - low)
-    ends = own._lower - high, own._upper - low
-    return MeanMAD(zero, mad, *ends, independent=own.independent, at_most=True)
+    if isinstance(own, DelageYeData):
+        return ChebyshevData.of(zero, own.cov, at_most=True)
+    low, high = own.means
+    mad = own.mad + np.maximum(high - own.center, own.center - low)
+    ends = own.lower - high, own.upper - low
+    return MeanMADData.of(zero, mad, *ends, independent=own.independent, at_most=True)

@@ -32,7 +32,7 @@ class Bonferroni(Rule):
         if task.method != "auto" or task.options.get("joint"):
             return np.bincount(owner, minlength=task.size) > 0
         # For a maximum that the user wrote, it pays where the CVaR would lose independence.
-        independent = np.array([getattr(s, "independent", False) for s in task.space.sets])
+        independent = np.array([s.independent for s in task.space.sets])
         wide = inner.touches @ independent[task.space.block].astype(float) > 1
         large = task.form.touches @ independent[task.space.block].astype(float) > 3
         return large & (np.bincount(owner, wide, task.size) > 0)

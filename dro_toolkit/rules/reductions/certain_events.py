@@ -14,7 +14,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.scalar.projection import is_piecewise_linear
-from dro_toolkit.sets.supports.base import SupportSet
+from dro_toolkit.set_data.supports import SupportData
 
 _SOLVED = 1e-7
 """The accuracy of a worst value from a solver, as a share of its rise from the set's centre."""
@@ -55,7 +55,7 @@ class ReachableEvent(Rule):
     structural = True
 
     def applies(self, task: Task) -> Rows:
-        return all(isinstance(own, SupportSet) for own in task.space.sets)
+        return all(isinstance(own, SupportData) for own in task.space.sets)
 
     def is_exact(self, task: Task) -> Rows:
         endless = task.form.touching(np.isinf(task.space.upper - task.space.lower))
@@ -80,7 +80,7 @@ def _is_reached(task: Task) -> Floats:
     if top is None:
         return np.concatenate([_is_reached(row) for row in task.single_rows()])
     form = task.form
-    centre = np.concatenate([s._center for s in task.space.sets if isinstance(s, SupportSet)])
+    centre = np.concatenate([s.center for s in task.space.sets if isinstance(s, SupportData)])
     with np.errstate(all="ignore"):
         rise = np.nan_to_num(np.abs(top - at_point(form, centre).value), posinf=0)
     size = np.abs(form.offset.constant) + abs(form.linear.value) @ np.abs(centre)

@@ -10,9 +10,9 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.sets.conditional import Conditional
-from dro_toolkit.sets.joint import blocks
-from dro_toolkit.sets.supports.base import SupportSet
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.joint import blocks
+from dro_toolkit.set_data.supports import SupportData
 
 
 class Unaffected(Rule):
@@ -22,13 +22,13 @@ class Unaffected(Rule):
     reference = "the definition of a conditional law"
     needs = "an event that is certain, or independent of the expression"
     operators = ("expectation", "cvar", "quantile", "probability")
-    sets = (Conditional,)
+    sets = (ConditionalData,)
     rank = Rank.PREPARE + 12
     structural = True
 
     def applies(self, task: Task) -> Rows:
-        event = task.set._involved
-        if getattr(task.set.base, "independent", False):
+        event = task.set.involved
+        if task.set.base.independent:
             return ~task.form.touching(event)
         return not event.any()
 
@@ -49,14 +49,14 @@ class WorstPoint(Rule):
     reference = "the support"
     needs = "an expression with a finite worst case on the support within the event"
     operators = ("expectation", "cvar", "quantile")
-    sets = (Conditional,)
+    sets = (ConditionalData,)
     rank = Rank.RELAX + 50
 
     def applies(self, task: Task) -> Rows:
         return True
 
     def is_exact(self, task: Task) -> Rows:
-        return all(isinstance(part, SupportSet) for part, _ in blocks(task.set.base))
+        return all(isinstance(part, SupportData) for part, _ in blocks(task.set.base))
 
     def build(self, task: Task) -> Counterpart:
         part = dispatch.counterpart(task.on(task.form, operator="value"))

@@ -19,7 +19,7 @@ from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import minimisers
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.sets.supports.base import SupportSet
+from dro_toolkit.set_data.supports import SupportData
 
 
 class Marginals(Rule):
@@ -58,7 +58,7 @@ class Marginals(Rule):
         affine, laws, free = pieces(task.form).form, [], []
         for block in (blocks.take(np.array([j])) for j in range(blocks.size)):
             own = block.form.touches.indices
-            if isinstance(task.space.sets[task.space.block[own[0]]], SupportSet):
+            if isinstance(task.space.sets[task.space.block[own[0]]], SupportData):
                 free.append(_worst_points(task, affine, own))
             else:
                 laws.append(dispatch.completed(dispatch.law(block), task, own).listed())

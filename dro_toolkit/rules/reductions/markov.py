@@ -29,7 +29,7 @@ from dro_toolkit.rules.scalar.projection import (
     is_uncoupled,
     typical_spreads,
 )
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class Markov(Rule):
@@ -76,7 +76,7 @@ class SharpMarkov(Markov):
 
     def applies(self, task: Task) -> Rows:
         own, form = task.set, task.form
-        loose = own.at_most or (isinstance(own, Chebyshev) and ~form.touching(own._confined))
+        loose = own.at_most or (isinstance(own, ChebyshevData) and ~form.touching(own.confined))
         return is_uncoupled(own) and loose & (is_union(form) | is_intersection(form))
 
 

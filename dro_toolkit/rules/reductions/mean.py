@@ -71,7 +71,7 @@ class Jensen(Rule):
         return task.form.concave & _mean_is_known(task)
 
     def is_exact(self, task: Task) -> Rows:
-        loose = np.array([s._may_be_constant for s in task.space.sets])
+        loose = np.array([s.may_be_constant for s in task.space.sets])
         return ~task.form.touching(~loose[task.space.block])
 
     def build(self, task: Task) -> Counterpart:

@@ -16,8 +16,8 @@ from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
 from dro_toolkit.rules.reductions.members import CertainMembers, members
 from dro_toolkit.rules.scalar.numeric import without_offset
 from dro_toolkit.rules.scalar.projection import typical_spreads
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class QuantileByCVaR(Rule):
@@ -65,7 +65,7 @@ class QuantileByEnumeratedCVaR(QuantileByCVaR):
     It beats the bounds of Postek et al. (2018), section 5, so it comes before them.
     """
 
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.REDUCE - 30
     limit, free, unit = ThreePointCVaR.limit, ThreePointCVaR.free, ThreePointCVaR.unit
 
@@ -104,7 +104,7 @@ class JointByCVaR(QuantileByCVaR):
         return joint and members(task.form)[1].size > 0 and task.form.convex & super().applies(task)
 
     def size(self, task: Task) -> Floats:
-        independent = np.array([getattr(s, "independent", False) for s in task.space.sets])
+        independent = np.array([s.independent for s in task.space.sets])
         listed = task.form.touches @ independent[task.space.block].astype(float)
         # Without enumeration, each pair of a row and a coordinate takes about five coefficients.
         rows = members(task.form)[0].size
@@ -113,7 +113,7 @@ class JointByCVaR(QuantileByCVaR):
     def build(self, task: Task) -> Counterpart:
         inner, _ = members(task.form)
         form = (inner * comparable_units(inner)).largest(np.array([inner.size]))
-        if all(isinstance(own, Chebyshev) for own in task.space.sets):
+        if all(isinstance(own, ChebyshevData) for own in task.space.sets):
             # The safe rule for a bounded support still beats Bonferroni's.
             return super().build(task.on(form, ceiling=min(task.ceiling, Rank.LOOSE - 10)))
         return super().build(task.on(form, method="exact"))

@@ -16,7 +16,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.scalar.monotone import directions
 from dro_toolkit.rules.scalar.projection import SETS, is_piecewise_linear, typical_spreads
-from dro_toolkit.sets.shape import Shaped
+from dro_toolkit.set_data.shape import ShapeData
 
 _FARTHEST = 1e100
 """Stands in for an infinite end, in the search for a root."""
@@ -28,7 +28,7 @@ class SameEvent(Rule):
     name = "same-event"
     reference = "an equivalent event"
     operators = ("probability",)
-    sets = (*SETS, Shaped)
+    sets = (*SETS, ShapeData)
     rank = Rank.REDUCE
     structural = True
 

@@ -54,7 +54,7 @@ class Narrow(Rule):
 
     def applies(self, task: Task) -> Rows:
         sets = task.space.sets
-        if len(sets) < 2 or sets[0]._joined(sets[1:]) is not None:
+        if len(sets) < 2 or sets[0].joined(sets[1:]) is not None:
             return len(sets) > 1
         touched = np.diff(_blocks(task.form).indptr)
         return (touched > 0) & (touched < len(sets))
@@ -79,10 +79,10 @@ class Relax(Rule):
     exact = False
 
     def applies(self, task: Task) -> Rows:
-        return any(s._relaxed() for s in task.space.sets)
+        return any(s.relaxed() for s in task.space.sets)
 
     def build(self, task: Task) -> Counterpart:
-        larger = [s._relaxed() or (s, "") for s in task.space.sets]
+        larger = [s.relaxed() or (s, "") for s in task.space.sets]
         form = task.form.rebuilt(Space([s for s, _ in larger]))
         forgotten = " and ".join(dict.fromkeys(what for _, what in larger if what))
         note = f"Does not use {forgotten}." if forgotten else ""
@@ -97,7 +97,7 @@ def _blocks(form: Form) -> sp.csr_array:
 def _narrowed(task: Task) -> list[tuple[Ints, Task, Ints]]:
     """Groups of rows, each with its task over fewer sets and the coordinates of those sets."""
     space = task.space
-    joined = space.sets[0]._joined(space.sets[1:])
+    joined = space.sets[0].joined(space.sets[1:])
     if joined is not None:
         whole = task.on(task.form.rebuilt(Space([joined])))
         return [(np.arange(task.size), whole, np.arange(space.size))]

@@ -14,7 +14,7 @@ from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.samples.laws import distances
-from dro_toolkit.sets.balls import Wasserstein
+from dro_toolkit.set_data.samples import WassersteinData
 
 
 class ConcaveTransport(Rule):
@@ -26,7 +26,7 @@ class ConcaveTransport(Rule):
     name = "wasserstein"
     reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 4.4"
     needs = "a concave expression without variables"
-    sets = (Wasserstein,)
+    sets = (WassersteinData,)
     rank = Rank.COMPACT + 10
 
     def applies(self, task: Task) -> Rows:
@@ -44,18 +44,18 @@ def _values(task: Task) -> Floats:
 
 
 def _solve(task: Task) -> tuple[float, Law]:
-    own, n = task.set, len(task.set._samples)
-    move = cp.Variable(own._samples.shape)
-    points = Vector.of(own._samples) + Vector.of(move) * own.radius
+    own, n = task.set, len(task.set.samples)
+    move = cp.Variable(own.samples.shape)
+    points = Vector.of(own.samples) + Vector.of(move) * own.radius
     values = at_variables(task.form.take(np.zeros(n, dtype=np.int64)), points)
     constraints = [cp.sum(distances(move, own.norm)) <= n]
-    for sign, ends in ((1, own._upper), (-1, own._lower)):
+    for sign, ends in ((1, own.upper), (-1, own.lower)):
         if (at := np.flatnonzero(np.isfinite(ends))).size:
             constraints.append(
-                sign * move[:, at] <= sign * (ends - own._samples)[:, at] / own.radius
+                sign * move[:, at] <= sign * (ends - own.samples)[:, at] / own.radius
             )
     best = solvers.solve_rescaled(
         cp.Problem(cp.Maximize(cp.mean(values.expr())), constraints), "a best case"
     )
-    moved = np.clip(points.value.reshape(n, -1), own._lower, own._upper)
+    moved = np.clip(points.value.reshape(n, -1), own.lower, own.upper)
     return best, Discrete(np.arange(own.size), moved, np.full(n, 1 / n))

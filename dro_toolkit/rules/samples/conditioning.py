@@ -9,8 +9,8 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.sets.balls import Ball, Divergence
-from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.set_data.conditional import ConditionalData, samples_in_event
+from dro_toolkit.set_data.samples import BallData, DivergenceData
 
 
 class SamplesInEvent(Rule):
@@ -26,12 +26,12 @@ class SamplesInEvent(Rule):
     reference = "the chain rule for divergences"
     needs = "a Divergence, or a ball of radius 0"
     operators = ("expectation", "cvar", "quantile", "probability", "value")
-    sets = (Conditional,)
+    sets = (ConditionalData,)
     rank = Rank.PREPARE + 13
     structural = True
 
     def applies(self, task: Task) -> Rows:
-        return isinstance(task.set.base, Ball) and task.set.base._on_samples
+        return isinstance(task.set.base, BallData) and task.set.base.on_samples
 
     def build(self, task: Task) -> Counterpart:
         return dispatch.counterpart(_within_event(task))
@@ -42,10 +42,10 @@ class SamplesInEvent(Rule):
 
 def _within_event(task: Task) -> Task:
     ball = task.set.base
-    samples = task.set._kept_samples(ball, np.arange(ball.size))
-    kind, share = getattr(ball, "kind", "tv"), len(samples) / len(ball._samples)
+    samples = samples_in_event(ball.samples, np.arange(ball.size), task.set.faces, task.set.limits)
+    kind, share = getattr(ball, "kind", "tv"), len(samples) / len(ball.samples)
     radius = _radius(kind, ball.radius, share, len(samples))
-    return task.on(task.form.rebuilt(Space([Divergence(samples, radius, kind=kind)])))
+    return task.on(task.form.rebuilt(Space([DivergenceData.around(samples, radius, kind=kind)])))
 
 
 def _radius(kind: str, radius: float, share: float, count: int) -> float:

@@ -17,7 +17,7 @@ from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.samples.empirical import at_samples
-from dro_toolkit.sets.balls import Ball, Divergence
+from dro_toolkit.set_data.samples import BallData, DivergenceData
 
 ROUNDING = 1e-14
 """A sample this close to the edge of an event, relative to the terms, lies on it."""
@@ -30,11 +30,11 @@ class SampleEvent(Rule):
     reference = "Ben-Tal et al. (2013), for an indicator function"
     needs = "a divergence ball, or a ball of radius 0"
     operators = ("probability",)
-    sets = (Ball,)
+    sets = (BallData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
-        return task.set._on_samples
+        return task.set.on_samples
 
     def build(self, task: Task) -> Counterpart:
         return computed(_probabilities, task)
@@ -54,18 +54,18 @@ class SampleQuantile(Rule):
     reference = "the empirical quantile at a lowered level"
     needs = "a divergence ball or a ball of radius 0, and no variable in a term with z"
     operators = ("quantile",)
-    sets = (Ball,)
+    sets = (BallData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
-        return task.set._on_samples and task.form.without_offset.fixed | task.value_only
+        return task.set.on_samples and task.form.without_offset.fixed | task.value_only
 
     def build(self, task: Task) -> Counterpart:
         return computed(_quantiles, task.on(task.form.without_offset)) + task.form.offset
 
     def law(self, task: Task) -> Law:
         random = task.on(task.form.without_offset)
-        losses = values_at(random.form, task.set._samples)[:, 0]
+        losses = values_at(random.form, task.set.samples)[:, 0]
         return _favouring(task.set, losses >= _quantiles(random)[0])
 
 
@@ -79,17 +79,17 @@ class SampleTail(Rule):
     reference = "the empirical CVaR at a lowered level; Nemirovski and Shapiro (2006)"
     needs = "a divergence ball, or a ball of radius 0"
     operators = ("quantile",)
-    sets = (Ball,)
+    sets = (BallData,)
     rank = Rank.REDUCE - 5
 
     def applies(self, task: Task) -> Rows:
-        return task.set._on_samples
+        return task.set.on_samples
 
     def is_exact(self, task: Task) -> Rows:
         return _most_above(task) == 0
 
     def build(self, task: Task) -> Counterpart:
-        losses, row = at_samples(task.form.without_offset, task.set._samples)
+        losses, row = at_samples(task.form.without_offset, task.set.samples)
         finite, level = Counterpart.of(losses), Vector.of(cp.Variable(task.size))
         above = Vector.of(cp.Variable(len(row), nonneg=True))
         mean = level + above.add_up(row, task.size) * (1 / (_most_above(task) + 1))
@@ -97,25 +97,25 @@ class SampleTail(Rule):
         return tail.subject_to([(finite.value - level.take(row) - above).expr() <= 0])
 
 
-def _weights(own: Ball, chosen: Mask) -> Floats:
+def _weights(own: BallData, chosen: Mask) -> Floats:
     """The weights of the ball that are largest on the chosen samples."""
-    if isinstance(own, Divergence) and own.radius > 0:
+    if isinstance(own, DivergenceData) and own.radius > 0:
         return worst_weights(1.0 * chosen, own.radius, own.kind)
     return np.full(len(chosen), 1 / len(chosen))
 
 
-def _favouring(own: Ball, chosen: Mask) -> Law:
-    return Discrete(np.arange(own.size), own._samples, _weights(own, chosen))
+def _favouring(own: BallData, chosen: Mask) -> Law:
+    return Discrete(np.arange(own.size), own.samples, _weights(own, chosen))
 
 
-def _largest_weight(own: Ball, count: int) -> float:
-    n = len(own._samples)
+def _largest_weight(own: BallData, count: int) -> float:
+    n = len(own.samples)
     return 1.0 if count == n else min(_weights(own, np.arange(n) < count)[:count].sum(), 1.0)
 
 
 def _inside(task: Task) -> Mask:
     """For each sample and row, whether the event holds."""
-    values = values_at(task.form, task.set._samples)
+    values = values_at(task.form, task.set.samples)
     sizes = np.abs(task.form.offset.value) + np.median(np.abs(values), axis=0)
     rounding = ROUNDING * np.nan_to_num(sizes, posinf=0)
     return values > rounding if task.options.get("strict") else values >= -rounding
@@ -129,7 +129,7 @@ def _probabilities(task: Task) -> Floats:
 def _most_above(task: Task) -> Ints:
     """For each row, the most samples that no law of the ball gives more weight than ``eps``."""
     own, (levels, position) = task.set, np.unique(task.eps, return_inverse=True)
-    counts = range(1, len(own._samples))
+    counts = range(1, len(own.samples))
     found = [
         bisect_right(counts, eps * (1 + 1e-12), key=lambda count: _largest_weight(own, count))
         for eps in levels
@@ -138,5 +138,5 @@ def _most_above(task: Task) -> Ints:
 
 
 def _quantiles(task: Task) -> Floats:
-    losses = np.sort(values_at(task.form, task.set._samples), axis=0)
+    losses = np.sort(values_at(task.form, task.set.samples), axis=0)
     return losses[-1 - _most_above(task), np.arange(task.size)]

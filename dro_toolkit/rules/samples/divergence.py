@@ -19,7 +19,7 @@ from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.samples.empirical import SampleAverage, at_samples, require_defined
-from dro_toolkit.sets.balls import Ball, Divergence
+from dro_toolkit.set_data.samples import BallData, DivergenceData
 
 
 class Reweighting(Rule):
@@ -37,7 +37,7 @@ class Reweighting(Rule):
     name = "divergence"
     reference = "Ben-Tal, den Hertog, De Waegenaere, Melenberg and Rennen (2013)"
     needs = "a divergence ball"
-    sets: ClassVar[tuple[type[Ball], ...]] = (Divergence,)
+    sets: ClassVar[tuple[type[BallData], ...]] = (DivergenceData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
@@ -45,20 +45,20 @@ class Reweighting(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own = task.set
-        losses, row = at_samples(task.form, own._samples)
+        losses, row = at_samples(task.form, own.samples)
         require_defined(losses)
         if losses.numeric.all():
             return Counterpart.of(_largest_means(own, losses))
         finite = Counterpart.of(losses)
-        shape = (task.size, len(own._samples))
+        shape = (task.size, len(own.samples))
         dual = _DUALS[own.kind](finite.value, row, shape, own.radius)
         dual += replace(finite.add_up(row, task.size), value=Vector.zeros(task.size))
         return replace(dual, shortcut=(losses, partial(_largest_means, own, losses)))
 
     def law(self, task: Task) -> Law:
         own = task.set
-        weights = worst_weights(values_at(task.form, own._samples)[:, 0], own.radius, own.kind)
-        return Discrete(np.arange(own.size), own._samples, weights)
+        weights = worst_weights(values_at(task.form, own.samples)[:, 0], own.radius, own.kind)
+        return Discrete(np.arange(own.size), own.samples, weights)
 
 
 class TailReweighting(Reweighting):
@@ -71,7 +71,7 @@ class TailReweighting(Reweighting):
     operators = ("cvar",)
 
     def build(self, task: Task) -> Counterpart:
-        losses, _ = at_samples(task.form, task.set._samples)
+        losses, _ = at_samples(task.form, task.set.samples)
         require_defined(losses)
         values = partial(_largest_tails, task.set, losses, task.eps)
         if losses.numeric.all():
@@ -82,27 +82,27 @@ class TailReweighting(Reweighting):
         return replace(dual, shortcut=(losses, values))
 
     def law(self, task: Task) -> Law:
-        own, losses = task.set, values_at(task.form, task.set._samples)[:, 0]
-        return Discrete(np.arange(own.size), own._samples, _tail_weights(own, losses, task.eps[0]))
+        own, losses = task.set, values_at(task.form, task.set.samples)[:, 0]
+        return Discrete(np.arange(own.size), own.samples, _tail_weights(own, losses, task.eps[0]))
 
 
 class SampleCVaR(TailReweighting):
     """At radius 0 the weights stay equal. Exact."""
 
     name, reference, needs = SampleAverage.name, SampleAverage.reference, SampleAverage.needs
-    sets = (Ball,)
+    sets = (BallData,)
 
     def applies(self, task: Task) -> Rows:
         return task.set.radius == 0
 
 
-def _tail_weights(own: Ball, losses: Floats, eps: float) -> Floats:
-    if isinstance(own, Divergence) and own.radius > 0:
+def _tail_weights(own: BallData, losses: Floats, eps: float) -> Floats:
+    if isinstance(own, DivergenceData) and own.radius > 0:
         return worst_tail_weights(losses, own.radius, own.kind, eps)
     return np.full(len(losses), 1 / len(losses))
 
 
-def _largest_tails(own: Ball, losses: Vector, levels: Floats) -> Floats:
+def _largest_tails(own: BallData, losses: Vector, levels: Floats) -> Floats:
     tails = []
     for values, eps in zip(losses.value.reshape(len(levels), -1), levels, strict=True):
         if not np.isfinite(values).all():
@@ -112,9 +112,9 @@ def _largest_tails(own: Ball, losses: Vector, levels: Floats) -> Floats:
     return np.array(tails)
 
 
-def _largest_means(own: Divergence, losses: Vector) -> Floats:
+def _largest_means(own: DivergenceData, losses: Vector) -> Floats:
     means = []
-    for values in losses.value.reshape(-1, len(own._samples)):
+    for values in losses.value.reshape(-1, len(own.samples)):
         if not np.isfinite(values).all():
             means.append(np.inf)
             continue

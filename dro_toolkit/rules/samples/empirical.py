@@ -12,7 +12,7 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.sets.balls import Ball
+from dro_toolkit.set_data.samples import BallData
 
 
 def at_samples(form: Form, samples: Floats) -> tuple[Vector, Ints]:
@@ -44,17 +44,17 @@ class SampleAverage(Rule):
     name = "sample-average"
     reference = "the empirical law"
     needs = "a ball of radius 0"
-    sets = (Ball,)
+    sets = (BallData,)
     rank = Rank.WHOLE - 10
 
     def applies(self, task: Task) -> Rows:
         return task.set.radius == 0
 
     def build(self, task: Task) -> Counterpart:
-        return Counterpart.of(sample_average(task.form, task.set._samples))
+        return Counterpart.of(sample_average(task.form, task.set.samples))
 
     def law(self, task: Task) -> Law:
-        return task.set._member(np.arange(task.space.size))
+        return task.set.member(np.arange(task.space.size))
 
 
 class LargestSample(Rule):
@@ -64,19 +64,19 @@ class LargestSample(Rule):
     reference = "enumeration of the support"
     needs = "a set that lives on its observations"
     operators = ("value",)
-    sets = (Ball,)
+    sets = (BallData,)
     rank = Rank.PREPARE + 20
 
     def applies(self, task: Task) -> Rows:
-        return task.set._on_samples
+        return task.set.on_samples
 
     def build(self, task: Task) -> Counterpart:
-        samples = task.set._samples
+        samples = task.set.samples
         values = Form.free(task.space, at_samples(task.form, samples)[0])
         return Counterpart.of(
             at_point(values.largest(np.full(task.size, len(samples))), samples[0])
         )
 
     def law(self, task: Task) -> Law:
-        worst = values_at(task.form, task.set._samples).argmax()
-        return Discrete(np.arange(task.space.size), task.set._samples[[worst]], np.ones(1))
+        worst = values_at(task.form, task.set.samples).argmax()
+        return Discrete(np.arange(task.space.size), task.set.samples[[worst]], np.ones(1))

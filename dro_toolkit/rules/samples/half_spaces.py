@@ -15,7 +15,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.reductions.faces import is_union
 from dro_toolkit.rules.samples.counts import ROUNDING
-from dro_toolkit.sets.balls import Wasserstein
+from dro_toolkit.set_data.samples import WassersteinData
 
 
 class NearestSamples(Rule):
@@ -29,7 +29,7 @@ class NearestSamples(Rule):
     reference = "Mohajerin Esfahani and Kuhn (2018), Corollary 5.3"
     needs = "a half-space, or the outside of a polytope"
     operators = ("probability",)
-    sets = (Wasserstein,)
+    sets = (WassersteinData,)
     rank = Rank.COMPACT
     limit, unit = 20_000_000, "triples of a sample, a half-space and a coordinate"
 
@@ -37,7 +37,7 @@ class NearestSamples(Rule):
         return task.set.radius > 0 and is_union(task.form)
 
     def size(self, task: Task) -> Floats:
-        return piece_counts(task.form) * task.form.dimension * len(task.set._samples)
+        return piece_counts(task.form) * task.form.dimension * len(task.set.samples)
 
     def build(self, task: Task) -> Counterpart:
         return computed(_probabilities, task)
@@ -83,10 +83,10 @@ def _quantiles(task: Task) -> Floats:
 class _Face:
     """One affine piece: its value at each sample, and the shortest moves that raise it."""
 
-    def __init__(self, slopes: Floats, offset: float, own: Wasserstein) -> None:
+    def __init__(self, slopes: Floats, offset: float, own: WassersteinData) -> None:
         self.used = np.argsort(-np.abs(slopes))[: np.count_nonzero(slopes)]
-        slopes, seen = slopes[self.used], own._samples[:, self.used]
-        ends = np.where(slopes > 0, own._upper[self.used], own._lower[self.used])
+        slopes, seen = slopes[self.used], own.samples[:, self.used]
+        ends = np.where(slopes > 0, own.upper[self.used], own.lower[self.used])
         self.norm, self.signs, self.rates = own.norm, np.sign(slopes), np.abs(slopes)
         self.values, self.room = seen @ slopes + offset, np.abs(ends - seen)
         self.top = ends @ slopes + offset
@@ -124,7 +124,7 @@ class _Face:
 class _Union:
     """The events ``f >= level`` of one numeric row."""
 
-    def __init__(self, form: Form, own: Wasserstein) -> None:
+    def __init__(self, form: Form, own: WassersteinData) -> None:
         affine, self.own = pieces(form).form, own
         slopes, offsets = affine.linear.value, affine.offset.value
         self.faces = [_Face(slopes[[k]].toarray()[0], b, own) for k, b in enumerate(offsets)]
@@ -147,8 +147,8 @@ class _Union:
     def law(self, level: float, strict: bool) -> Law:
         own, faces = self.own, [face for face in self.faces if face.reaches(level, strict)]
         if not faces:
-            return own._member(np.arange(own.size))
-        points, nearest = own._samples.copy(), np.full(len(own._samples), np.inf)
+            return own.member(np.arange(own.size))
+        points, nearest = own.samples.copy(), np.full(len(own.samples), np.inf)
         for face in faces:
             # The samples go a little past the edge, so that rounding cannot leave them outside.
             target = level + 4 * (face.rounding + ROUNDING * np.abs(face.values).max())
@@ -156,13 +156,13 @@ class _Union:
             inside = face.values > level if strict else face.values >= level
             distances = face.distances(target) * ~inside
             closer = distances < nearest
-            moved = own._samples.copy()
+            moved = own.samples.copy()
             moved[:, face.used] += face.signs * face.steps(target) * ~inside[:, None]
             points[closer], nearest[closer] = moved[closer], distances[closer]
         shares = self._shares(nearest)
         return Discrete(
             np.arange(own.size),
-            np.vstack([own._samples, np.clip(points, own._lower, own._upper)]),
+            np.vstack([own.samples, np.clip(points, own.lower, own.upper)]),
             np.concatenate([1 - shares, shares]) / len(shares),
             attained=not strict,
         ).listed()

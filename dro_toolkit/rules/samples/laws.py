@@ -12,7 +12,7 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Mixture, comonotone
 from dro_toolkit.rules.samples.moves import Moves
-from dro_toolkit.sets.balls import Wasserstein
+from dro_toolkit.set_data.samples import WassersteinData
 
 _RARE = 1e-6
 """The share of a sample that is sent far away when the worst case is only approached."""
@@ -23,12 +23,12 @@ def distances(steps: cp.Expression, norm: float) -> cp.Expression:
     return cp.norm(steps, "inf" if np.isinf(norm) else int(norm), axis=1)
 
 
-def law_of_pieces(affine: Form, own: Wasserstein) -> Law:
+def law_of_pieces(affine: Form, own: WassersteinData) -> Law:
     """Split each sample among the pieces and move each share (Mohajerin Esfahani and Kuhn, 4.4)."""
-    n, used = len(own._samples), np.unique(affine.linear.cols)
+    n, used = len(own.samples), np.unique(affine.linear.cols)
     guard(30 * n * affine.size * len(used))
     piece, sample = np.divmod(np.arange(affine.size * n), n)
-    seen, slopes = own._samples[sample], affine.linear.value.toarray()
+    seen, slopes = own.samples[sample], affine.linear.value.toarray()
     values = affine.offset.value[piece] + (slopes[piece] * seen).sum(axis=1)
     # Moves are in units of the radius, and gains in units of the largest slope over it.
     share, move = cp.Variable(len(piece), nonneg=True), cp.Variable((len(piece), len(used)))
@@ -36,7 +36,7 @@ def law_of_pieces(affine: Form, own: Wasserstein) -> Law:
         incidence(sample, np.arange(len(piece)), (n, len(piece))) @ share == 1,
         cp.sum(distances(move, own.norm)) <= n,
     ]
-    for sign, ends in ((1, own._upper), (-1, own._lower)):
+    for sign, ends in ((1, own.upper), (-1, own.lower)):
         if (at := np.flatnonzero(np.isfinite(ends[used]))).size:
             room = sign * (ends - seen)[:, used[at]] / own.radius
             constraints.append(
@@ -64,13 +64,13 @@ def law_of_pieces(affine: Form, own: Wasserstein) -> Law:
     points[:, used] += moves[kept] / shares[kept, None] * own.radius
     weights = shares / np.bincount(sample, shares)[sample] / n
     return Discrete(
-        np.arange(own.size), np.clip(points, own._lower, own._upper), weights[kept], attained
+        np.arange(own.size), np.clip(points, own.lower, own.upper), weights[kept], attained
     )
 
 
-def law_of_moves(parts: Form, own: Wasserstein) -> Law:
+def law_of_moves(parts: Form, own: WassersteinData) -> Law:
     """Choose among the moves of each part and sample within the radius, for the 1-norm."""
-    moves, n = Moves(parts, own), len(own._samples)
+    moves, n = Moves(parts, own), len(own.samples)
     values, (_, coordinates, signs, slopes, _, _) = moves.values().value, moves.rays()
     rate = max(slopes.value.max(initial=0), 0)
     share, far = cp.Variable(len(values), nonneg=True), cp.Variable(nonneg=True)
@@ -81,7 +81,7 @@ def law_of_moves(parts: Form, own: Wasserstein) -> Law:
     solvers.solve(cp.Problem(cp.Maximize(gain / scale), constraints), "a worst-case law")
 
     rest = np.setdiff1d(np.arange(own.size), parts.touches.indices)
-    by_sample = [[Discrete(rest, own._samples[[i]][:, rest], np.ones(1))] for i in range(n)]
+    by_sample = [[Discrete(rest, own.samples[[i]][:, rest], np.ones(1))] for i in range(n)]
     chosen = np.flatnonzero(share.value > 1e-12)
     for cell, at in groups(moves.cell[chosen]):
         block = moves.points[chosen[at]]
@@ -97,12 +97,12 @@ def law_of_moves(parts: Form, own: Wasserstein) -> Law:
     return _with_far_point(law, shift, own)
 
 
-def law_of_slopes(separable: Form, own: Wasserstein) -> Law:
+def law_of_slopes(separable: Form, own: WassersteinData) -> Law:
     """On free support and under the 2-norm or the inf-norm, go far along the steepest direction."""
     _, coordinates, signs, slopes, _, _ = Moves(separable, own).rays()
     rates = slopes.value.reshape(-1, 2)
     steepest = 2 * np.arange(len(rates)) + rates.argmax(axis=1)
-    shift, law = np.zeros(own.size), own._member(np.arange(own.size)).listed()
+    shift, law = np.zeros(own.size), own.member(np.arange(own.size)).listed()
     if not rates.any():
         return law
     shift[coordinates[steepest]] = signs[steepest] * (rates.max(axis=1) if own.norm == 2 else 1)
@@ -114,11 +114,11 @@ def _rare(radius: float, gap: float) -> float:
     return max(_RARE * min(1.0, 10 * radius / gap) if gap > 0 else _RARE, 1e-12)
 
 
-def _with_far_point(law: Discrete, shift: Floats, own: Wasserstein) -> Law:
+def _with_far_point(law: Discrete, shift: Floats, own: WassersteinData) -> Law:
     """Raise the mean by ``shift`` through a little mass far away."""
     weights: Floats = law.weights.copy()
     heaviest = int(weights.argmax())
-    mass = max(_rare(own.radius, np.ptp(own._samples, axis=0).max()) * weights[heaviest], 1e-14)
+    mass = max(_rare(own.radius, np.ptp(own.samples, axis=0).max()) * weights[heaviest], 1e-14)
     weights[heaviest] -= mass
     points = np.vstack([law.points, law.points[heaviest] + shift / mass])
     return Discrete(law.coordinates, points, np.append(weights, mass), False)

@@ -16,7 +16,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.samples.empirical import sample_average
 from dro_toolkit.rules.samples.laws import law_of_slopes
-from dro_toolkit.sets.balls import Wasserstein
+from dro_toolkit.set_data.samples import WassersteinData
 
 _MOST_PIECES = 1024
 TOO_STEEP = (
@@ -36,7 +36,7 @@ class Lipschitz(Rule):
     name = "lipschitz"
     reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 6.3"
     needs = "a convex expression that grows at most linearly"
-    sets = (Wasserstein,)
+    sets = (WassersteinData,)
     rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
@@ -54,7 +54,7 @@ class Lipschitz(Rule):
         builders = ((np.flatnonzero(few), _of_pieces), (np.flatnonzero(~few), _along_axes))
         parts = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
         constant = Counterpart.gather(task.size, parts)
-        return constant * task.set.radius + sample_average(task.form, task.set._samples)
+        return constant * task.set.radius + sample_average(task.form, task.set.samples)
 
     def law(self, task: Task) -> Law | None:
         # The other cases have a primal programme, whose law attains the value where any does.
@@ -64,7 +64,7 @@ class Lipschitz(Rule):
 
 
 def _is_bounded(task: Task) -> bool:
-    return bool(np.isfinite(task.set._lower).any() or np.isfinite(task.set._upper).any())
+    return bool(np.isfinite(task.set.lower).any() or np.isfinite(task.set.upper).any())
 
 
 def _has_few_pieces(task: Task) -> Mask:

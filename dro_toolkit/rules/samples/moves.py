@@ -16,7 +16,7 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.planning.rule import Task
 from dro_toolkit.rules.mean_mad.grid import grid, grid_sizes
 from dro_toolkit.rules.reductions.splitting import linked
-from dro_toolkit.sets.balls import Wasserstein
+from dro_toolkit.set_data.samples import WassersteinData
 
 
 def is_separable(task: Task) -> Mask:
@@ -45,19 +45,19 @@ def options_per_sample(task: Task, parts: Form, row: Ints) -> tuple[Floats, Mask
 class Moves:
     """Every move of every sample for every row; ``cell`` is ``row * samples + sample``, sorted."""
 
-    def __init__(self, form: Form, own: Wasserstein) -> None:
-        self.form, self.own, n = form, own, len(own._samples)
+    def __init__(self, form: Form, own: WassersteinData) -> None:
+        self.form, self.own, n = form, own, len(own.samples)
         ends, allowed = _table(own)
         guard(grid_sizes(form, allowed) @ form.dimension * n)
         moves = grid(form.take(np.repeat(np.arange(form.size), n)), ends, allowed)
         self.cell, self.points = moves.row, moves.points
         move = owners(np.diff(self.points.indptr))
-        seen = own._samples[self.cell[move] % n, self.points.indices]
+        seen = own.samples[self.cell[move] % n, self.points.indices]
         self.points.data = np.where(moves.option == 1, seen, self.points.data)
         self.distance = np.bincount(move, np.abs(self.points.data - seen), len(self.cell))
 
     def values(self) -> Vector:
-        return at(self.form, self.cell // len(self.own._samples), self.points)
+        return at(self.form, self.cell // len(self.own.samples), self.points)
 
     def rays(self) -> tuple[Ints, Ints, Floats, Vector, Mask, list[cp.Constraint]]:
         """For each infinite end: row, coordinate, sign, slope, if that is infinite; constraints."""
@@ -76,6 +76,6 @@ class Moves:
         )
 
 
-def _table(own: Wasserstein) -> tuple[Floats, Floats]:
-    ends = np.column_stack([own._lower, np.zeros(own.size), own._upper])
+def _table(own: WassersteinData) -> tuple[Floats, Floats]:
+    ends = np.column_stack([own.lower, np.zeros(own.size), own.upper])
     return ends, np.isfinite(ends).astype(float)

@@ -20,7 +20,7 @@ from dro_toolkit.rules.samples.empirical import at_samples, sample_average
 from dro_toolkit.rules.samples.laws import law_of_moves, law_of_pieces
 from dro_toolkit.rules.samples.lipschitz import TOO_STEEP
 from dro_toolkit.rules.samples.moves import Moves, is_separable, options_per_sample, parts_of
-from dro_toolkit.sets.balls import Wasserstein
+from dro_toolkit.set_data.samples import WassersteinData
 
 
 class Transport(Rule):
@@ -35,7 +35,7 @@ class Transport(Rule):
     name = "wasserstein"
     reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 4.2"
     needs = "a convex piecewise-linear expression, or under the 1-norm any convex one"
-    sets = (Wasserstein,)
+    sets = (WassersteinData,)
     rank = Rank.COMPACT
     limit, unit = 200_000, "pairs of a sample and a piece or a move"
 
@@ -45,13 +45,13 @@ class Transport(Rule):
     def size(self, task: Task) -> Floats:
         parts, row = parts_of(task)
         options, _, exponential = options_per_sample(task, parts, row)
-        return np.bincount(row, options * exponential, task.size) * len(task.set._samples)
+        return np.bincount(row, options * exponential, task.size) * len(task.set.samples)
 
     def build(self, task: Task) -> Counterpart:
         (parts, row), price = parts_of(task), Vector.of(cp.Variable(task.size, nonneg=True))
         by_pieces, shared = options_per_sample(task, parts, row)[1], is_separable(task)[row]
         # Far from the origin the affine parts are large, and would swamp the solver's accuracy.
-        level = parts.linear.dot(task.set._samples.mean(axis=0))
+        level = parts.linear.dot(task.set.samples.mean(axis=0))
         parts, offset, found = parts - level, task.form.offset + level.add_up(row, task.size), []
         for chosen, build in (
             (by_pieces & shared, _shared_multipliers),
@@ -69,7 +69,7 @@ class Transport(Rule):
         return law_of_moves(parts_of(task)[0], task.set)
 
 
-def _shared_multipliers(form: Form, price: Vector, own: Wasserstein) -> Counterpart:
+def _shared_multipliers(form: Form, price: Vector, own: WassersteinData) -> Counterpart:
     """A coordinate whose slope exceeds the price gains the excess all the way to its end."""
     found, space = pieces(form), form.space
     piece, cols, slopes = found.form.linear.entries
@@ -86,21 +86,21 @@ def _shared_multipliers(form: Form, price: Vector, own: Wasserstein) -> Counterp
             gain = (room * sign).times(Vector.of(cp.pos(excess.take(at).expr())))
             raised.append(gain.add_up(piece[at], found.form.size))
     best = Form.sum(raised).largest(found.counts)
-    return Counterpart.of(sample_average(best, own._samples), constraints)
+    return Counterpart.of(sample_average(best, own.samples), constraints)
 
 
-def _own_multipliers(form: Form, price: Vector, own: Wasserstein) -> Counterpart:
+def _own_multipliers(form: Form, price: Vector, own: WassersteinData) -> Counterpart:
     """Each pair of a piece and a sample has multipliers for the ends of the ranges."""
-    found, n = pieces(form), len(own._samples)
+    found, n = pieces(form), len(own.samples)
     piece, cols, slopes = found.form.linear.entries
     counts = np.bincount(piece, minlength=found.form.size)
     guard(10 * n * len(cols))
-    values, pair_piece = at_samples(found.form, own._samples)
+    values, pair_piece = at_samples(found.form, own.samples)
     pair, entry = owners(counts[pair_piece]), ranges(starts(counts)[pair_piece], counts[pair_piece])
-    left, seen = slopes.take(entry), own._samples[pair % n, cols[entry]]
+    left, seen = slopes.take(entry), own.samples[pair % n, cols[entry]]
     for sign, ends, never in (
-        (1.0, own._upper, slopes.signs[1]),
-        (-1.0, own._lower, slopes.signs[0]),
+        (1.0, own.upper, slopes.signs[1]),
+        (-1.0, own.lower, slopes.signs[0]),
     ):
         if (at := np.flatnonzero((np.isfinite(ends[cols]) & ~never)[entry])).size:
             multipliers = Vector.of(cp.Variable(len(at), nonneg=True))
@@ -116,8 +116,8 @@ def _own_multipliers(form: Form, price: Vector, own: Wasserstein) -> Counterpart
     return Counterpart.of(best.add_up(np.arange(best.size) // n, form.size), [constraint])
 
 
-def _best_moves(form: Form, price: Vector, own: Wasserstein) -> Counterpart:
-    moves, n = Moves(form, own), len(own._samples)
+def _best_moves(form: Form, price: Vector, own: WassersteinData) -> Counterpart:
+    moves, n = Moves(form, own), len(own.samples)
     values = Counterpart.of(moves.values())
     net = values.value - price.take(moves.cell // n) * moves.distance
     best = largest(net, moves.cell, form.size * n) * (1 / n)

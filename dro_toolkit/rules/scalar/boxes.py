@@ -44,7 +44,7 @@ class BoxEvent(NumericRule):
         return result
 
     def values(self, task: Task) -> Floats:
-        values, independent = np.empty(task.size), getattr(task.set, "independent", False)
+        values, independent = np.empty(task.size), task.set.independent
         for kind, rows in groups(_kinds(task.form)):
             (events, owner), union = _by_coordinate(task.form.take(rows), kind), kind > 0
             each, first = solved(task.on(events)), np.searchsorted(owner, np.arange(len(rows)))
@@ -63,7 +63,7 @@ class BoxEvent(NumericRule):
         (events, _), union = _by_coordinate(task.form, kind), kind > 0
         singles = [events.take(np.array([i])) for i in np.flatnonzero(events.dimension)]
         laws = [dispatch.law(task.on(event)).listed() for event in singles]
-        if getattr(task.set, "independent", False):
+        if task.set.independent:
             return Product(laws)
         ordered, start = [], 0.0
         for event, law in zip(singles, laws, strict=True):

@@ -17,29 +17,29 @@ from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import TIE, MadMarginal, Marginal, VarianceMarginal
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.rule import Task
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
-SETS = (MeanMADFamily, Chebyshev)
+SETS = (MeanMADData, ChebyshevData)
 
 
 def marginals(own: Any, coordinates: Ints) -> Marginal:
     """What a mean-MAD or Chebyshev set says of each of these coordinates alone."""
-    mean, lower, upper = (data[coordinates] for data in (own._mean, own._lower, own._upper))
-    if isinstance(own, Chebyshev):
-        std = np.minimum(own._std[coordinates], np.sqrt((mean - lower) * (upper - mean)))
+    mean, lower, upper = (data[coordinates] for data in (own.mean, own.lower, own.upper))
+    if isinstance(own, ChebyshevData):
+        std = np.minimum(own.std[coordinates], np.sqrt((mean - lower) * (upper - mean)))
         return VarianceMarginal(mean, lower, upper, std, own.at_most)
-    plain = MadMarginal(mean, lower, upper, own._mad[coordinates], own.at_most)
-    if own._beta is None:
+    plain = MadMarginal(mean, lower, upper, own.mad[coordinates], own.at_most)
+    if own.beta is None:
         return plain
-    return replace(plain, beta=own._beta[coordinates], closed=np.ones(len(mean), dtype=bool))
+    return replace(plain, beta=own.beta[coordinates], closed=np.ones(len(mean), dtype=bool))
 
 
 def typical_spreads(space: Space, otherwise: float) -> Floats:
     """The MAD or the standard deviation of each coordinate of any sets, where they state one."""
     found = []
     for own in space.sets:
-        stated = getattr(own, "_mad", getattr(own, "_std", getattr(own, "std", None)))
+        stated = getattr(own, "mad", getattr(own, "std", None))
         found.append(np.full(own.size, np.inf) if stated is None else np.ravel(stated))
     spreads = np.concatenate(found)
     return np.where(np.isfinite(spreads), spreads, otherwise)
@@ -47,18 +47,18 @@ def typical_spreads(space: Space, otherwise: float) -> Floats:
 
 def is_correlated(own: Any) -> bool:
     """Whether the set fixes the covariances between several coordinates."""
-    return isinstance(own, Chebyshev) and own._cov is not None and own.size > 1
+    return isinstance(own, ChebyshevData) and own.cov is not None and own.size > 1
 
 
 def is_uncoupled(own: Any) -> bool:
     """Whether the set holds every coupling of its marginals."""
-    return not (is_correlated(own) or getattr(own, "independent", False))
+    return not (is_correlated(own) or own.independent)
 
 
 def is_lone(task: Task) -> Mask:
     """Which rows depend on one coordinate, which can have every law of its `marginals`."""
     single = task.form.dimension == 1
-    if not is_correlated(task.set) or not (confined := task.set._confined).any():
+    if not is_correlated(task.set) or not (confined := task.set.confined).any():
         return single
     return single & task.form.touching(confined) & (confined.sum() == 1)
 
@@ -80,8 +80,8 @@ def is_piecewise_linear(form: Form) -> Mask:
 def projects_exactly(task: Task) -> Mask:
     """Of rows with an aggregate, those for which it can have every law of its `Projection`."""
     own, form, exact = task.set, task.form, is_lone(task)
-    if isinstance(own, Chebyshev):
-        free = not own._confined.any() if is_correlated(own) else ~form.touching(own._confined)
+    if isinstance(own, ChebyshevData):
+        free = not own.confined.any() if is_correlated(own) else ~form.touching(own.confined)
         exact = exact | free
     rows = np.flatnonzero(~exact & form.numeric & (own.at_most and is_uncoupled(own)))
     if rows.size:
@@ -130,8 +130,8 @@ def summed(own: Any, direction: Matrix) -> Marginal:
     mean, lower, upper, spread = (np.bincount(direction.rows, x, direction.size) for x in data)
     if not is_correlated(own):
         return type(terms)(mean, lower, upper, spread, True)
-    std = np.linalg.norm(direction.value @ own._factor, axis=1)
-    certain = std <= 1e-7 * spread * (own._factor.shape[1] < own.size)
+    std = np.linalg.norm(direction.value @ own.factor, axis=1)
+    certain = std <= 1e-7 * spread * (own.factor.shape[1] < own.size)
     lower, upper = np.where(certain, mean, lower), np.where(certain, mean, upper)
     std = np.minimum(std, np.sqrt((mean - lower) * (upper - mean)))
     return VarianceMarginal(mean, lower, upper, std, own.at_most)
@@ -142,16 +142,16 @@ def lifted(own: Any, direction: Matrix, law: Discrete) -> Law:
     cols, values = direction.cols, direction.vals
     if len(cols) == 1 and not is_correlated(own):
         return Discrete(cols, law.points / values, law.weights, law.attained)
-    steps = law.points - values @ own._mean[cols]
+    steps = law.points - values @ own.mean[cols]
     if not is_correlated(own):
         terms = marginals(own, cols)
         shares = np.sign(values) * terms.spread / (np.abs(values) @ terms.spread)
         points = np.clip(terms.mean + steps * shares, terms.lower, terms.upper)
         return Discrete(cols, points, law.weights, law.attained)
     # The regression of z on the scalar, plus independent noise for the rest of the covariance.
-    unit = values @ own._factor[cols]
-    points = own._mean + steps * (own._factor @ unit) / (unit @ unit)
-    rest = np.linalg.svd(unit[None, :])[2][1:] @ own._factor.T
+    unit = values @ own.factor[cols]
+    points = own.mean + steps * (own.factor @ unit) / (unit @ unit)
+    rest = np.linalg.svd(unit[None, :])[2][1:] @ own.factor.T
     noise = np.vstack([rest, -rest]) * np.sqrt(len(rest)) if len(rest) else np.zeros((1, own.size))
     if len(cols) == 1:
         points[:, cols], noise[:, cols] = law.points / values, 0

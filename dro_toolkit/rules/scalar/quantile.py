@@ -25,8 +25,8 @@ from dro_toolkit.rules.scalar.projection import (
     marginals,
 )
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class QuantileRule(Rule):
@@ -80,7 +80,7 @@ class MonotoneQuantile(QuantileRule):
     name = "quantile"
     reference = "Roos et al. (2022), Theorem 15"
     needs = "an expression that is monotone in one coordinate"
-    sets: ClassVar[tuple[type[UncertaintySet], ...]] = SETS
+    sets: ClassVar[tuple[type[SetData], ...]] = SETS
 
     def applies(self, task: Task) -> Rows:
         form = task.form
@@ -142,10 +142,10 @@ class CantelliQuantile(QuantileRule):
     name = "cantelli"
     reference = "El Ghaoui, Oks and Oustry (2003); Calafiore and El Ghaoui (2006)"
     needs = "an affine expression with a known covariance, on an unbounded support"
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
 
     def applies(self, task: Task) -> Rows:
-        return task.form.is_affine & (is_correlated(task.set) and not task.set._confined.any())
+        return task.form.is_affine & (is_correlated(task.set) and not task.set.confined.any())
 
     def build(self, task: Task) -> Counterpart:
         return cantelli_tail(task)

@@ -28,8 +28,8 @@ from dro_toolkit.rules.scalar.projection import (
     marginals,
     summed,
 )
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 _CHUNK = 60_000
 """The levels of a curve that are done together, so that the work stays in the cache."""
@@ -71,7 +71,7 @@ class Cantelli(NumericRule):
     reference = "Cantelli (1928); Marshall and Olkin (1960)"
     needs = "an affine event with a known covariance, on an unbounded support"
     operators = ("probability",)
-    sets = (Chebyshev,)
+    sets = (ChebyshevData,)
     rank = Rank.CLOSED_FORM + 1
 
     def applies(self, task: Task) -> Rows:
@@ -106,7 +106,7 @@ class SumTail(NumericRule):
         form, own = task.form, task.set
         if own.at_most:
             return True
-        free = np.isinf(own._lower) & np.isinf(own._upper) & (getattr(own, "_beta", None) is None)
+        free = np.isinf(own.lower) & np.isinf(own.upper) & (getattr(own, "beta", None) is None)
         exact = ~form.touching(~free)
         if (rows := np.flatnonzero(form.numeric & ~exact)).size:
             part = task.take(rows)
@@ -152,7 +152,7 @@ class IndependentTail(NumericRule):
     reference = "Postek et al. (2018), equation 8; Nemirovski and Shapiro (2006)"
     needs = "an affine event in independent coordinates with bounded ranges"
     operators = ("probability",)
-    sets = (MeanMADFamily,)
+    sets = (MeanMADData,)
     rank = Rank.LOOSE
     exact = False
 
@@ -181,7 +181,7 @@ def curve(row: Form, levels: Floats, strict: bool) -> Floats | None:
         return np.concatenate([_coordinate_tail(own, row.linear, c, strict) for c in chunks])
     if is_uncoupled(own):
         return sum_tail(_terms(own, row.linear), levels, strict)
-    if isinstance(own, MeanMADFamily):
+    if isinstance(own, MeanMADData):
         terms = _terms(own, row.linear)
         bounded = np.isfinite(terms.upper - terms.lower).all()
         return independent_tail(terms, levels, strict) if bounded else None
@@ -200,7 +200,7 @@ def _by_direction(tail: Callable[[Marginal, Floats, bool], Floats], task: Task) 
 
 
 def _projects(own: Any) -> bool:
-    return is_correlated(own) and not own._confined.any()
+    return is_correlated(own) and not own.confined.any()
 
 
 def _level(task: Task) -> tuple[Floats, bool]:
@@ -226,7 +226,7 @@ def _projected_tail(own: Any, linear: Matrix, level: Floats, strict: bool) -> Fl
     sets = summed(own, linear)
     if (sets.spread > 0).all():
         return sets.tail(level, strict)
-    noise = NOISE * (abs(linear.value) @ np.abs(own._mean))
+    noise = NOISE * (abs(linear.value) @ np.abs(own.mean))
     certain = sets.mean > level + noise if strict else sets.mean >= level - noise
     with np.errstate(invalid="ignore"):
         return np.where(sets.spread > 0, sets.tail(level, strict), certain)

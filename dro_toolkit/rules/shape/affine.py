@@ -16,7 +16,7 @@ from dro_toolkit.rules.covariance.moments import deviation
 from dro_toolkit.rules.scalar.monotone import directions
 from dro_toolkit.rules.scalar.quantile import MonotoneQuantile
 from dro_toolkit.rules.shape.scalar import PAPER
-from dro_toolkit.sets.shape import Shaped
+from dro_toolkit.set_data.shape import ShapeData
 
 DEFAULT_ACCURACY = 1e-3
 
@@ -32,15 +32,15 @@ class Centred(Rule):
     reference = f"{PAPER}, Theorem 1; Li, Jiang and Mathieu (2019)"
     needs = "an affine expression, and a mode at the mean"
     operators = ("cvar", "quantile")
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
-        return task.form.is_affine & (task.form.linear.dot(task.set._steps._mean).counts == 0)
+        return task.form.is_affine & (task.form.linear.dot(task.set.steps.mean).counts == 0)
 
     def build(self, task: Task) -> Counterpart:
         factors = _risks(task, np.zeros(task.size), np.ones(task.size))
-        spread = deviation(task.form.linear, task.set._steps)
+        spread = deviation(task.form.linear, task.set.steps)
         return Counterpart.of(at_point(task.form, task.space.mean) + spread * factors)
 
 
@@ -51,7 +51,7 @@ class OneCoordinate(Rule):
     reference = f"{PAPER}, Theorem 1"
     needs = "an affine expression of one coordinate"
     operators = ("cvar", "quantile")
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.WHOLE + 20
 
     def applies(self, task: Task) -> Rows:
@@ -59,25 +59,23 @@ class OneCoordinate(Rule):
 
     def build(self, task: Task) -> Counterpart:
         _, cols, slopes = task.form.linear.entries
-        mean, std = task.set._steps._mean[cols], task.set._steps._std[cols]
+        mean, std = task.set.steps.mean[cols], task.set.steps.std[cols]
         up, down = _risks(task, mean, std), _risks(task, -mean, std)
         spread = slopes * ((up - down) / 2) + slopes.abs() * ((up + down) / 2)
-        return Counterpart.of(at_point(task.form, task.set._mode) + spread)
+        return Counterpart.of(at_point(task.form, task.set.mode) + spread)
 
 
 class MonotoneInCoordinate(MonotoneQuantile):
     """A monotone function of one coordinate, at the worst quantile of that. Exact."""
 
     reference = f"{PAPER}, Theorem 1"
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.WHOLE + 20
 
     def _points(self, task: Task) -> Floats:
-        cols, steps = task.form.touches.indices, task.set._steps
+        cols, steps = task.form.touches.indices, task.set.steps
         sign = np.where(directions(task.form)[0], 1.0, -1.0)
-        return task.set._mode[cols] + sign * _risks(
-            task, sign * steps._mean[cols], steps._std[cols]
-        )
+        return task.set.mode[cols] + sign * _risks(task, sign * steps.mean[cols], steps.std[cols])
 
 
 class ByChords(Rule):
@@ -92,7 +90,7 @@ class ByChords(Rule):
     reference = f"{PAPER}, Theorem 1; Li, Jiang and Mathieu (2019)"
     needs = "an affine expression"
     operators = ("cvar", "quantile")
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.COMPACT
     exact = False
 
@@ -105,10 +103,10 @@ class ByChords(Rule):
         reach = skew_angle(own, np.unique(task.form.linear.cols))
         for eps in np.unique(task.eps):
             rows = np.flatnonzero(task.eps == eps)
-            found.append(chords(own._generator, task.operator, float(eps), reach, error))
+            found.append(chords(own.generator, task.operator, float(eps), reach, error))
             linear, slopes = task.form.linear.take(rows), found[-1].slopes
-            mean = Named(linear.dot(own._steps._mean).expr())
-            std = deviation(linear, own._steps).expr()
+            mean = Named(linear.dot(own.steps.mean).expr())
+            std = deviation(linear, own.steps).expr()
             values = cp.outer(slopes[:, 0], mean) + cp.outer(slopes[:, 1], std)
             parts.append((rows, Vector.of(cp.max(values, axis=0))))
         note = (
@@ -117,7 +115,7 @@ class ByChords(Rule):
         )
         if any(c.floored for c in found):
             note += " A quantile below the value at the mode is raised to that value."
-        value = at_point(task.form, own._mode) + Vector.scatter(task.size, parts)
+        value = at_point(task.form, own.mode) + Vector.scatter(task.size, parts)
         return Counterpart.of(value, note=note)
 
 
@@ -125,18 +123,18 @@ def _risks(task: Task, means: Floats, stds: Floats) -> Floats:
     cases, position = np.unique(
         np.column_stack([task.eps, means, stds]), axis=0, return_inverse=True
     )
-    found = [risk(task.set._generator, task.operator, *case) for case in cases]
+    found = [risk(task.set.generator, task.operator, *case) for case in cases]
     return np.array(found)[position.ravel()]
 
 
-def skew_angle(own: Shaped, used: Ints) -> float:
+def skew_angle(own: ShapeData, used: Ints) -> float:
     """The largest ``arctan(|w| / s)`` over these coordinates, rounded up to share chords."""
-    steps = own._steps
-    if steps._cov is None or not steps._std.any():
-        angle = np.arctan2(np.abs(steps._mean), steps._std)[used].max()
+    steps = own.steps
+    if steps.cov is None or not steps.std.any():
+        angle = np.arctan2(np.abs(steps.mean), steps.std)[used].max()
     else:
-        unit = np.where(own._std > 0, own._std, 1)[used]
-        factor, mean = steps._factor[used] / unit[:, None], steps._mean[used] / unit
+        unit = np.where(own.std > 0, own.std, 1)[used]
+        factor, mean = steps.factor[used] / unit[:, None], steps.mean[used] / unit
         white = np.linalg.lstsq(factor, mean)[0]
         inside = np.abs(factor @ white - mean).max() <= 1e-9 * np.abs(mean).max()
         angle = np.arctan(np.linalg.norm(white)) if inside else np.pi / 2

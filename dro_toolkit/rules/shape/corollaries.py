@@ -39,7 +39,7 @@ class Corollaries(Gauge):
     fewest_pieces = 1
 
     def solve(self, task: Task, frame: Frame) -> Worst:
-        p, q, root = _rational(task.set._generator)
+        p, q, root = _rational(task.set.generator)
         excess = task.operator == "expectation"
         used = np.arange(len(frame.offsets)) != (frame.offsets.argmax() if excess else -1)
         distances, means, stds = -frame.offsets[used], frame.means[used], frame.stds[used]

@@ -31,7 +31,7 @@ from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.affine import DEFAULT_ACCURACY, skew_angle
 from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.scalar import PAPER
-from dro_toolkit.sets.shape import Shaped
+from dro_toolkit.set_data.shape import ShapeData
 
 _FEWEST_CELLS, _MOST_CELLS = 6, 2000
 _MOST_PIECES = 16
@@ -51,7 +51,7 @@ class Discretised(Rule):
 
     name = "discretised"
     reference = f"{PAPER}, Theorem 1; Edmundson (1956) and Madansky (1959)"
-    sets = (Shaped,)
+    sets = (ShapeData,)
     exact = False
     limit, free, unit = 200_000, 200, "assignments of atoms to pieces"
 
@@ -95,7 +95,7 @@ class Discretised(Rule):
 
     def _groups(self, task: Task) -> Iterator[tuple[int, Ints, Atoms]]:
         """Each number of pieces, its rows, and the atoms that they can afford."""
-        generator, accuracy = task.set._generator, task.options.get("accuracy", DEFAULT_ACCURACY)
+        generator, accuracy = task.set.generator, task.options.get("accuracy", DEFAULT_ACCURACY)
         angle = skew_angle(task.set, np.unique(task.form.touches.indices))
         # A narrow T gains little on Chebyshev, and the gap must not eat that up.
         narrow = cells_for(generator, generator.variance / 4, 32)
@@ -132,13 +132,11 @@ class DiscretisedCones(Discretised):
         order = np.lexsort((slopes, owner))
         unit = _units(gaps, owner, size, own)
 
-        offsets = bounds.affine(at_point(found.form, own._mode))
-        first = offsets.take(found.first) + found.form.linear.take(found.first).dot(
-            own._steps._mean
-        )
+        offsets = bounds.affine(at_point(found.form, own.mode))
+        first = offsets.take(found.first) + found.form.linear.take(found.first).dot(own.steps.mean)
         heights = _named((offsets - offsets.take(leader)).take(order) * (1 / unit[owner]))
-        mean = _named(direction.dot(own._steps._mean) * (1 / unit))
-        std = _named(bounds.affine(deviation(direction * (1 / unit), own._steps)))
+        mean = _named(direction.dot(own.steps.mean) * (1 / unit))
+        std = _named(bounds.affine(deviation(direction * (1 / unit), own.steps)))
 
         row, rates = np.repeat(np.arange(size), cones), slopes[order].reshape(size, count)
         rate = (rates @ moment.T).ravel()
@@ -162,7 +160,7 @@ class DiscretisedSemidefinite(Discretised):
     ordered, usual = False, 10_000
 
     def applies(self, task: Task) -> Rows:
-        reducible = task.form.numeric & (task.set._cov is not None)
+        reducible = task.form.numeric & (task.set.cov is not None)
         order = piece_counts(task.form) + np.where(reducible, 0, task.form.dimension)
         return self._is_small(task) & (order <= MAX_ORDER)
 
@@ -175,14 +173,14 @@ class DiscretisedSemidefinite(Discretised):
         found, bounds, leader = pieces(task.form).form, UpperBounds(), np.zeros(count, np.int64)
         gaps = found.linear - found.linear.take(leader)
         (unit,) = _units(gaps, leader, 1, own)
-        offsets = bounds.affine(at_point(found, own._mode))
-        first = (offsets + found.linear.dot(own._steps._mean)).take(leader[:1])
+        offsets = bounds.affine(at_point(found, own.mode))
+        first = (offsets + found.linear.dot(own.steps.mean)).take(leader[:1])
         heights = _named((offsets - offsets.take(leader)) * (1 / unit)).expr()
-        means = _named(gaps.dot(own._steps._mean) * (1 / unit)).expr()
+        means = _named(gaps.dot(own.steps.mean) * (1 / unit)).expr()
         slopes = _standardised(gaps * (1 / unit), task)
 
         order = slopes.shape[1]
-        bend, tilt = quadratic_part(order, own._cov is None), cp.Variable((1, order))
+        bend, tilt = quadratic_part(order, own.cov is None), cp.Variable((1, order))
         level, form = cp.Variable(), cp.Variable((count, count), symmetric=True)
         sides = (slopes - np.ones((count, 1)) @ tilt) / 2
         squares = (moment[:, :, None] * moment[:, None, :]).reshape(len(moment), -1)
@@ -197,7 +195,7 @@ class DiscretisedSemidefinite(Discretised):
 class CVaRWhole(CVaRAsSafeExpectation):
     """Bound the excess of a few pieces as a whole, before a sum is bounded term by term. Safe."""
 
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.LOOSE - 10
 
     def applies(self, task: Task) -> Rows:
@@ -218,14 +216,14 @@ def _target(generator: Generator, angle: float, count: int) -> tuple[float, floa
     return 0.9, max(std**2 / (4 * distance), 1e-6)
 
 
-def _units(gaps: Matrix, owner: Ints, size: int, own: Shaped) -> Floats:
+def _units(gaps: Matrix, owner: Ints, size: int, own: ShapeData) -> Floats:
     """The unit of each row's cones: halfway, in digits, between 1 and its uncertain part.
 
     A decision may be of order 1 (a weight) or of the order of the data (a quantity). With this
     unit solvers keep their accuracy for both.
     """
     units = np.zeros(size)
-    np.maximum.at(units, owner[gaps.rows], np.abs(gaps.vals) * own._std[gaps.cols])
+    np.maximum.at(units, owner[gaps.rows], np.abs(gaps.vals) * own.std[gaps.cols])
     return np.where(units > 0, np.sqrt(units), 1.0)
 
 
@@ -239,10 +237,10 @@ def _named(vector: Vector) -> Vector:
 
 
 def _standardised(linear: Matrix, task: Task) -> cp.Expression:
-    steps, used = task.set._steps, np.unique(linear.cols)
-    if linear.numeric.all() or not steps._std[used].any():
+    steps, used = task.set.steps, np.unique(linear.cols)
+    if linear.numeric.all() or not steps.std[used].any():
         rows = Form(task.space, Vector.zeros(linear.size), linear * linear.numeric)
         return cp.Constant(Frame.of(rows, task.set).slopes)
-    if steps._cov is None:
-        return linear.expr(used) @ np.diag(steps._std[used])
+    if steps.cov is None:
+        return linear.expr(used) @ np.diag(steps.std[used])
     return whitened(linear, steps)

@@ -9,7 +9,7 @@ import numpy as np
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.radial import Radial
-from dro_toolkit.sets.shape import Shaped
+from dro_toolkit.set_data.shape import ShapeData
 
 _RARE = 1e-7
 """A law that needs a smaller weight than this far away only approaches its supremum."""
@@ -23,7 +23,7 @@ class Frame:
     the set leaves that open.
     """
 
-    own: Shaped
+    own: ShapeData
     offsets: Floats
     means: Floats
     slopes: Floats
@@ -31,30 +31,30 @@ class Frame:
     """Takes ``u`` to the standardised coordinates of the whole set."""
 
     @classmethod
-    def of(cls, rows: Form, own: Shaped) -> Frame:
+    def of(cls, rows: Form, own: ShapeData) -> Frame:
         """The frame of affine rows that hold numbers only."""
-        linear, steps = rows.linear.value, own._steps
-        if steps._cov is None:
-            white = linear.toarray() * steps._std
+        linear, steps = rows.linear.value, own.steps
+        if steps.cov is None:
+            white = linear.toarray() * steps.std
             used = np.flatnonzero(white.any(axis=0))
             basis = 1.0 * (used[:, None] == np.arange(own.size))
         else:
-            white = linear @ steps._factor
+            white = linear @ steps.factor
             lengths = np.linalg.norm(white, axis=1, keepdims=True)
             _, sizes, basis = np.linalg.svd(white / np.where(lengths, lengths, 1), False)
             basis = basis[sizes > 1e-11]
-        if steps._cov is None and np.linalg.matrix_rank(white, rtol=1e-12) == 1:
+        if steps.cov is None and np.linalg.matrix_rank(white, rtol=1e-12) == 1:
             # One aggregate varies most when its coordinates move together.
             basis = np.sign(white[[np.abs(white).sum(axis=1).argmax()]])
         if not len(basis):
             basis = np.zeros((1, white.shape[1]))
-        offsets = rows.offset.constant + linear @ own._mode
-        return cls(own, offsets, linear @ steps._mean, white @ basis.T, basis)
+        offsets = rows.offset.constant + linear @ own.mode
+        return cls(own, offsets, linear @ steps.mean, white @ basis.T, basis)
 
     @property
     def correlated(self) -> bool:
         """Whether the entries of ``u`` may have any correlations."""
-        return self.own._cov is None
+        return self.own.cov is None
 
     @property
     def stds(self) -> Floats:
@@ -82,9 +82,9 @@ class Frame:
         points = points @ (axes / np.sqrt(sizes)) @ axes.T
         squares = (points**2).sum(axis=1)
         attained = (weights * squares)[squares * _RARE > 1].sum() < 1e-4
-        steps = self.own._steps
-        moves = points * steps._std if self.correlated else points @ steps._factor.T
-        return self.own._radial(steps._mean + moves, weights, bool(attained))
+        steps = self.own.steps
+        moves = points * steps.std if self.correlated else points @ steps.factor.T
+        return self.own.radial(steps.mean + moves, weights, bool(attained))
 
     def _moments(self, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
         if self.correlated:

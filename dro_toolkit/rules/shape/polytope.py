@@ -29,13 +29,13 @@ from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.scalar import PAPER
-from dro_toolkit.sets.shape import Shaped
+from dro_toolkit.set_data.shape import ShapeData
 
 
 class FixedPieces(Rule):
     """Base class: a maximum of affine pieces that holds numbers only, solved row by row."""
 
-    sets = (Shaped,)
+    sets = (ShapeData,)
     fewest_pieces = 2
 
     def applies(self, task: Task) -> Rows:
@@ -91,7 +91,7 @@ class Gauge(FixedPieces):
 
     def size(self, task: Task) -> Floats:
         counts = piece_counts(task.form)
-        order = task.form.dimension if task.set._cov is None else counts
+        order = task.form.dimension if task.set.cov is None else counts
         order = np.minimum(order, task.form.dimension) + 1.0
         solves = 5 if task.operator == "quantile" else 1
         return solves * counts * np.maximum((order * (order + 1) / 2) ** 2, 5000)
@@ -104,7 +104,7 @@ class Gauge(FixedPieces):
         return task.operator == "quantile" or bool((frame.offsets < 0).all())
 
     def solve(self, task: Task, frame: Frame) -> Worst:
-        generator = task.set._generator
+        generator = task.set.generator
         if task.operator == "expectation":
             return _by_facet(frame, 0, lambda f: averaged_bends(generator, f.positive_part()))
         event = partial(averaged_event, generator, strict=True)
@@ -134,7 +134,7 @@ class Tangents(FixedPieces):
     def solve(self, task: Task, frame: Frame) -> Worst:
         unit, top = frame.stds.max() or np.abs(frame.means).max() or 1.0, frame.offsets.max()
         arrays = (frame.offsets - top, frame.means, frame.slopes)
-        loss = tangents.Loss(task.set._generator, *(array / unit for array in arrays))
+        loss = tangents.Loss(task.set.generator, *(array / unit for array in arrays))
         eps = float(task.eps[0]) if task.operator == "cvar" else None
         worst = tangents.maximise(loss, frame.correlated, eps)
         return worst._replace(value=top + unit * worst.value)
@@ -151,14 +151,14 @@ def frame_of(task: Task) -> tuple[Frame, float]:
     rows, own = pieces(task.form).form, task.set
     if task.operator != "expectation":
         return Frame.of(rows, own), 0.0
-    offsets = (rows.offset + rows.linear.dot(own._mode)).constant
+    offsets = (rows.offset + rows.linear.dot(own.mode)).constant
     top = rows.take(np.full(rows.size, offsets.argmax()))
-    return Frame.of(rows - top, own), float((top.offset + top.linear.dot(own._mean)).constant[0])
+    return Frame.of(rows - top, own), float((top.offset + top.linear.dot(own.mean)).constant[0])
 
 
 def _by_facet(frame: Frame, level: float, average: Callable[[BrokenLine], Averaged]) -> Worst:
     """The worst case of the largest ``average(piece - level)``."""
-    found, factors = [], frame.own._generator.landmarks
+    found, factors = [], frame.own.generator.landmarks
     for offset, mean, std in zip(frame.offsets - level, frame.means, frame.stds, strict=True):
         function = partial(_standardised, average(BrokenLine.line(offset, 1)), mean, std)
         found.append(facets.Facet(function, (-offset / factors - mean) / (std or 1)))
@@ -172,7 +172,7 @@ def _standardised(function: Averaged, mean: float, std: float, q: Floats) -> Flo
 
 def _quantile(frame: Frame, eps: float, leaving: Callable[[float], Worst]) -> Worst:
     """Search upwards from the largest quantile of a single piece."""
-    generator, singles = frame.own._generator, []
+    generator, singles = frame.own.generator, []
     for offset, mean, std in zip(frame.offsets, frame.means, frame.stds, strict=True):
         singles.append(Scalar(generator, mean, std).quantile(BrokenLine.line(offset, 1), eps).value)
     step = (frame.stds.max() or np.abs(frame.means).max()) / np.sqrt(eps) / 4

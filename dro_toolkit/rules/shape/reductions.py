@@ -28,8 +28,8 @@ from dro_toolkit.rules.covariance.quadratic import Quadratic
 from dro_toolkit.rules.reductions.splitting import Split, linked
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.scalar import PAPER, OneAggregate
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.shape import Shaped
+from dro_toolkit.set_data.second_moments import ChebyshevData
+from dro_toolkit.set_data.shape import ShapeData
 
 _PIECES_IN_CELLS = 64
 
@@ -43,23 +43,23 @@ class SecondMoments(Rule):
     name = Quadratic.name
     reference = Quadratic.reference
     needs = Quadratic.needs
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
-        return Quadratic().applies(_over(task, task.set._shapeless))
+        return Quadratic().applies(_over(task, task.set.shapeless))
 
     def is_exact(self, task: Task) -> Rows:
-        return self._is_determined(task) | ~task.form.touching(task.set._skewed)
+        return self._is_determined(task) | ~task.form.touching(task.set.skewed)
 
     def build(self, task: Task) -> Counterpart:
-        return Quadratic().build(_over(task, task.set._shapeless))
+        return Quadratic().build(_over(task, task.set.shapeless))
 
     def law(self, task: Task) -> Law | None:
         return Product([]) if np.all(self._is_determined(task)) else None
 
     def _is_determined(self, task: Task) -> Rows:
-        return task.form.every(lambda term: term.dimension == 1) | (task.set._cov is not None)
+        return task.form.every(lambda term: term.dimension == 1) | (task.set.cov is not None)
 
 
 class Separable(Split):
@@ -71,11 +71,11 @@ class Separable(Split):
     name = "components"
     reference = "separability"
     needs = "a sum whose parts touch different coordinates, with unknown correlations"
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.SPLIT + 40
 
     def applies(self, task: Task) -> Rows:
-        return task.set._cov is None and super().applies(task)
+        return task.set.cov is None and super().applies(task)
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
         return linked(summands, owner, np.arange(task.space.size))
@@ -89,9 +89,9 @@ class Separable(Split):
                 attained &= found.attained
         covered = np.concatenate([np.empty(0, np.int64), *(law.coordinates for law in laws)])
         rest = np.setdiff1d(np.arange(own.size), covered)
-        steps = own._steps._mean[rest] + np.outer([-1, 1], own._steps._std[rest])
+        steps = own.steps.mean[rest] + np.outer([-1, 1], own.steps.std[rest])
         joint = comonotone([*laws, Discrete(rest, steps, np.full(2, 0.5))])
-        return own._radial(joint.embedded(own.size), joint.weights, attained)
+        return own.radial(joint.embedded(own.size), joint.weights, attained)
 
 
 class Cells(Rule):
@@ -105,7 +105,7 @@ class Cells(Rule):
     reference = f"{PAPER}, Theorem 1; the law of total expectation"
     needs = "an expression that has an exact rule over Chebyshev"
     operators = ("expectation", "probability")
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.LOOSE - 10
     exact = False
 
@@ -113,19 +113,19 @@ class Cells(Rule):
         return True
 
     def build(self, task: Task) -> Counterpart:
-        steps, mode, parts = task.set._steps, task.set._mode, []
+        steps, mode, parts = task.set.steps, task.set.mode, []
         # Each cell repeats the whole counterpart, and with many pieces the shape gains little.
         counts = piece_counts(task.form)
         cells = int(np.clip(_PIECES_IN_CELLS // counts[np.isfinite(counts)].max(initial=1), 1, 4))
-        moments = conditional_moments(task.set._generator, cells)
+        moments = conditional_moments(task.set.generator, cells)
         for mass, mean, variance in zip(*moments, strict=True):
-            centre, second = mode + mean * steps._mean, mean**2 + variance
-            if steps._cov is None:
-                std = np.sqrt(second * steps._std**2 + variance * steps._mean**2)
-                given = Chebyshev(centre, std=std)
+            centre, second = mode + mean * steps.mean, mean**2 + variance
+            if steps.cov is None:
+                std = np.sqrt(second * steps.std**2 + variance * steps.mean**2)
+                given = ChebyshevData.of(centre, std=std)
             else:
-                cov = second * steps._cov + variance * np.outer(steps._mean, steps._mean)
-                given = Chebyshev(centre, cov)
+                cov = second * steps.cov + variance * np.outer(steps.mean, steps.mean)
+                given = ChebyshevData.of(centre, cov)
             part = dispatch.counterpart(replace(_over(task, given), method="exact"))
             parts.append((np.arange(task.size), part * mass))
         note = f"Uses the shape only through {cells} cells of the distance from the mode."
@@ -144,7 +144,7 @@ class HalfSpace(Rule):
     reference = f"Marshall and Olkin (1960); {PAPER}, Theorem 1"
     needs = "a fixed polytope that does not hold the mean"
     operators = ("probability",)
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.COMPACT + 20
     exact = False
 
@@ -157,7 +157,7 @@ class HalfSpace(Rule):
         return OneAggregate().build(task.on(Form.stack(sides)))
 
     def _farthest(self, task: Task) -> Form:
-        facets, own = -pieces(-task.form).form, task.set._shapeless
+        facets, own = -pieces(-task.form).form, task.set.shapeless
         gaps = -at_point(facets, task.space.mean).constant
         lengths = deviation(facets.linear, own).constant
         scales = 1 / np.where(lengths > 0, lengths, np.where(gaps, np.abs(gaps), 1))
@@ -177,7 +177,7 @@ class AtPresentValues(Rule):
     reference = f"{PAPER}, Theorem 4 and Corollaries 1 and 3"
     needs = "a polytope"
     operators = ("probability",)
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.COMPACT + 5
     exact = False
 
@@ -189,7 +189,7 @@ class AtPresentValues(Rule):
         return computed(_dispatched, task, note=note)
 
 
-def _over(task: Task, larger: Chebyshev) -> Task:
+def _over(task: Task, larger: ChebyshevData) -> Task:
     return task.on(task.form.rebuilt(Space([larger])))
 
 

@@ -22,7 +22,7 @@ from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
 from dro_toolkit.rules.scalar.projection import is_piecewise_linear
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.frames import Frame
-from dro_toolkit.sets.shape import Shaped
+from dro_toolkit.set_data.shape import ShapeData
 
 PAPER = "Van Parys, Goulart and Morari (2017)"
 
@@ -40,7 +40,7 @@ class OneAggregate(Rule):
     reference = f"{PAPER}, Theorem 1"
     needs = "a piecewise-linear function of one aggregate, without variables"
     operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar", "quantile", "probability")
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.WHOLE + 10
 
     def applies(self, task: Task) -> Rows:
@@ -91,15 +91,15 @@ class ConcaveOnRay(Rule):
     name = "jensen"
     reference = f"Jensen's inequality; {PAPER}, Theorem 1"
     needs = "a concave piecewise-linear expression"
-    sets = (Shaped,)
+    sets = (ShapeData,)
     rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         rows = task.form.concave & is_piecewise_linear(task.form)
-        return rows & (task.form.fixed | ~task.form.touching(task.set._skewed))
+        return rows & (task.form.fixed | ~task.form.touching(task.set.skewed))
 
     def build(self, task: Task) -> Counterpart:
-        skewed, parts = task.form.touching(task.set._skewed), []
+        skewed, parts = task.form.touching(task.set.skewed), []
         if (rows := np.flatnonzero(skewed)).size:
             parts.append((rows, computed(_on_ray, task.take(rows))))
         if (rows := np.flatnonzero(~skewed)).size:
@@ -125,7 +125,7 @@ def _value(task: Task) -> float:
     if task.operator in ("cvar", "quantile") and task.form.is_affine[0]:
         frame = Frame.of(task.form, task.set)
         moments = frame.means[0], frame.stds[0]
-        return frame.offsets[0] + risk(task.set._generator, task.operator, task.eps[0], *moments)
+        return frame.offsets[0] + risk(task.set.generator, task.operator, task.eps[0], *moments)
     return _solve(task)[1].value
 
 
@@ -134,8 +134,8 @@ def _solve(task: Task) -> tuple[Frame, Worst]:
     own, direction = task.set, Aggregate(task.form).direction
     frame = Frame.of(Form(task.space, Vector.zeros(1), direction), own)
     normal = direction.value.toarray()[0]
-    (loss,) = lines.along(task.form, own._mode, normal / (normal @ normal or 1))
-    scalar = Scalar(own._generator, frame.means[0], frame.stds[0])
+    (loss,) = lines.along(task.form, own.mode, normal / (normal @ normal or 1))
+    scalar = Scalar(own.generator, frame.means[0], frame.stds[0])
     if task.operator == "expectation":
         worst = scalar.expectation(loss)
     elif task.operator == "probability":
@@ -147,5 +147,5 @@ def _solve(task: Task) -> tuple[Frame, Worst]:
 
 def _on_ray(task: Task) -> Floats:
     own = task.set
-    ray, losses = Scalar(own._generator, 1, 0), lines.along(task.form, own._mode, own._steps._mean)
+    ray, losses = Scalar(own.generator, 1, 0), lines.along(task.form, own.mode, own.steps.mean)
     return np.array([ray.expectation(loss).value for loss in losses])

@@ -17,8 +17,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rank, Rows, Task
 from dro_toolkit.rules.support.base import ValueRule, affine_slopes, point_mass, unbounded
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.sets.supports.budget import Budget
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
 
 
 class AffineRule(ValueRule):
@@ -72,12 +71,12 @@ class AffineOnBudget(AffineRule):
     name = "budget"
     reference = "Bertsimas and Sim (2004)"
     needs = "an affine expression on a Budget set"
-    sets = (Budget,)
+    sets = (BudgetData,)
 
     def largest(self, linear: Matrix, task: Task) -> Counterpart:
         budget, (rows, cols, values) = task.set, linear.entries
-        sizes = values.abs() * budget._deviation[cols]
-        nominal = linear.dot(budget._center)
+        sizes = values.abs() * budget.deviation[cols]
+        nominal = linear.dot(budget.center)
         counts = np.bincount(rows, minlength=linear.size)
         few = counts <= max(budget.gamma, 1)
         known = linear.numeric & ~few
@@ -101,9 +100,9 @@ class AffineOnBudget(AffineRule):
 
     def law(self, task: Task) -> Law:
         budget, (rows, cols, values) = task.set, task.form.linear.entries
-        steps = budget._deviation[cols] * np.sign(values.constant)
+        steps = budget.deviation[cols] * np.sign(values.constant)
         shares = budget_shares(rows, steps * values.constant, budget.gamma)
-        return point_mass(cols, budget._center[cols] + steps * shares)
+        return point_mass(cols, budget.center[cols] + steps * shares)
 
 
 class AffineOnEllipsoid(AffineRule):
@@ -112,11 +111,11 @@ class AffineOnEllipsoid(AffineRule):
     name = "ellipsoid"
     reference = "Ben-Tal and Nemirovski (1998)"
     needs = "an affine expression on an Ellipsoid"
-    sets = (Ellipsoid,)
+    sets = (EllipsoidData,)
 
     def largest(self, linear: Matrix, task: Task) -> Counterpart:
-        rows, _, legs = product(linear, task.set._basis).entries
-        return Counterpart.of(linear.dot(task.set._center) + norms(legs, rows, linear.size, 2))
+        rows, _, legs = product(linear, task.set.basis).entries
+        return Counterpart.of(linear.dot(task.set.center) + norms(legs, rows, linear.size, 2))
 
     def law(self, task: Task) -> Law:
         ball = support(task.space)

@@ -18,8 +18,8 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnboundedError
 from dro_toolkit.planning.counterpart import UpperBounds
 from dro_toolkit.planning.rule import Rule, Task
-from dro_toolkit.sets.balls import Ball
-from dro_toolkit.sets.supports.budget import Budget
+from dro_toolkit.set_data.samples import BallData
+from dro_toolkit.set_data.supports import BudgetData
 
 
 class ValueRule(Rule):
@@ -43,14 +43,14 @@ def free_labels(space: Space) -> Ints:
 def tied(space: Space, coordinates: Ints) -> Ints:
     """These coordinates and all that cannot stay at the center of their set while they move."""
     labels = free_labels(space)
-    budget = np.array([isinstance(s, Budget) for s in space.sets])[space.block]
+    budget = np.array([isinstance(s, BudgetData) for s in space.sets])[space.block]
     labels = np.where(budget, np.arange(space.size), labels)
     return np.flatnonzero(np.isin(labels, labels[coordinates]))
 
 
 def finite_support(space: Space) -> Mask:
     """Which coordinates live on finitely many points, of which `support` is only the hull."""
-    flags = [isinstance(s, Ball) and s._on_samples for s in space.sets]
+    flags = [isinstance(s, BallData) and s.on_samples for s in space.sets]
     return np.array(flags, dtype=bool)[space.block]
 
 
@@ -62,7 +62,7 @@ def center_of(space: Space) -> Floats:
 def unbounded(space: Space) -> str:
     """Why a worst value is infinite, with the names of the sets."""
     endless = np.unique(space.block[np.isinf(space.upper - space.lower)])
-    names = " and ".join(dict.fromkeys(type(space.sets[b]).__name__ for b in endless)) or "set"
+    names = " and ".join(dict.fromkeys(space.sets[b].name for b in endless)) or "set"
     return (
         f"the support of the {names} is unbounded in a direction in which the expression grows; "
         "bound it, as with finite lower and upper ends."

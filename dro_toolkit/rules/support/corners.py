@@ -23,15 +23,13 @@ from dro_toolkit.analysis.indexing import (
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.supports.base import middle_of
-from dro_toolkit.sets.supports.budget import Budget
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
-from dro_toolkit.sets.supports.generators import generators
+from dro_toolkit.conic.generators import generators
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.supports import BudgetData, EllipsoidData, middle_of
 
 MANY = 1e100
 """The count of a polyhedron whose vertices were too many to list."""
-_LISTED: WeakKeyDictionary[UncertaintySet, dict[bytes, tuple[Floats, Floats] | float]]
+_LISTED: WeakKeyDictionary[SetData, dict[bytes, tuple[Floats, Floats] | float]]
 _LISTED = WeakKeyDictionary()
 
 
@@ -122,17 +120,17 @@ class Corners:
 
     def _count(self, coordinates: Ints) -> float:
         of = self.space.sets[self.space.block[coordinates[0]]]
-        if isinstance(of, Budget):
+        if isinstance(of, BudgetData):
             return _budget_count(len(coordinates), of.gamma)
-        found = np.inf if isinstance(of, Ellipsoid) else _listed(self.space, coordinates)
+        found = np.inf if isinstance(of, EllipsoidData) else _listed(self.space, coordinates)
         return found if isinstance(found, float) else len(found[0])
 
     def _generators(self, coordinates: Ints) -> tuple[Floats, Floats]:
         block = self.space.block[coordinates[0]]
         of, own = self.space.sets[block], coordinates - self.space.starts[block]
-        if isinstance(of, Budget):
+        if isinstance(of, BudgetData):
             steps = _budget_vertices(len(own), of.gamma)
-            return of._center[own] + of._deviation[own] * steps, np.empty((0, len(own)))
+            return of.center[own] + of.deviation[own] * steps, np.empty((0, len(own)))
         found = _listed(self.space, coordinates)
         assert not isinstance(found, float)
         return found

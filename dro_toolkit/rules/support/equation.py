@@ -19,8 +19,7 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart, Step
 from dro_toolkit.planning.rule import Task
-from dro_toolkit.sets.supports.budget import Budget
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
 
 _FLAT = 1e-6
 """A set thinner than this, in its standard units, has no extent in that direction."""
@@ -77,14 +76,14 @@ def _along_hull(linear: Matrix, space: Space) -> Matrix:
 def _directions(space: Space, block: int, coordinates: Ints) -> sp.csr_array:
     """Columns that span the directions in which these coordinates of one set can move."""
     eye = sp.eye_array(len(coordinates), format="csr")
-    if boxed(space)[coordinates[0]] or isinstance(space.sets[block], Budget):
+    if boxed(space)[coordinates[0]] or isinstance(space.sets[block], BudgetData):
         return eye
     own = support(space, coordinates)
     spanning = own.basis.toarray()
     scale = np.abs(spanning).max(axis=1, initial=0, keepdims=True)
     scale[scale == 0] = 1
     spanning, least = spanning / scale, 1e-12
-    if not isinstance(space.sets[block], Ellipsoid):
+    if not isinstance(space.sets[block], EllipsoidData):
         spanning, least = _spanning(replace(own, basis=sp.csr_array(spanning))), _FLAT / 10
     vectors, lengths, _ = np.linalg.svd(spanning, full_matrices=False)
     vectors = vectors[:, lengths > least]

@@ -21,8 +21,7 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Task
 from dro_toolkit.rules.support.base import ValueRule, point_mass
-from dro_toolkit.sets.supports.base import ConicSet
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.set_data.supports import ConicData, EllipsoidData
 
 
 class _Ball(NamedTuple):
@@ -44,7 +43,7 @@ class QuadraticOnEllipsoid(ValueRule):
     name = "s-lemma"
     reference = "El Ghaoui and Lebret (1997)"
     needs = "a quadratic, or a 2-norm with no other uncertain term, on one ellipsoid"
-    sets = (Ellipsoid, ConicSet)
+    sets = (EllipsoidData, ConicData)
     rank = Rank.COMPACT + 30
     limit, free, unit = 150, 30, "rows of semidefinite constraints"
 
@@ -189,7 +188,7 @@ def ball_of(space: Space) -> _Ball | None:
     own = support(space)
     if own.cones.kinds.tolist() != [Kind.SECOND_ORDER] or own.matrix[[0]].nnz:
         return None
-    if isinstance(space.sets[0], Ellipsoid):
+    if isinstance(space.sets[0], EllipsoidData):
         return _Ball(own.center, own.basis)
     legs, shift = own.matrix[1:].toarray(), own.offset[1:]
     middle, _, rank, _ = np.linalg.lstsq(legs, shift)

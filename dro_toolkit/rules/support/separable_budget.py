@@ -14,7 +14,7 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Task
 from dro_toolkit.rules.support.base import ValueRule, largest_of, point_mass
-from dro_toolkit.sets.supports.budget import Budget
+from dro_toolkit.set_data.supports import BudgetData
 
 
 class SeparableOnBudget(ValueRule):
@@ -28,7 +28,7 @@ class SeparableOnBudget(ValueRule):
     name = "budget"
     reference = "Bertsimas and Sim (2004)"
     needs = "a sum of convex functions of single coordinates on a Budget set with a whole gamma"
-    sets = (Budget,)
+    sets = (BudgetData,)
     rank = Rank.COMPACT + 15
 
     def applies(self, task: Task) -> Rows:
@@ -56,7 +56,7 @@ def _parts(task: Task) -> tuple[Ints, Ints, Floats, Vector]:
     """The row and coordinate of each ``f_i``, its center and ends, and its values there."""
     summands, owner = task.form.summands(with_linear=True)
     row, cols, part = pairs(owner, summands.touches.indices)
-    places = np.column_stack([task.set._center, task.space.lower, task.space.upper])[cols]
+    places = np.column_stack([task.set.center, task.space.lower, task.space.upper])[cols]
     shape, each = (places.size, task.space.size), np.repeat(np.arange(len(row)), 3)
     points = sp.csr_array((places.ravel(), (np.arange(places.size), cols[each])), shape=shape)
     return row, cols, places, at(summands.add_up(part, len(row)), each, points)

@@ -10,7 +10,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.reductions.splitting import Split, Termwise, linked
 from dro_toolkit.rules.support.base import free_labels
-from dro_toolkit.sets.supports.base import SupportSet
+from dro_toolkit.set_data.supports import SupportData
 
 
 class WorstValue(Rule):
@@ -28,7 +28,7 @@ class WorstValue(Rule):
     structural = True
 
     def applies(self, task: Task) -> Rows:
-        return all(isinstance(s, SupportSet) for s in task.space.sets)
+        return all(isinstance(s, SupportData) for s in task.space.sets)
 
     def build(self, task: Task) -> Counterpart:
         return dispatch.counterpart(task.on(task.form, operator="value"))

@@ -17,8 +17,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rank, Rows, Task
 from dro_toolkit.rules.support.base import ValueRule, point_mass
 from dro_toolkit.rules.support.quadratic import BallRow, ball_of, is_norm
-from dro_toolkit.sets.supports.base import ConicSet
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.set_data.supports import ConicData, EllipsoidData
 
 _STEPS = 200
 
@@ -35,7 +34,7 @@ class TiltedNormOnEllipsoid(ValueRule):
     name = "lorentz"
     reference = "Hildebrand (2011)"
     needs = "a 2-norm plus an uncertain linear term, on one ellipsoid"
-    sets = (Ellipsoid, ConicSet)
+    sets = (EllipsoidData, ConicData)
     rank = Rank.COMPACT + 31
     limit, free, unit = 1_600, 144, "entries of semidefinite constraints"
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from dro_toolkit.arrays import broadcast
+from dro_toolkit.set_data.supports import SupportData
+from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import check_support
-from dro_toolkit.sets.supports.base import SupportSet, middle_of
 
 
-class Box(SupportSet):
+class Box(UncertaintySet):
     """The arrays with ``lower <= z <= upper`` (Soyster 1973). Ends may be infinite."""
 
     _shown = ("lower", "upper")
@@ -17,16 +18,14 @@ class Box(SupportSet):
     def __init__(self, lower: Any, upper: Any) -> None:
         layout, (low, high) = broadcast(lower=lower, upper=upper)
         check_support(layout, low, high)
-        self._freeze(
-            _layout=layout, _lower=low, _upper=high, _center=middle_of(low, high), _is_box=True
-        )
+        self._freeze(_layout=layout, _data=SupportData.box(low, high))
 
     @property
     def lower(self) -> Any:
         """The lower end of each entry's range."""
-        return self._layout.wrap(self._lower)
+        return self._layout.wrap(self._data.lower)
 
     @property
     def upper(self) -> Any:
         """The upper end of each entry's range."""
-        return self._layout.wrap(self._upper)
+        return self._layout.wrap(self._data.upper)

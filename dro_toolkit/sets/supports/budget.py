@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.arrays import Floats, as_floats, broadcast
+from dro_toolkit.arrays import as_floats, broadcast
 from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.set_data.supports import BudgetData
+from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import check_spread
-from dro_toolkit.sets.supports.base import SupportSet
 
 
-class Budget(SupportSet):
+class Budget(UncertaintySet):
     """``center + deviation * u`` with ``abs(u) <= 1`` and ``sum(abs(u)) <= gamma``.
 
     This is the set of Bertsimas and Sim (2004). ``gamma`` is one number >= 0, which need not be
@@ -22,7 +22,7 @@ class Budget(SupportSet):
     """
 
     _shown = ("center", "deviation", "gamma")
-    _deviation: Floats
+    _data: BudgetData
     gamma: float
 
     def __init__(self, center: Any, deviation: Any, gamma: float) -> None:
@@ -37,31 +37,15 @@ class Budget(SupportSet):
             )
         if budget < 0:
             raise InvalidSetError(f"gamma is {budget:g}, but must be >= 0.")
-        reach = spread * min(float(budget), 1.0)
-        moving = np.count_nonzero(reach)
-        self._freeze(
-            _layout=layout,
-            _center=middle,
-            _deviation=spread,
-            _lower=middle - reach,
-            _upper=middle + reach,
-            _is_box=bool(moving <= max(float(budget), 1)),
-            gamma=float(budget),
-        )
+        data = BudgetData.of(middle, spread, float(budget))
+        self._freeze(_layout=layout, _data=data, gamma=data.gamma)
 
     @property
     def center(self) -> Any:
         """The nominal value of each entry."""
-        return self._layout.wrap(self._center)
+        return self._layout.wrap(self._data.center)
 
     @property
     def deviation(self) -> Any:
         """How far each entry moves for one unit of the budget."""
-        return self._layout.wrap(self._deviation)
-
-    def _constraints(self, z: Any) -> list[Any]:
-        if self._is_box:
-            return []
-        u = cp.Variable(self.size)
-        moved = z == self._center + cp.multiply(self._deviation, u)
-        return [moved, cp.abs(u) <= 1, cp.norm1(u) <= self.gamma]
+        return self._layout.wrap(self._data.deviation)

@@ -10,12 +10,12 @@ import numpy as np
 
 from dro_toolkit.arrays import Layout, count
 from dro_toolkit.conic.cones import conic_form
-from dro_toolkit.conic.region import Support
 from dro_toolkit.errors import InvalidArgumentError, InvalidSetError
-from dro_toolkit.sets.supports.base import ConicSet
+from dro_toolkit.set_data.supports import ConicData
+from dro_toolkit.sets.base import UncertaintySet
 
 
-class ConvexSet(ConicSet):
+class ConvexSet(UncertaintySet):
     """The arrays ``z`` of this shape that satisfy ``constraints(z)``.
 
     ``constraints`` is called once, with a CVXPY variable, and returns a list of DCP constraints.
@@ -47,7 +47,8 @@ class ConvexSet(ConicSet):
         listed = list(stated) if isinstance(stated, list | tuple) else [stated]
         for k, constraint in enumerate(listed):
             _check(constraint, f"constraints(z)[{k}]", z)
-        self._store(layout, Support.of(conic_form([z], listed)))
+        data = ConicData.of(type(self).__name__, conic_form([z], listed))
+        self._freeze(_layout=layout, _data=data)
 
 
 def _check(constraint: Any, name: str, z: cp.Variable) -> None:

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Layout, as_floats, broadcast, labels_of, reindex
 from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.set_data.supports import EllipsoidData
+from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import check_spread
-from dro_toolkit.sets.supports.base import SupportSet
 
 
-class Ellipsoid(SupportSet):
+class Ellipsoid(UncertaintySet):
     """``center + matrix @ u`` with ``norm(u) <= 1`` (Ben-Tal and Nemirovski 1998).
 
     ``matrix`` has one row for each entry of ``center``, in C order, and any number of columns; it
@@ -23,7 +23,7 @@ class Ellipsoid(SupportSet):
     """
 
     _shown = ("center", "matrix")
-    _basis: sp.csr_array
+    _data: EllipsoidData
 
     def __init__(self, center: Any, matrix: Any) -> None:
         if sp.issparse(matrix) or as_floats("matrix", matrix, InvalidSetError).ndim > 1:
@@ -33,32 +33,17 @@ class Ellipsoid(SupportSet):
             check_spread(layout, "matrix", axes)
             basis = sp.csr_array(sp.diags_array(axes))
         layout.require(np.isfinite(middle), "center", middle, "must be finite.")
-        basis.eliminate_zeros()
-        reach = np.sqrt(basis.power(2).sum(axis=1))
-        self._freeze(
-            _layout=layout,
-            _center=middle,
-            _basis=basis,
-            _lower=middle - reach,
-            _upper=middle + reach,
-            _is_box=bool(np.count_nonzero(reach) <= 1),
-        )
+        self._freeze(_layout=layout, _data=EllipsoidData.of(middle, basis))
 
     @property
     def center(self) -> Any:
         """The middle of the ellipsoid."""
-        return self._layout.wrap(self._center)
+        return self._layout.wrap(self._data.center)
 
     @property
     def matrix(self) -> Floats:
         """The map from the unit ball, with one row for each entry."""
-        return self._basis.toarray()
-
-    def _constraints(self, z: Any) -> list[Any]:
-        if self._is_box:
-            return []
-        u = cp.Variable(self._basis.shape[1])
-        return [z == self._center + self._basis @ u, cp.norm(u) <= 1]
+        return self._data.basis.toarray()
 
 
 def _read_matrix(center: Any, matrix: Any) -> tuple[Layout, Floats, sp.csr_array]:

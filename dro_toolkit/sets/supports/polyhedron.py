@@ -9,12 +9,12 @@ import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Layout, as_floats, labels_of
 from dro_toolkit.conic.cones import Cones, ConicForm, Kind
-from dro_toolkit.conic.region import Support
 from dro_toolkit.errors import InvalidSetError
-from dro_toolkit.sets.supports.base import ConicSet
+from dro_toolkit.set_data.supports import ConicData
+from dro_toolkit.sets.base import UncertaintySet
 
 
-class Polyhedron(ConicSet):
+class Polyhedron(UncertaintySet):
     """The vectors with ``A @ z <= b``. It may be unbounded or flat, but not empty.
 
     The columns of a DataFrame ``A`` label the entries. Construction solves linear programmes, to
@@ -46,4 +46,6 @@ class Polyhedron(ConicSet):
         cones = Cones.of(Kind.NONNEG, np.ones(kept.sum()))
         form = ConicForm(sp.csr_array(matrix[kept]), limits[kept], cones, np.arange(len(matrix.T)))
         layout = Layout(matrix.shape[1:], axes[-1:] if axes else None)
-        self._store(layout, Support.of(form), A=matrix, b=limits)
+        self._freeze(
+            _layout=layout, _data=ConicData.of(type(self).__name__, form), A=matrix, b=limits
+        )

@@ -48,7 +48,7 @@ class OneScalar(NumericRule):
 
     def applies(self, task: Task) -> Rows:
         rows = (without_offset(task).form.fixed | task.value_only) & self.wanted(task)
-        if getattr(task.set, "independent", False):
+        if task.set.independent:
             rows &= task.form.dimension == 1
         if not rows.any():
             return False
@@ -178,7 +178,7 @@ class QuantileSearch(OneScalar):
     limit = 20_000
 
     def wanted(self, task: Task) -> Rows:
-        return ~task.form.touching(np.isinf(getattr(task.set, "_mad", np.zeros(task.set.size))))
+        return ~task.form.touching(np.isinf(getattr(task.set, "mad", np.zeros(task.set.size))))
 
     def size(self, task: Task) -> Floats:
         return super().size(task) * np.where(

@@ -15,8 +15,8 @@ from dro_toolkit.rules.scalar.polynomial.cells import is_delicate
 from dro_toolkit.rules.scalar.polynomial.line import Line, coordinate_of, line_at, scalar_rows
 from dro_toolkit.rules.scalar.polynomial.payoffs import Patch
 from dro_toolkit.rules.scalar.polynomial.squares import squares
-from dro_toolkit.sets.conditional import Conditional
-from dro_toolkit.sets.moments import Moments
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.moments import MomentsData
 
 _DEFAULT_CHORDS, _MOST_CHORDS = 32, 100
 
@@ -31,7 +31,7 @@ class Chords(Rule):
     name = "chords"
     reference = "van Eekelen (2024), Section 3.3, on the chords of the payoff"
     needs = "a convex function of one coordinate that is bounded, given an event on it"
-    sets = (Moments, Conditional)
+    sets = (MomentsData, ConditionalData)
     rank = Rank.LOOSE - 5
 
     def applies(self, task: Task) -> Rows:

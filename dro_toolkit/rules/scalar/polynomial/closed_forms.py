@@ -19,8 +19,8 @@ from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
 from dro_toolkit.rules.messages import COLLAPSED, INFINITE
 from dro_toolkit.rules.scalar.polynomial.line import Line, line_at, scalar_rows
 from dro_toolkit.rules.scalar.polynomial.rules import SumOfSquares, with_collapse
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.conditional import Conditional
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class ConditionalMean(Rule):
@@ -34,7 +34,7 @@ class ConditionalMean(Rule):
     reference = "van Eekelen (2024), Propositions 1, 2, 4 and 5"
     needs = "a scalar that is known to pass a threshold"
     operators: ClassVar[tuple[str, ...]] = ("expectation",)
-    sets = (Conditional,)
+    sets = (ConditionalData,)
     rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
@@ -97,29 +97,29 @@ class ConditionalBall(Rule):
     name = "conditional-mean"
     reference = "van Eekelen (2024), Proposition 1, for vectors"
     needs = "an affine expression given a half-space that holds the mean, for a covariance"
-    sets = (Conditional,)
+    sets = (ConditionalData,)
     rank = Rank.CLOSED_FORM + 10
 
     def applies(self, task: Task) -> Rows:
         own, base = task.set, task.set.base
-        if not isinstance(base, Chebyshev) or base._cov is None or base._confined.any():
+        if not isinstance(base, ChebyshevData) or base.cov is None or base.confined.any():
             return False
-        if len(own._limits) != 1:
+        if len(own.limits) != 1:
             return False
-        spread = np.linalg.norm(own._faces[0] @ base._factor)
-        inside = own._limits[0] - own._faces[0] @ base._mean > SNAP * spread
+        spread = np.linalg.norm(own.faces[0] @ base.factor)
+        inside = own.limits[0] - own.faces[0] @ base.mean > SNAP * spread
         return task.form.is_affine & bool(
-            inside and spread > 1e-7 * np.abs(own._faces[0]) @ base._std
+            inside and spread > 1e-7 * np.abs(own.faces[0]) @ base.std
         )
 
     def build(self, task: Task) -> Counterpart:
         own, base, linear = task.set, task.set.base, task.form.linear
-        face = own._faces[0]
-        room = 2 * (own._limits[0] - face @ base._mean)
-        centre = base._mean - base._cov @ face / room
-        radius = np.linalg.norm(face @ base._factor) / room
+        face = own.faces[0]
+        room = 2 * (own.limits[0] - face @ base.mean)
+        centre = base.mean - base.cov @ face / room
+        radius = np.linalg.norm(face @ base.factor) / room
         used = np.unique(linear.cols)
-        factor = np.transpose(np.linalg.qr(base._factor[used].T, mode="r"))
+        factor = np.transpose(np.linalg.qr(base.factor[used].T, mode="r"))
         spread = cp.norm(linear.expr(used) @ factor, 2, axis=1)
         spread = spread.value if linear.numeric.all() else spread
         return Counterpart.of(task.form.offset + linear.dot(centre) + Vector.of(spread) * radius)

@@ -13,16 +13,16 @@ from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.bounds.three_point import largest_mad
 from dro_toolkit.planning.rule import Task
-from dro_toolkit.sets.base import UncertaintySet
-from dro_toolkit.sets.chebyshev import Chebyshev
-from dro_toolkit.sets.checks import ROUNDING
-from dro_toolkit.sets.conditional import Conditional
-from dro_toolkit.sets.joint import blocks
-from dro_toolkit.sets.mean_mad import MeanMAD
-from dro_toolkit.sets.moments import Moments
-from dro_toolkit.sets.shape import Unimodal
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.joint import blocks
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.moments import MomentsData
+from dro_toolkit.set_data.second_moments import ChebyshevData
+from dro_toolkit.set_data.shape import ShapeData
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
-_LINES: WeakKeyDictionary[UncertaintySet, dict[int, Line | None]] = WeakKeyDictionary()
+_LINES: WeakKeyDictionary[SetData, dict[int, Line | None]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class Line:
         return self
 
 
-def line_of(own: UncertaintySet, coordinate: int) -> Line | None:
+def line_of(own: SetData, coordinate: int) -> Line | None:
     """None unless all that bears on this coordinate is information on it alone."""
     lines = _LINES.setdefault(own, {})
     if coordinate not in lines:
@@ -114,64 +114,62 @@ def line_at(task: Task, row: int = 0) -> Line:
     return line
 
 
-def _line(own: UncertaintySet, j: int) -> Line | None:
-    if not isinstance(own, Conditional):
+def _line(own: SetData, j: int) -> Line | None:
+    if not isinstance(own, ConditionalData):
         return _marginal(own, j)
-    base, touching = own.base, own._faces[:, j] != 0
-    apart = isinstance(base, MeanMAD) and base.independent
-    if (own._oblique & touching).any() or not (apart or touching.all()):
+    base, touching = own.base, own.faces[:, j] != 0
+    apart = isinstance(base, MeanMADData) and base.beta is None and base.independent
+    if (own.oblique & touching).any() or not (apart or touching.all()):
         return None
     part, coordinates = next(block for block in blocks(base) if j in block[1])
     line = _marginal(part, j - int(coordinates[0]))
     if line is None:
         return None
-    start = (
-        (own._lower[j] - line.centre) / line.scale if own._lower[j] > base._lower[j] else -np.inf
-    )
-    end = (own._upper[j] - line.centre) / line.scale if own._upper[j] < base._upper[j] else np.inf
+    start = (own.lower[j] - line.centre) / line.scale if own.lower[j] > base.lower[j] else -np.inf
+    end = (own.upper[j] - line.centre) / line.scale if own.upper[j] < base.upper[j] else np.inf
     return replace(line, event=(start, end))
 
 
-def _of_moments(own: Moments) -> Line:
+def _of_moments(own: MomentsData) -> Line:
     """In units that make the highest even moment 1, which keeps the cones well scaled."""
-    even = (len(own._mixing) - 1) // 2 * 2
-    zoom = own._mixing[even] ** (1 / even) if even > 2 else 1.0
-    centre, scale = own._centre, own._scale * zoom
+    even = (len(own.mixing) - 1) // 2 * 2
+    zoom = own.mixing[even] ** (1 / even) if even > 2 else 1.0
+    centre, scale = own.center[0], own.scale * zoom
     return Line(
         centre,
         scale,
-        (own._lower[0] - centre) / scale,
-        (own._upper[0] - centre) / scale,
-        own._mixing / zoom ** np.arange(len(own._mixing)),
+        (own.lower[0] - centre) / scale,
+        (own.upper[0] - centre) / scale,
+        own.mixing / zoom ** np.arange(len(own.mixing)),
         symmetric=own.symmetric,
         unimodal=own.unimodal,
-        only=None if own._only is None else (own._only[0] / zoom, own._only[1]),
+        only=None if own.only is None else (own.only[0] / zoom, own.only[1]),
     )
 
 
-def _marginal(own: UncertaintySet, j: int) -> Line | None:
-    lower, upper = own._lower[j], own._upper[j]
+def _marginal(own: SetData, j: int) -> Line | None:
+    lower, upper = own.lower[j], own.upper[j]
     more: dict[str, Any]
-    if isinstance(own, Unimodal) and own.size == 1 and own.alpha == 1:
-        moments = [own._mean[0], own._std[0] ** 2]
-        own = Moments(moments, unimodal=True, mode=own._mode[0], central=True)
-    if isinstance(own, Moments):
+    if isinstance(own, ShapeData) and own.size == 1 and own.alpha == 1:
+        moments = np.array([own.mean[0], own.std[0] ** 2])
+        own = MomentsData.of(moments, mode=own.mode[0], central=True)
+    if isinstance(own, MomentsData):
         return _of_moments(own)
-    if isinstance(own, MeanMAD):
-        centre, spread = own._mean[j], own._mad[j]
-        most = float(largest_mad(own._mean, own._lower, own._upper)[j])
+    if isinstance(own, MeanMADData) and own.beta is None:
+        centre, spread = own.mean[j], own.mad[j]
+        most = float(largest_mad(own.mean, own.lower, own.upper)[j])
         known = bool(np.isfinite(spread))
         more = {"moments": np.array([1.0, 0]), "absolute": known, "loose": own.at_most and known}
-    elif isinstance(own, Chebyshev):
-        if own._cov is not None and own.size > 1 and own._confined.any():
+    elif isinstance(own, ChebyshevData):
+        if own.cov is not None and own.size > 1 and own.confined.any():
             return None
-        centre, spread = own._mean[j], own._std[j]
+        centre, spread = own.mean[j], own.std[j]
         most = np.sqrt((centre - lower) * (upper - centre))
         more = {"moments": np.array([1.0, 0, 1]), "loose": own.at_most}
     else:
         return None
     scale = min(spread, most) if np.isfinite(spread) else abs(centre) or 1.0
     low, high = (lower - centre) / scale, (upper - centre) / scale
-    if not own.at_most and spread >= most * (1 - ROUNDING) and np.isfinite(high - low):
+    if not own.at_most and spread >= most * (1 - EDGE_OF_POSSIBLE) and np.isfinite(high - low):
         more["only"] = np.array([low, high]), np.array([high, -low]) / (high - low)
     return Line(centre, scale, low, high, **more)

@@ -27,8 +27,8 @@ from dro_toolkit.rules.scalar.polynomial.line import Line, coordinate_of, line_a
 from dro_toolkit.rules.scalar.polynomial.payoffs import is_polynomial, patches, piecewise
 from dro_toolkit.rules.scalar.polynomial.squares import cvar_squares, squares
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.sets.conditional import Conditional
-from dro_toolkit.sets.moments import Moments
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.moments import MomentsData
 
 
 class SumOfSquares(Rule):
@@ -50,7 +50,7 @@ class SumOfSquares(Rule):
     reference = "van Eekelen (2024), Section 3.3"
     needs = "a piecewise polynomial of one coordinate, given an event on that coordinate"
     operators: ClassVar[tuple[str, ...]] = ("expectation", "probability", "cvar", "quantile")
-    sets = (Moments, Conditional)
+    sets = (MomentsData, ConditionalData)
     rank = Rank.COMPACT - 10
 
     def applies(self, task: Task) -> Rows:

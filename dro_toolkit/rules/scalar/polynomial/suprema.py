@@ -29,7 +29,7 @@ from dro_toolkit.rules.scalar.polynomial.line import Line
 from dro_toolkit.rules.scalar.polynomial.nonnegative import nonnegative
 from dro_toolkit.rules.scalar.polynomial.payoffs import patches_of
 from dro_toolkit.rules.scalar.polynomial.squares import cvar_squares
-from dro_toolkit.sets.conditional import impossible
+from dro_toolkit.set_data.conditional import impossible
 
 _REACHED = 2e-7
 """A standardised bound this near the largest payoff is that payoff."""

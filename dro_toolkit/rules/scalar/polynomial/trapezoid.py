@@ -18,8 +18,8 @@ from dro_toolkit.rules.scalar.polynomial.cells import Cell, is_delicate
 from dro_toolkit.rules.scalar.polynomial.line import Line, line_at, scalar_rows
 from dro_toolkit.rules.scalar.polynomial.payoffs import MAX_PATCHES, Patch, patches
 from dro_toolkit.rules.scalar.polynomial.squares import exact_means, squares
-from dro_toolkit.sets.conditional import Conditional
-from dro_toolkit.sets.moments import Moments
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.moments import MomentsData
 
 _DEFAULT_STEPS, _DEFAULT_PATTERNS, _FEWEST_STEPS = 24, 60, 4
 
@@ -35,7 +35,7 @@ class Trapezoid(Rule):
     name = "trapezoid"
     reference = "van Eekelen (2024), Section 3.3, with the Hermite-Hadamard inequality"
     needs = "a maximum of a few affine pieces of a unimodal scalar"
-    sets = (Moments, Conditional)
+    sets = (MomentsData, ConditionalData)
     rank = Rank.LOOSE - 10
     exact = False
 

@@ -39,7 +39,7 @@ def checked(build: Callable[[Task], Counterpart], task: Task, policy: Policy) ->
         return part
     if (loose := np.intersect1d(row.form.touches.indices, np.flatnonzero(unbounded))).size:
         why = (
-            f"the {type(space.sets[space.block[loose[0]]]).__name__} is unbounded, and the "
+            f"the {space.sets[space.block[loose[0]]].name} is unbounded, and the "
             "expression grows along it; bound the set."
         )
     else:

@@ -14,8 +14,7 @@ from dro_toolkit.analysis.indexing import incidence
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import linked_parts
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.sets.supports.budget import Budget
-from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
+from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
 
 _MAX_INVERTED = 500
 """The most columns of a skewed ball that the static rule changes coordinates for."""
@@ -127,7 +126,11 @@ class _Columns:
             flags = np.array([isinstance(s, kind) for s in space.sets])
             return parts_with(flags[space.block[own]] & ~box)
 
-        self.box, self.budget, self.ellipsoid = parts_with(box), of_type(Budget), of_type(Ellipsoid)
+        self.box, self.budget, self.ellipsoid = (
+            parts_with(box),
+            of_type(BudgetData),
+            of_type(EllipsoidData),
+        )
         self.moving = np.isin(np.arange(width), column)
         # In any other set a column moves one coordinate, so it has a range of its own.
         self.ends = np.zeros((2, width))

@@ -11,7 +11,7 @@ from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.rules.support.adjustable import perspective, recession
 from dro_toolkit.rules.support.adjustable.rewrites import SumOfSquares
-from dro_toolkit.sets.supports.base import middle_of
+from dro_toolkit.set_data.supports import middle_of
 
 
 def standardised(form: Form) -> tuple[Form, Floats]:

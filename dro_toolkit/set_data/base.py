@@ -1,0 +1,88 @@
+"""The interface between the sets and the rules."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.errors import UnsupportedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SetData:
+    """One ambiguity set, as the rules see it: immutable, without labels, and flat in C order.
+
+    A public set checks its arguments and builds one of these. A subclass adds the numbers of its
+    family, and may answer the questions below better than the defaults do.
+    """
+
+    name: str
+    """The name of the public class, for messages."""
+    lower: Floats
+    upper: Floats
+    """A box that holds the support. A coordinate with equal ends is read as a constant."""
+    center: Floats
+    """A typical point: the mean if that is known, else the point that spreads are measured from."""
+    mean: Floats | None = None
+    """The mean, if every law in the set has the same one."""
+    independent: bool = False
+    """Whether the coordinates are mutually independent."""
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.lower)
+
+    @property
+    def may_be_constant(self) -> bool:
+        """Whether the point mass at the center is a law of the set."""
+        return False
+
+    def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
+        """Constraints on ``z`` that, with the box, give the convex hull of the support.
+
+        They may bring variables of their own. There are none if the support is the box.
+        """
+        return []
+
+    def relaxed(self) -> Relaxation | None:
+        """A larger set of the same size that more rules know. A bound over it is safe."""
+        return None
+
+    def joined(self, others: Sequence[SetData]) -> SetData | None:
+        """One set for this and ``others`` with unknown dependence, if that loses nothing."""
+        return None
+
+    def components(self) -> Ints:
+        """Label the coordinates so that nothing is known about dependence across labels."""
+        return np.zeros(self.size, dtype=np.int64)
+
+    def member(self, coordinates: Ints) -> Law:
+        """Some law of the set, for the coordinates on which a worst case does not depend."""
+        if self.may_be_constant:
+            return Discrete(coordinates, self.center[None, coordinates], np.ones(1))
+        raise UnsupportedError(
+            f"Every law of this {self.name} gives the same value, and the package cannot "
+            "construct one. Ask for the law of an expression that is not affine."
+        )
+
+
+class Relaxation(NamedTuple):
+    """A larger set, and the knowledge that it forgets, such as ``"independence"``."""
+
+    larger: SetData
+    forgets: str

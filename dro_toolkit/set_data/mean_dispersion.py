@@ -1,0 +1,50 @@
+"""A mean, and bounds on the expectations of convex functions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.set_data.base import Relaxation, SetData
+from dro_toolkit.set_data.formula import Formula
+from dro_toolkit.set_data.mean_mad import MeanMADData
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DispersionData(SetData):
+    """``E z = mean`` and ``E dispersion(z) <= bound``."""
+
+    name: str = "MeanDispersion"
+    mean: Floats
+    dispersion: Formula
+    bound: Floats
+    slack: Floats
+    """How far each bound exceeds the dispersion at the mean."""
+
+    @cached_property
+    def spread(self) -> Floats:
+        """A unit for each coordinate: within a factor 4, the step that uses up some bound."""
+        steps = np.ones(self.size)
+        for j in np.flatnonzero(self.lower < self.upper).tolist():
+            low, high = -40, 40
+            while high - low > 1:
+                middle = (low + high) // 2
+                step = 4.0**middle * np.eye(1, self.size, j)
+                values = self.dispersion.at(self.mean + np.vstack([step, -step]))
+                within = (values <= self.bound)[:, self.slack > 0].all()
+                low, high = (middle, high) if within else (low, middle)
+            width = self.upper[j] - self.lower[j]
+            steps[j] = min(4.0**low if -40 < low < 39 else abs(self.mean[j]) or 1.0, width)
+        return steps
+
+    @property
+    def may_be_constant(self) -> bool:
+        return True
+
+    def relaxed(self) -> Relaxation | None:
+        if not np.isfinite(self.upper - self.lower).all():
+            return None
+        return Relaxation(MeanMADData.of(self.mean, None, self.lower, self.upper), "the dispersion")

@@ -1,0 +1,70 @@
+"""Balls of laws around the empirical law of some observations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.distributions.base import Discrete, Law
+from dro_toolkit.set_data.base import Relaxation, SetData
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BallData(SetData):
+    """The laws within ``radius`` of equal weights on the rows of ``samples``."""
+
+    samples: Floats
+    radius: float
+
+    @classmethod
+    def around(cls, samples: Floats, radius: float, **fields: Any) -> Self:
+        """The ball on the range of the samples, unless ``fields`` give another."""
+        lower, upper = samples.min(axis=0), samples.max(axis=0)
+        center = np.clip(samples.mean(axis=0), lower, upper)
+        fields = {"lower": lower, "upper": upper, "mean": None if radius else center, **fields}
+        return cls(samples=samples, radius=radius, center=center, **fields)
+
+    @property
+    def on_samples(self) -> bool:
+        """Whether every law of the set lives on the observations."""
+        return True
+
+    def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
+        if not self.on_samples:
+            return []
+        shares = cp.Variable(len(self.samples))
+        return [z == shares @ self.samples, shares >= 0, cp.sum(shares) == 1]
+
+    def member(self, coordinates: Ints) -> Law:
+        weights = np.full(len(self.samples), 1 / len(self.samples))
+        return Discrete(coordinates, self.samples[:, coordinates], weights)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WassersteinData(BallData):
+    """The samples may move, by ``radius`` on average in this ``norm``."""
+
+    name: str = "Wasserstein"
+    norm: float
+
+    @property
+    def on_samples(self) -> bool:
+        return self.radius == 0
+
+    def relaxed(self) -> Relaxation | None:
+        if self.norm == 1:
+            return None
+        larger = replace(self, norm=1.0, radius=self.radius * self.size ** (1 - 1 / self.norm))
+        return Relaxation(larger, "the norm, but a 1-norm ball that holds the set")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DivergenceData(BallData):
+    """The samples may be reweighted; ``kind`` is ``"kl"``, ``"chi2"`` or ``"tv"``."""
+
+    name: str = "Divergence"
+    kind: str
