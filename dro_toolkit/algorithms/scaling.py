@@ -15,7 +15,6 @@ from dro_toolkit.atoms.atom import make_atom, operators_in
 from dro_toolkit.atoms.chance import JointRequest
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError, SolveError, UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.rules.reductions.quantile import comparable_units
 
 _LEAST_FACTOR = 1e-2
@@ -179,7 +178,7 @@ class _Search:
         form = (self.rows.form.frozen() * scaling).take(risky).times(Vector.of(factors))
         form = form.largest(np.array([len(risky)]))
         task = self.rows.on(form, operator="cvar", eps=self.request.eps, method="auto")
-        part = dispatch.counterpart(task)
+        part = task.counterpart()
         normalised = [cp.mean(factors) == 1, factors >= _LEAST_FACTOR]
         problem = cp.Problem(cp.Minimize(part.value.expr()[0]), part.constraints + normalised)
         result = scaling.copy()

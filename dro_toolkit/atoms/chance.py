@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -12,9 +12,8 @@ from dro_toolkit.arrays import Floats, Layout, Shape, as_floats, flag, probabili
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.request import Request, as_options
 from dro_toolkit.errors import InvalidArgumentError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Options, Task
 from dro_toolkit.rules.reductions.bonferroni import weighted_bonferroni
 
 _JOINT_RULES = ("bonferroni", "nested", "product", "risk-sharing", "scaled-cvar")
@@ -104,7 +103,7 @@ class JointRequest(Request):
     def task(self) -> Task:
         rows = self.rows()
         form = rows.form if self.scaling is None else rows.form * self.scaling
-        options = {**self.options, "joint": True}
+        options = replace(self.options, joint=True)
         if self.method in _JOINT_RULES and np.count_nonzero(form.dimension) <= 1:
             rows = rows.unforced()  # There is no risk to divide.
         return rows.on(form.largest(np.array([form.size])), eps=self.eps, options=options)
@@ -112,7 +111,7 @@ class JointRequest(Request):
     def counterpart(self) -> Counterpart:
         if self.weights is not None:
             return weighted_bonferroni(self.rows(), self.weights)
-        return dispatch.plan(self.task())
+        return self.task().plan()
 
 
 def _joint(
@@ -122,7 +121,7 @@ def _joint(
     method: str,
     weights: Any,
     scaling: Any,
-    options: dict[str, Any],
+    options: Options,
 ) -> cp.Constraint:
     if as_floats("eps", eps).size != 1:
         raise InvalidArgumentError(

@@ -16,9 +16,8 @@ from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import DROError, InvalidArgumentError, TooLargeError, UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.messages import COLLAPSED
 from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.joint import joined
@@ -72,7 +71,7 @@ def collapse_notes(task: Task, values: Floats) -> list[str]:
         return []
     form = task.form.frozen()
     try:
-        part = dispatch.counterpart(Task("value", form, method="exact", value_only=True))
+        part = Task(task.planner, "value", form, method="exact", value_only=True).counterpart()
         most = evaluate(part)
     except DROError:
         return []

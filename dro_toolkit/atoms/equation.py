@@ -11,7 +11,6 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, make_atom
 from dro_toolkit.atoms.plan import Plan
 from dro_toolkit.atoms.request import Request
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.rules.support.equation import constant_value
@@ -33,9 +32,7 @@ class _EquationPlan(Plan):
     def _evaluate(self) -> Floats:
         task = self.request.task()
         form = task.form.frozen()
-        high, low = (
-            evaluate(dispatch.plan(task.on(side, method="auto"))) for side in (form, -form)
-        )
+        high, low = (evaluate(task.on(side, method="auto").plan()) for side in (form, -form))
         assert high is not None and low is not None
         furthest = np.where(high >= low, high, -low)
         if np.isfinite(furthest).all():

@@ -40,10 +40,13 @@ class Explanation:
     """The scalar variables that the counterpart adds, counting one for each nonlinear entry."""
     cones: tuple[str, ...]
     """The cones beyond linear inequalities that the solver needs."""
+    reasons: tuple[str, ...] = ()
+    """Why the result is not exact: an exact rule was too large, its solve failed, or none fits."""
 
     def _fields(self) -> dict[str, str]:
         return {
             "result": "exact" if self.exact else "safe bound",
+            "why": " ".join(self.reasons),
             "rule": self.method,
             "source": self.reference,
             "size": f"{self.size:,} added variables; {', '.join(self.cones) or 'linear'}",
@@ -80,6 +83,11 @@ class Report:
     def notes(self) -> tuple[str, ...]:
         """What the rules remark, such as an error bound or information that went unused."""
         return tuple(dict.fromkeys(note for atom in self.atoms for note in atom.notes))
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why the operators that are only safe are not exact."""
+        return tuple(dict.fromkeys(reason for atom in self.atoms for reason in atom.reasons))
 
     @property
     def size(self) -> int:
@@ -152,6 +160,7 @@ def _explanation(atom: Operator, wrong_side: bool) -> Explanation:
         tuple(dict.fromkeys(notes)),
         0 if isinstance(atom, Refused) else _added_variables(atom),
         tuple(name for name, atoms in _CONES.items() if used.intersection(atoms)),
+        tuple(dict.fromkeys(str(reason) for step in steps for reason in step.reasons)),
     )
 
 

@@ -14,7 +14,6 @@ from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.request import Request
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import fingerprint
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
@@ -70,7 +69,7 @@ class Plan:
             return np.full(size, np.inf) if values is None else values
         # Some entry is infinite at this decision; take them one by one to see which.
         task = self.request.task()
-        rows = (dispatch.plan(task.take(np.array([i]))) for i in range(size))
+        rows = (task.take(np.array([i])).plan() for i in range(size))
         found = (evaluate(row, self.variables) for row in rows)
         return np.array([np.inf if value is None else value[0] for value in found])
 

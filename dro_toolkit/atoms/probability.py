@@ -22,9 +22,8 @@ from dro_toolkit.atoms.atom import Explicit, make_atom
 from dro_toolkit.atoms.plan import Plan
 from dro_toolkit.atoms.request import Request, as_conditions, as_expression, as_options
 from dro_toolkit.errors import InvalidArgumentError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.threshold import curve
 
 
@@ -114,7 +113,7 @@ class ProbabilityRequest(Request):
         return replace(super().task(), value_only=True)
 
     def counterpart(self) -> Counterpart:
-        part = dispatch.plan(self.task())
+        part = self.task().plan()
         if self.sense < 0:
             part = replace(part, value=part.value + Vector.of(np.full(part.value.size, -1.0)))
         if self.expr.variables():
@@ -151,7 +150,7 @@ def _probability(
         sense,
         method=method,
         given=as_conditions(given),
-        options={"strict": strict == (sense > 0), **as_options(max_size)},
+        options=replace(as_options(max_size), strict=strict == (sense > 0)),
         event=constraints,
     )
     values = None if listed else _curve(request)
@@ -176,7 +175,7 @@ def _curve(request: ProbabilityRequest) -> Floats | None:
             levels -= factor * present_value(summand)
     if not rows or not np.isfinite(levels).all():
         return None
-    values = curve(read(sum(rows[1:], rows[0])), levels.ravel(), request.options["strict"])
+    values = curve(read(sum(rows[1:], rows[0])), levels.ravel(), request.options.strict)
     if values is None:
         return None
     return (values if request.sense > 0 else 1 - values).reshape(request.shape)

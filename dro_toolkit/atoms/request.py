@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,9 +14,9 @@ from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, Shape, as_floats, count
 from dro_toolkit.atoms.conditioning import conditioned
 from dro_toolkit.errors import InvalidArgumentError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Options, Task
+from dro_toolkit.routes import PLANNER
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class Request:
     eps: Floats = field(default_factory=lambda: np.empty(0))
     method: str = "auto"
     given: tuple[cp.Constraint, ...] = ()
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=Options)
 
     @property
     def shape(self) -> Shape:
@@ -53,11 +52,11 @@ class Request:
         if self.given:
             form = conditioned(form, self.given, self.uncertains)
         form = form if self.sense > 0 else -form
-        return Task(self.operator, form, self.eps, self.method, self.options)
+        return Task(PLANNER, self.operator, form, self.eps, self.method, self.options)
 
     def counterpart(self) -> Counterpart:
         """The counterpart of `task`, with one row for each entry of `shape`."""
-        return dispatch.plan(self.task())
+        return self.task().plan()
 
     def __str__(self) -> str:
         return f"{self.name}({shown(self.expr)})"
@@ -90,14 +89,15 @@ def as_conditions(given: Any) -> tuple[cp.Constraint, ...]:
     return items
 
 
-def as_options(max_size: Any = None, accuracy: Any = None) -> dict[str, Any]:
-    """Check the keywords that all operators share, and keep those that are set."""
-    options: dict[str, Any] = {}
-    if max_size is not None:
-        options["max_size"] = count("max_size", max_size)
+def as_options(max_size: Any = None, accuracy: Any = None, eliminate: Any = None) -> Options:
+    """Check the keywords that the operators share."""
     if accuracy is not None:
         value = as_floats("accuracy", accuracy)
         if value.shape or not 0 < value < 1:
             raise InvalidArgumentError(f"accuracy is {accuracy!r}, but must be a number in (0, 1).")
-        options["accuracy"] = float(value)
-    return options
+        accuracy = float(value)
+    return Options(
+        max_size=None if max_size is None else count("max_size", max_size),
+        accuracy=accuracy,
+        eliminate=0 if eliminate is None else count("eliminate", eliminate, least=0),
+    )

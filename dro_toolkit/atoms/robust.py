@@ -6,7 +6,6 @@ from typing import Any
 
 import cvxpy as cp
 
-from dro_toolkit.arrays import count
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.equation import equation_atom
 from dro_toolkit.atoms.request import Request, as_expression, as_options
@@ -31,7 +30,7 @@ def sup_value(
     eliminate
         How many multipliers a safe rule removes by Fourier-Motzkin elimination.
     """
-    options = _options(max_size, eliminate)
+    options = as_options(max_size, eliminate=eliminate)
     return make_atom(
         Request("sup_value", "value", as_expression(expr), 1, method=method, options=options)
     )
@@ -41,7 +40,7 @@ def inf_value(
     expr: Any, *, method: str = "auto", max_size: int | None = None, eliminate: int | None = None
 ) -> cp.Expression:
     """The smallest value of ``expr`` on the support, entry by entry. See `sup_value`."""
-    options = _options(max_size, eliminate)
+    options = as_options(max_size, eliminate=eliminate)
     return make_atom(
         Request("inf_value", "value", as_expression(expr), -1, method=method, options=options)
     )
@@ -62,7 +61,7 @@ def robust(
     The ``dual_value`` of the result is the price of tightening each entry by one unit in every
     scenario. For ``>>`` it is one number, the price of asking for one more identity matrix.
     """
-    options = _options(max_size, eliminate)
+    options = as_options(max_size, eliminate=eliminate)
     if isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
         return equation_atom(as_expression(constraint.expr), method) == 0
     excess = as_expression(_excess(constraint), "constraint")
@@ -88,10 +87,3 @@ def _excess(constraint: Any) -> cp.Expression:
     raise InvalidArgumentError(
         f"constraint is of type {type(constraint).__name__}, but must be {way_out}"
     )
-
-
-def _options(max_size: Any, eliminate: Any) -> dict[str, Any]:
-    options = as_options(max_size)
-    if eliminate is not None:
-        options["eliminate"] = count("eliminate", eliminate, least=0)
-    return options

@@ -21,8 +21,7 @@ from dro_toolkit.errors import (
     UnboundedError,
     UnsupportedError,
 )
-from dro_toolkit.planning import dispatch
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task, completed
 from dro_toolkit.sets.base import layout_of
 
 _AGREEMENT = 1e-3
@@ -54,7 +53,7 @@ def worst_case_distribution(atom: Any, index: Any = None) -> Distribution:
         if task.operator != "expectation":
             raise _needs_index(operator)
         task = task.on(task.form.add_up(np.zeros(len(rows), dtype=np.int64), 1))
-    law = dispatch.completed(dispatch.law(task), task)
+    law = completed(task.law(), task)
     if operator.plan.counterpart.exact and not _reaches(law, task, target):
         raise (
             _needs_index(operator)

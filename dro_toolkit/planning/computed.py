@@ -11,9 +11,8 @@ import numpy as np
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import DROError, UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import OPERATORS, Task
 
 Computation = Callable[[Task], Floats]
 
@@ -28,7 +27,7 @@ def computed(function: Computation, task: Task, **more: Any) -> Counterpart:
     if task.form.numeric.all():
         return Counterpart.of(function(task), **more)
     if not task.form.fixed.all():
-        own = {id(leaf) for leaf in task.given or ()}
+        own = {id(leaf) for leaf in task.decisions or ()}
         if any(isinstance(s, cp.Variable) and id(s) not in own for s in task.form.symbols):
             raise UnsupportedError(
                 "The worst case is not convex in a quantity that the operator minimises over, such "
@@ -68,7 +67,7 @@ class _Recomputed:
 
     def _values(self, task: Task) -> Floats:
         """A coefficient that is now zero can leave a row without any coordinate."""
-        certain = (task.form.dimension == 0) & (task.operator in dispatch.OPERATORS)
+        certain = (task.form.dimension == 0) & (task.operator in OPERATORS)
         if not certain.any():
             return self.function(task)
         values, rows = np.empty(task.size), np.flatnonzero(~certain)

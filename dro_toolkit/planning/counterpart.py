@@ -13,6 +13,7 @@ import numpy as np
 from dro_toolkit.analysis.leaves import leaf_flags
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.planning.declined import Declined
 
 Pin = tuple[cp.Variable, Vector, Callable[[Floats], Floats]]
 """A variable, a vector, and the function of that vector's value which is best for the variable."""
@@ -26,6 +27,8 @@ class Step:
     exact: bool
     reference: str
     note: str = ""
+    reasons: tuple[Declined, ...] = ()
+    """For a safe step, why no exact rule took its rows."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,138 +1,59 @@
-"""The question that a rule answers, and the interface of a rule."""
+"""The interface of a rule."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.space import Space
-from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.distributions.base import Law
+from dro_toolkit.errors import TooLargeError
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.set_data.base import SetData
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """The supremum of ``operator`` over the sets, for each row of ``form`` on its own.
-
-    The operators are ``"expectation"``, ``"cvar"`` and ``"quantile"`` (with ``eps``, one a row),
-    ``"value"``, and any other that some rule lists. An infimum is a supremum of the negated form.
-    """
-
-    operator: str
-    form: Form
-    eps: Floats = field(default_factory=lambda: np.empty(0))
-    method: str = "auto"
-    options: Mapping[str, Any] = field(default_factory=dict)
-    """The operator's further keywords, such as ``max_size``."""
-    value_only: bool = False
-    """Whether a counterpart that cannot enter a problem will do. It is the last resort."""
-    given: list[Any] | None = None
-    """With ``value_only``: the user's variables, as opposed to those that rules have added."""
-    ceiling: float = np.inf
-    """Safe rules of this rank or above are not tried."""
-
-    def __post_init__(self) -> None:
-        if self.value_only and self.given is None:
-            object.__setattr__(self, "given", self.form.symbols)
-
-    @property
-    def size(self) -> int:
-        return self.form.size
-
-    @property
-    def space(self) -> Space:
-        return self.form.space
-
-    @property
-    def set(self) -> Any:
-        """The one set, for a rule that lists ``sets``."""
-        return self.space.sets[0]
-
-    @property
-    def has_integers(self) -> bool:
-        """Whether some row holds an integer variable, or did before its offset was split off."""
-        kinds = (leaf.attributes for leaf in self.form.symbols if leaf.variables())
-        return self.options.get("integers", False) or any(
-            k["boolean"] or k["integer"] for k in kinds
-        )
-
-    def take(self, rows: Ints) -> Task:
-        """The task for some of the rows."""
-        return self.on(self.form.take(rows), rows)
-
-    def single_rows(self) -> Iterator[Task]:
-        """One task for each row."""
-        return (self.take(np.array([i])) for i in range(self.size))
-
-    def on(self, form: Form, owner: Ints | None = None, **changes: Any) -> Task:
-        """The task for another form, whose row ``i`` inherits from row ``owner[i]``."""
-        if changes.get("operator") in ("expectation", "probability", "value"):
-            changes.setdefault("eps", np.empty(0))
-        if owner is not None and len(self.eps):
-            changes.setdefault("eps", self.eps[owner])
-        return replace(self, form=form, **changes)
-
-    def unforced(self) -> Task:
-        """The task with a forced rule released, for the sub-problems of that rule."""
-        return self if self.method == "exact" else replace(self, method="auto")
-
+from dro_toolkit.planning.declined import Cause, Declined, with_reasons
+from dro_toolkit.planning.task import Task
 
 Rows: TypeAlias = Mask | bool | np.bool_
 """A mask of the rows of a task, or one truth value for all."""
 
 
-class Rank:
-    """Rules are tried by rank, lowest first: the exact ones, then the safe ones."""
+@dataclass(frozen=True)
+class SizeLimit:
+    """The most that `Rule.size` may total over the rows, unless the user sets ``max_size``."""
 
-    PREPARE = 0
-    """Trivial rows, and finding the set."""
-    WHOLE = 100
-    """Rules that take a row before it is split."""
-    SPLIT = 200
-    """Lossless decompositions."""
-    CLOSED_FORM = 300
-    COMPACT = 400
-    """Counterparts of polynomial size."""
-    ENUMERATE = 500
-    REDUCE = 600
-    """One operator through another."""
-    LOOSE = 700
-    RELAX = 900
-    """A larger set."""
+    most: float
+    unit: str
+    """What the size counts, as a plural noun for messages."""
+    free: float = 0
+    """Rows up to this size do not count."""
+    partial_share: float = 1.0
+    """The share of the limit that is worth spending on the smaller rows when not all fit."""
+
+    def of(self, task: Task) -> float:
+        """The limit in force."""
+        return task.options.max_size or self.most
 
 
 class Rule:
-    """One result: when it applies, whether it is exact, and its counterpart."""
+    """One result: when it applies, whether it is exact, and its counterpart.
 
-    name: ClassVar[str]
+    The routes say for which sets and operators it is tried, and in which order.
+    """
+
+    name: str
     """Forces the rule as ``method=name``. Rules for different sets or operators may share one."""
-    reference: ClassVar[str]
-    needs: ClassVar[str]
+    reference: str
+    needs: str
     """What the rule applies to, as a noun phrase for messages."""
-    operators: ClassVar[tuple[str, ...]] = ("expectation",)
-    sets: ClassVar[tuple[type[SetData], ...] | None] = None
-    """The rule needs a single set of one of these types; None for any sets."""
-    rank: ClassVar[int]
-    exact: ClassVar[bool] = True
-    automatic: ClassVar[bool] = True
-    """False if the rule runs only when it is forced."""
-    structural: ClassVar[bool] = False
+    exact: bool = True
+    exact_when: str = ""
+    """For a rule with its own `is_exact`: the words that complete "it is exact only ..."."""
+    structural: bool = False
     """The rule only rearranges, and hands on a forced method. It is reported only if safe."""
-
-    limit: ClassVar[float] = np.inf
-    """The most that `size` may total over the rows, unless the user sets ``max_size``."""
-    unit: ClassVar[str] = ""
-    free: ClassVar[float] = 0
-    """Rows up to this size do not count against the limit."""
-
-    partial_share: ClassVar[float] = 1.0
-    """The share of the limit that is worth spending on the smaller rows when not all fit."""
+    takes_certain_rows: bool = False
+    limit: SizeLimit | None = None
 
     def applies(self, task: Task) -> Rows:
         """The rows that the rule can take."""
@@ -147,7 +68,7 @@ class Rule:
         return 0.0
 
     def build(self, task: Task) -> Counterpart:
-        """The counterpart. Raising `UnsupportedError` or `TooLargeError` passes the rows on."""
+        """The counterpart. One of the `DECLINING` errors passes the rows on, with its reason."""
         raise NotImplementedError
 
     def law(self, task: Task) -> Law | None:
@@ -156,3 +77,73 @@ class Rule:
         It may leave out coordinates that do not matter.
         """
         return None
+
+    def admitted(self, task: Task) -> tuple[Mask, TooLargeError | None]:
+        """The rows within the limit, and the error for the others.
+
+        Rows are admitted from the smallest, all of one size together, while the limit lasts.
+        """
+        if self.limit is None:
+            return np.ones(task.size, dtype=bool), None
+        most = self.limit.of(task)
+        sizes: Floats = np.broadcast_to(self.size(task), task.size).astype(float)
+        counted = np.where(sizes > min(self.limit.free, most), sizes, 0)
+        if (total := counted.sum()) <= most:
+            return np.ones(task.size, dtype=bool), None
+        distinct, position, repeats = np.unique(counted, return_inverse=True, return_counts=True)
+        fits = np.cumsum(distinct * repeats) <= most * self.limit.partial_share
+        shown = f"{total:,.0f}" if total < 1e12 else f"over 10^{np.log10(total):.0f}"
+        fact = (
+            f"The rule {self.name!r} would need {shown} {self.limit.unit}, past the limit of "
+            f"{most:,.0f}."
+        )
+        if counted.max() <= most:
+            fact += (
+                f" The limit counts all {np.count_nonzero(counted):,} rows or terms together; "
+                "each alone would fit."
+            )
+        advice = "each term touch fewer uncertain coordinates, or raise max_size."
+        start = "Let" if task.method == "auto" else "Use method='auto' for a safe bound, let"
+        error = TooLargeError(f"{fact} {start} {advice}")
+        with_reasons(error, [Declined(Cause.TOO_LARGE, f"{fact} Let {advice}")])
+        return fits[position], error
+
+    def require_size(self, task: Task) -> None:
+        """Raise `TooLargeError` unless the limit admits the whole task."""
+        if error := self.admitted(task)[1]:
+            raise error
+
+
+class Only(Rule):
+    """An entry of a route: ``rule``, for the rows that pass ``rows`` and fit a limit of its own."""
+
+    def __init__(
+        self,
+        rule: Rule,
+        rows: Callable[[Task], Rows] | None = None,
+        *,
+        limit: SizeLimit | None = None,
+        size: Callable[[Task], Floats | float] | None = None,
+        note: str = "",
+    ) -> None:
+        self.rule, self._rows, self._size, self._note = rule, rows, size or rule.size, note
+        self.name, self.reference, self.needs = rule.name, rule.reference, rule.needs
+        self.exact, self.exact_when, self.structural = rule.exact, rule.exact_when, rule.structural
+        self.limit = limit or rule.limit
+
+    def applies(self, task: Task) -> Rows:
+        rows = True if self._rows is None else self._rows(task)
+        return np.any(rows) and rows & self.rule.applies(task)
+
+    def is_exact(self, task: Task) -> Rows:
+        return self.rule.is_exact(task)
+
+    def size(self, task: Task) -> Floats | float:
+        return self._size(task)
+
+    def build(self, task: Task) -> Counterpart:
+        counterpart = self.rule.build(task)
+        return replace(counterpart, note=self._note) if self._note else counterpart
+
+    def law(self, task: Task) -> Law | None:
+        return self.rule.law(task)

@@ -17,7 +17,7 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds import convolution
 from dro_toolkit.bounds.cvar import cvar
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.independent.terms import deviations
 from dro_toolkit.rules.mean_mad.grid import ray_term
 from dro_toolkit.set_data.mean_mad import MeanMADData

@@ -12,7 +12,7 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 
 
 class InnerApproximation:

@@ -13,7 +13,7 @@ from dro_toolkit.analysis.indexing import owners, starts
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.base import finite_support, largest_of
 from dro_toolkit.rules.support.points import numbers
 

@@ -15,8 +15,8 @@ from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import SolveError, TooLargeError, UnboundedError, UnsupportedError
-from dro_toolkit.planning import dispatch
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Options, Task
+from dro_toolkit.routes import PLANNER
 from dro_toolkit.rules.support.base import center_of, finite_support, tied
 from dro_toolkit.rules.support.corners import Corners
 from dro_toolkit.rules.support.points import numbers
@@ -45,7 +45,7 @@ class Finder:
 
     def __init__(self, space: Space, rng: np.random.Generator, repeats: int = 1) -> None:
         self.space, self.center = space, center_of(space)
-        self._rng, self._options = rng, {"repeats": repeats}
+        self._rng, self._options = rng, Options(repeats=repeats)
         self._regions: dict[tuple[bytes, bool], SupportRegion] = {}
         self._last: dict[tuple[int, bytes], list[Floats]] = {}
         self._vertices: dict[bytes, Floats | None] = {}
@@ -85,7 +85,7 @@ class Finder:
         return self._vertices[key]
 
     def _exact(self, row: Form) -> Floats:
-        law = dispatch.law(Task("value", row, options=self._options)).listed()
+        law = Task(PLANNER, "value", row, options=self._options).law().listed()
         return self._filled(law.coordinates, law.points)[0]
 
     def _searched(self, row: Form, index: int, clock: Clock, thorough: bool) -> list[Floats]:

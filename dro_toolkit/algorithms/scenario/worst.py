@@ -15,7 +15,7 @@ from dro_toolkit.arrays import Floats, Layout
 from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.atoms.worst_case import entries, only_operator
 from dro_toolkit.errors import InvalidArgumentError, UnboundedError, UnsupportedError
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.base import unbounded
 from dro_toolkit.rules.support.structure import WorstValue
 from dro_toolkit.sets.base import layout_of
@@ -108,7 +108,5 @@ def worst_scenario(
 
 def is_worst_value(task: Task) -> bool:
     """Whether the task asks for the largest value on the support, under whatever name."""
-    rule = WorstValue()
-    return task.operator == "value" or (
-        task.operator in rule.operators and bool(rule.applies(task))
-    )
+    on_support = task.operator != "probability" and bool(WorstValue().applies(task))
+    return task.operator == "value" or on_support

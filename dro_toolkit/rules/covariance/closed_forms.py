@@ -8,10 +8,10 @@ from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.laws import along
 from dro_toolkit.rules.covariance.moments import deviation, is_free
-from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 def cantelli_tail(task: Task) -> Counterpart:
@@ -20,7 +20,7 @@ def cantelli_tail(task: Task) -> Counterpart:
     return Counterpart.of(at_point(task.form, task.space.mean) + spread)
 
 
-class AffineCVaR(Rule):
+class MeanDeviation(Rule):
     """``sup CVaR(a @ z + b) = a @ mu + b + sqrt((1 - eps) / eps) std(a @ z)``.
 
     Exact on free support. With unknown correlations the standard deviation is ``|a| @ std``.
@@ -29,9 +29,6 @@ class AffineCVaR(Rule):
     name = "mean-deviation"
     reference = "El Ghaoui, Oks and Oustry (2003)"
     needs = "an affine expression on an unbounded support"
-    operators = ("cvar",)
-    sets = (ChebyshevData,)
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & is_free(task)
@@ -55,8 +52,6 @@ class ConcavePieces(Rule):
     name = "jensen"
     reference = "Jensen's inequality"
     needs = "a concave piecewise-linear expression on an unbounded support"
-    sets = (ChebyshevData,)
-    rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
         rows = task.form.concave & is_free(task) & (not task.set.at_most)

@@ -13,9 +13,9 @@ from dro_toolkit.analysis.pieces import Pieces, multiplies_out, piece_counts, pi
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.laws import along, scalar_law
 from dro_toolkit.rules.covariance.moments import deviation, is_free, is_scalar, supported_pieces
 from dro_toolkit.set_data.second_moments import ChebyshevData
@@ -35,9 +35,8 @@ class Cone(Rule):
     name = "cone"
     reference = "Scarf (1958); Popescu (2007)"
     needs = "a convex piecewise-linear function of one aggregate"
-    sets = (ChebyshevData,)
-    rank = Rank.COMPACT
-    limit, free, unit = _MOST_PIECES, 64, "pieces"
+    limit = SizeLimit(_MOST_PIECES, "pieces", free=64)
+    exact_when = "on an unbounded support, or for a scalar"
 
     def applies(self, task: Task) -> Rows:
         counts = piece_counts(task.form)
@@ -54,7 +53,7 @@ class Cone(Rule):
         return _over_aggregate(task, supported_pieces(task))
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         own, found = task.set, pieces(task.form)
         direction, slopes = common_direction(found)
         spread = deviation(direction, own).constant[0]
@@ -74,7 +73,6 @@ class ConeWithoutSupport(Cone):
     """The same for one aggregate of a vector on a box, with the box ignored. Safe."""
 
     name = "cone-unbounded"
-    rank = Rank.LOOSE - 20
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -89,7 +87,7 @@ class ConeWithoutSupport(Cone):
 
 def _has_aggregate(task: Task, among: Mask) -> Mask:
     counts, result = piece_counts(task.form), np.zeros(task.size, dtype=bool)
-    most = task.options.get("max_size") or _MOST_PIECES
+    most = task.options.max_size or _MOST_PIECES
     rows = np.flatnonzero(
         among & np.isfinite(counts) & ((counts <= most) | ~multiplies_out(task.form))
     )

@@ -9,11 +9,9 @@ import numpy as np
 from dro_toolkit.analysis.pieces import pieces
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.laws import best_marginals
 from dro_toolkit.rules.reductions.marginals import Marginals
-from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class MarginalMoments(Marginals):
@@ -23,11 +21,8 @@ class MarginalMoments(Marginals):
     primal problem (Bertsimas, Natarajan and Teo 2004).
     """
 
-    sets = (ChebyshevData,)
-    rank = Marginals.rank - 1
-
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         own, affine = task.set, pieces(task.form).form
         at = task.form.touches.indices.astype(np.int64)
         mean, std, lower, upper = own.mean[at], own.std[at], own.lower[at], own.upper[at]

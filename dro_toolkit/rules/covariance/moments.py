@@ -10,7 +10,7 @@ from dro_toolkit.analysis.indexing import owners, ranges, starts
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import Pieces, pieces
 from dro_toolkit.arrays import Mask
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.second_moments import ChebyshevData, covariance_factor
 
 

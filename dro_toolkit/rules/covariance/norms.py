@@ -11,7 +11,8 @@ from dro_toolkit.analysis.reductions import norms
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.moments import deviation
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.second_moments import ChebyshevData
@@ -29,8 +30,6 @@ class RootMeanSquare(Rule):
     needs = (
         "the Euclidean norm of an affine expression, with second moments or bounded independence"
     )
-    sets = (ChebyshevData, MeanMADData)
-    rank = Rank.LOOSE - 12
     exact = False
 
     def applies(self, task: Task) -> Rows:

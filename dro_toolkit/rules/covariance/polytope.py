@@ -17,8 +17,8 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.hinges import NOISE
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Product
-from dro_toolkit.planning import dispatch
-from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.planning.rule import Rows, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.faces import deepest_point, faces, is_intersection, is_union
 from dro_toolkit.rules.scalar.numeric import NumericRule
 from dro_toolkit.rules.scalar.projection import is_correlated
@@ -47,9 +47,6 @@ class _Part(NamedTuple):
 
 class _Polytope(NumericRule):
     needs = "a polytope or its outside, with a known covariance on an unbounded support"
-    operators = ("probability",)
-    sets = (ChebyshevData,)
-    rank = Rank.COMPACT
     union: ClassVar[bool]
 
     def applies(self, task: Task) -> Rows:
@@ -64,14 +61,14 @@ class _Polytope(NumericRule):
         return np.array([self._solved(row).value for row in task.single_rows()])
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         part = self._solved(task)
         if not len(part.weights):
             return Product([])
-        return _completed(task.set, part, part.value < 1 and not task.options.get("strict"))
+        return _completed(task.set, part, part.value < 1 and not task.options.strict)
 
     def _solved(self, task: Task) -> _Part:
-        own, strict = task.set, bool(task.options.get("strict"))
+        own, strict = task.set, task.options.strict
         affine = faces(task.form, self.union).form
         slopes = affine.linear.value
         white, at_mean = slopes @ own.factor, slopes @ own.mean + affine.offset.constant
@@ -124,7 +121,7 @@ class OutsidePolytope(_Polytope):
     name = "semidefinite"
     reference = "Vandenberghe, Boyd and Comanor (2007)"
     union = True
-    limit, unit = 30_000_000, "entries in the solver's linear system"
+    limit = SizeLimit(30_000_000, "entries in the solver's linear system")
 
     def size(self, task: Task) -> Floats:
         count = piece_counts(task.form)

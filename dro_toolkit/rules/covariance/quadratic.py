@@ -12,7 +12,8 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions import base as laws
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.laws import along
 from dro_toolkit.rules.covariance.moments import deviation, is_free, is_scalar
 from dro_toolkit.rules.reductions.splitting import Split
@@ -50,8 +51,7 @@ class Quadratic(Rule):
     name = "quadratic"
     reference = "the definition of covariance"
     needs = "a quadratic expression"
-    sets = (ChebyshevData,)
-    rank = Rank.WHOLE
+    exact_when = "if the support lets the second moments reach their bounds"
 
     def applies(self, task: Task) -> Rows:
         form = task.form
@@ -104,8 +104,6 @@ class QuadraticPart(Split):
     name = "quadratic-part"
     reference = Quadratic.reference
     needs = "a sum with quadratic terms"
-    sets = (ChebyshevData,)
-    rank = Rank.SPLIT
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
         allowed = (task.form.convex & is_free(task)) | (not task.set.at_most)
@@ -123,9 +121,8 @@ class QuadraticUncorrelated(Rule):
     name = "quadratic-correlations"
     reference = "semidefinite duality"
     needs = "a sum of squares with fixed weights"
-    sets = (ChebyshevData,)
-    rank = Rank.COMPACT
-    limit, free, unit = 100, 10, "rows in matrix inequalities"
+    limit = SizeLimit(100, "rows in matrix inequalities", free=10)
+    exact_when = "on an unbounded support"
 
     def applies(self, task: Task) -> Rows:
         if task.set.cov is not None:

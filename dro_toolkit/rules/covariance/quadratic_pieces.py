@@ -14,7 +14,8 @@ from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.moments import is_free
 from dro_toolkit.rules.covariance.quadratic import is_square
 from dro_toolkit.set_data.second_moments import ChebyshevData, covariance_factor
@@ -32,9 +33,8 @@ class QuadraticPieces(Rule):
     name = "quadratic-pieces"
     reference = "Zymler, Kuhn and Rustem (2013)"
     needs = "a maximum of convex quadratics with fixed weights, on an unbounded support"
-    sets = (ChebyshevData,)
-    rank = Rank.COMPACT + 15
-    limit, free, unit = 200, 12, "rows in matrix inequalities"
+    limit = SizeLimit(200, "rows in matrix inequalities", free=12)
+    exact_when = "on an unbounded support"
 
     def applies(self, task: Task) -> Rows:
         form = task.form

@@ -11,7 +11,8 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Mask
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.moments import deviation
 from dro_toolkit.set_data.second_moments import ChebyshevData
 
@@ -27,7 +28,7 @@ class SecondMoment(Rule):
     name = "second-moment"
     reference = "Chen, He and Zhang (2011)"
     needs = "the square of an affine expression or of its positive part, over Chebyshev sets"
-    rank = Rank.COMPACT + 15
+    exact_when = "on an unbounded support"
 
     def applies(self, task: Task) -> Rows:
         form, space = task.form, task.space

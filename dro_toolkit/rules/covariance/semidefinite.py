@@ -10,9 +10,9 @@ from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.laws import best_points, with_full_covariance
 from dro_toolkit.rules.covariance.moments import is_free, supported_pieces, whitened
 from dro_toolkit.set_data.second_moments import ChebyshevData
@@ -33,9 +33,7 @@ class Semidefinite(Rule):
     name = "semidefinite"
     reference = "Bertsimas and Popescu (2005)"
     needs = "a convex piecewise-linear expression"
-    sets = (ChebyshevData,)
-    rank = Rank.COMPACT + 10
-    limit, free, unit = 30_000_000, 8 * _SMALLEST_COST, "entries in the solver's linear system"
+    limit = SizeLimit(30_000_000, "entries in the solver's linear system", free=8 * _SMALLEST_COST)
 
     def applies(self, task: Task) -> Rows:
         return task.set.cov is not None and np.isfinite(piece_counts(task.form))
@@ -62,7 +60,7 @@ class Semidefinite(Rule):
         return bounds.attach(Vector.stack(values)).subject_to(constraints)
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         affine, own = pieces(task.form).form, task.set
         slopes = affine.linear.value @ own.factor
         basis = _row_space(slopes - slopes[0])

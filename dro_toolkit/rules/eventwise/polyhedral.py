@@ -17,10 +17,10 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.three_point import largest_mad
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Options, Task
 from dro_toolkit.rules.eventwise.duals import Dual, dual_of, is_avoidable, is_too_rare, values_of
 from dro_toolkit.rules.eventwise.frames import base_of, has_frame, involved, is_correlated
 from dro_toolkit.rules.eventwise.region_laws import law_of
@@ -53,10 +53,7 @@ class ConicDual(Rule):
     name = "conic"
     reference = "van Eekelen (2024), Theorem 3 and Corollaries 1 and 2"
     needs = "a piecewise-linear expression that is convex or concave, or a polyhedral event"
-    operators = ("expectation", "probability")
-    sets = (ConditionalData, DispersionData)
-    rank = Rank.COMPACT + 60
-    limit, free, unit = 100_000, 1_000, "multipliers"
+    limit = SizeLimit(100_000, "multipliers", free=1_000)
 
     def applies(self, task: Task) -> Rows:
         if not has_frame(task.set):
@@ -91,14 +88,14 @@ class ConicDual(Rule):
         return replace(part, note=TOO_RARE) if is_too_rare(task.set) else part
 
     def law(self, task: Task) -> Law | None:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         spare = [
             (isinstance(part, ChebyshevData) and not part.at_most and part.confined.any())
             for part, _ in blocks(base_of(task.set))
         ]
         if any(spare):
             return None
-        if _size(task, np.ones(1, dtype=bool))[0] > (task.options.get("max_size") or self.limit):
+        if _size(task, np.ones(1, dtype=bool))[0] > self.limit.of(task):
             raise UnsupportedError(
                 "A law with every MAD attained would need too many sign patterns; state the set "
                 "with at_most=True, or raise max_size."
@@ -149,7 +146,7 @@ def _values(task: Task) -> Floats:
     # The values of parameters may have cancelled the uncertain data of a row.
     values = at_point(task.form, np.zeros(task.space.size)).value
     if task.operator == "probability":
-        values = 1.0 * (values > 0 if task.options.get("strict") else values >= 0)
+        values = 1.0 * (values > 0 if task.options.strict else values >= 0)
     if (random := np.flatnonzero(task.form.dimension)).size:
         for rows, batch in _batches(task.take(random)):
             values[random[rows]] = values_of(batch, task.set)
@@ -168,7 +165,7 @@ def _known(task: Task) -> Counterpart:
 def _has_collapsed(task: Task, values: Floats) -> bool:
     """Whether some row has the value of its worst point, and is not constant on the event."""
     if task.operator == "probability":
-        opposite = task.on(-task.form, options={"strict": not task.options.get("strict")})
+        opposite = task.on(-task.form, options=Options(strict=not task.options.strict))
         sure = np.flatnonzero(values > 1 - 1e-6)[:, None]
         return any(len(regions_of(opposite.take(row)).owner) > 1 for row in sure)
     for rows, batch in _batches(task):

@@ -7,7 +7,7 @@ import numpy as np
 from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnboundedError
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.eventwise.duals import dual_of, is_avoidable
 from dro_toolkit.rules.eventwise.frames import Polyhedron, base_of
 from dro_toolkit.rules.eventwise.regions import Regions
@@ -35,7 +35,7 @@ def law_of(regions: Regions, task: Task) -> Law:
         isinstance(p, ChebyshevData) and not p.at_most for p, _ in blocks(base_of(task.set))
     )
     attained = bool((masses[used] > 10 * _NO_MASS).all() and (beyond > 1e-5).all()) and not (
-        is_avoidable(task.set) or open_ended or task.options.get("strict")
+        is_avoidable(task.set) or open_ended or task.options.strict
     )
     chosen = np.flatnonzero(used & inside)
     values = frame.centre + [frame.basis @ _within(dual.shapes[k], points[k]) for k in chosen]

@@ -12,7 +12,7 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.arrays import Ints, Mask
 from dro_toolkit.bounds.piecewise import SNAP
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.eventwise.frames import Frame, Polyhedron, frame_of, involved
 
 
@@ -91,7 +91,7 @@ def regions_of(task: Task, all_equalities: bool = False) -> Regions:
         return Regions(frame, owner, affine, shapes, np.ones(len(owner), dtype=bool))
 
     owners, shapes = list(range(task.size)), [given] * task.size
-    least = SNAP if task.options.get("strict") else -SNAP
+    least = SNAP if task.options.strict else -SNAP
     lists = (
         np.arange(len(owner))[:, None]
         if convex

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
-
 import cvxpy as cp
 import numpy as np
 
@@ -13,7 +11,6 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.log_mgf import best_scale
 from dro_toolkit.bounds.mgf_majorants import sub_gaussian_variance
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Task
 from dro_toolkit.rules.independent.exposure import Exposure, SumBound
 
 
@@ -22,12 +19,17 @@ class BallBox(SumBound):
 
     The part ``u`` is guarded on the whole range, and ``v`` by a sub-Gaussian tail. Each sign of a
     coefficient has its own ``sigma``, so the range may be skewed. One second-order cone a row.
+
+    If ``shrunk``, ``u`` counts with its CVaR instead of the end of its range. The result is then
+    never above the bound for any dependence.
     """
 
     name = "ball-box"
     reference = "Postek et al. (2018), Theorem 1"
-    shrunk: ClassVar[bool] = False
-    """Whether ``u`` counts with its CVaR instead of the end of its range."""
+
+    def __init__(self, shrunk: bool = False) -> None:
+        self.shrunk = shrunk
+        self.note = "The box is shrunk to the CVaR of each coordinate." * shrunk
 
     def margin(self, terms: Exposure, sizes: Floats) -> Floats:
         box, sigma = self._shape(terms)
@@ -47,15 +49,7 @@ class BallBox(SumBound):
         return box, np.sqrt(sub_gaussian_variance(terms.values, terms.weights))
 
 
-class AutomaticBallBox(BallBox):
-    """With the box shrunk to each coordinate's CVaR, it is never above the dependent bound."""
-
-    note = "The box is shrunk to the CVaR of each coordinate."
-    rank = Rank.REDUCE - 18
-    automatic = shrunk = True
-
-
-class Budget(AutomaticBallBox):
+class Budget(BallBox):
     """``||v|| <= sqrt(n) max(v)`` turns the ball into a budget, and the rule linear. Safe.
 
     It is chosen for models with integer variables, whose free solvers take no cones.
@@ -63,8 +57,9 @@ class Budget(AutomaticBallBox):
 
     name = "budget"
     reference = "Bertsimas and Sim (2004), with the sigma of Postek et al. (2018)"
-    rank = Rank.REDUCE - 26
-    automatic = False
+
+    def __init__(self) -> None:
+        super().__init__(shrunk=True)
 
     def margin(self, terms: Exposure, sizes: Floats) -> Floats:
         # Raising max(sigma v) pays as long as the terms that it relieves outweigh the budget.
@@ -84,15 +79,6 @@ class Budget(AutomaticBallBox):
             (guarded * box).add_up(terms.row, terms.size) + largest * _budget(terms),
             [((sizes - guarded) * sigma - largest.take(terms.row)).expr() <= 0],
         )
-
-
-class AutomaticBudget(Budget):
-    note = "Linear, because the row has integer variables; 'ball-box' and 'bernstein' are tighter."
-    rank = Rank.REDUCE - 24
-    automatic = True
-
-    def applies(self, task: Task) -> Rows:
-        return task.has_integers and super().applies(task) & task.form.linear.decided
 
 
 def _radius(terms: Exposure) -> Floats:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -14,11 +13,11 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.log_mgf import entropic_bound
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.independent.exposure import Exposure, SumBound
 from dro_toolkit.rules.independent.log_mgf import entropic_counterpart
 from dro_toolkit.rules.mean_mad.grid import grid, is_independent
-from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _CAPPED = "Rare outcomes may count with their CVaR instead, where that is less."
 
@@ -27,12 +26,15 @@ class Bernstein(SumBound):
     """The least ``alpha log(1/eps) + alpha sum_j log E exp(m_j y_j / alpha)``. Safe.
 
     It is never above the ball-box bound. Three exponential cones a coefficient, or none if the
-    coefficients hold no variables.
+    coefficients hold no variables. If ``capped`` it has the excess of `entropic_bound`, and is
+    never above the bound for any dependence either.
     """
 
     name = "bernstein"
     reference = "Postek et al. (2018), Theorem 2"
-    capped: ClassVar[bool] = False
+
+    def __init__(self, capped: bool = False) -> None:
+        self.capped, self.note = capped, _CAPPED * capped
 
     def margin(self, terms: Exposure, sizes: Floats) -> Floats:
         values = terms.values * sizes[:, None]
@@ -46,18 +48,6 @@ class Bernstein(SumBound):
         return entropic_counterpart(values, terms.weights, terms.row, terms.eps, cut, present)
 
 
-class AutomaticBernstein(Bernstein):
-    """With the excess of `entropic_bound`, it is never above the dependent bound either."""
-
-    note = _CAPPED
-    rank = Rank.REDUCE - 20
-    automatic = capped = True
-    limit, unit = 64, "coefficients that hold variables"
-
-    def size(self, task: Task) -> Floats:
-        return task.form.dimension * task.form.linear.decided
-
-
 class SeparableBernstein(Rule):
     """The same bound for ``sum_j f_j(z_j)`` with convex ``f_j``, on a bounded support. Safe.
 
@@ -67,11 +57,8 @@ class SeparableBernstein(Rule):
     name = Bernstein.name
     reference = "Nemirovski and Shapiro (2006), on the three-point laws"
     needs = "a sum of convex terms, each in one independent coordinate with a bounded range"
-    operators = SumBound.operators
-    sets = (MeanMADData,)
-    rank = Rank.REDUCE - 16
     exact = False
-    limit, unit = 150, "terms that hold variables"
+    limit = SizeLimit(150, "terms that hold variables")
 
     def applies(self, task: Task) -> Rows:
         form = task.form

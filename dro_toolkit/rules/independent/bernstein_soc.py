@@ -10,7 +10,8 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.log_mgf import best_scale
 from dro_toolkit.bounds.mgf_majorants import quadratic_spline
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Task
+from dro_toolkit.planning.rule import SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.independent.ball_box import row_norms
 from dro_toolkit.rules.independent.exposure import Exposure, SumBound
 
@@ -25,9 +26,7 @@ class QuadraticBernstein(SumBound):
 
     name = "bernstein-soc"
     reference = "Postek et al. (2018), Theorem 2, with a piecewise-quadratic majorant"
-    rank = Rank.REDUCE - 19
-    automatic = True
-    limit, unit = 5_000, "coefficients that hold variables"
+    limit = SizeLimit(5_000, "coefficients that hold variables")
 
     def size(self, task: Task) -> Floats:
         return task.form.dimension * task.form.linear.decided

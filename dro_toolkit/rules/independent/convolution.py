@@ -14,10 +14,10 @@ from dro_toolkit.bounds import convolution
 from dro_toolkit.bounds.convolution import Points
 from dro_toolkit.bounds.cvar import cvar
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.rules.mean_mad.grid import ray_term
-from dro_toolkit.set_data.mean_mad import MeanMADData
 
 DEFAULT_ACCURACY = 1e-3
 _MOST_POINTS = 2000
@@ -80,9 +80,8 @@ class Convolution(Rule):
     name = "convolution"
     reference = "Postek et al. (2018), equation 14, by convolution"
     needs = "a convex function of one aggregate of independent coordinates with fixed coefficients"
-    sets = (MeanMADData,)
-    rank = Rank.ENUMERATE + 10
-    limit, unit = 50_000, "coefficients"
+    limit = SizeLimit(50_000, "coefficients")
+    exact_when = "if the terms lie on a lattice"
 
     def applies(self, task: Task) -> Rows:
         rows, direction = one_aggregate(task)
@@ -101,7 +100,7 @@ class Convolution(Rule):
         return task.on(task.form.without_offset)
 
     def build(self, task: Task) -> Counterpart:
-        bare, accuracy = self.bare(task), task.options.get("accuracy", DEFAULT_ACCURACY)
+        bare, accuracy = self.bare(task), (task.options.accuracy or DEFAULT_ACCURACY)
         values, gaps = [], []
         for row in bare.single_rows():
             total = Sum(row.form)
@@ -140,8 +139,6 @@ class Convolution(Rule):
 
 class ConvolutionCVaR(Convolution):
     """The CVaR of the same laws, when only the offset holds variables."""
-
-    operators = ("cvar",)
 
     def applies(self, task: Task) -> Rows:
         return super().applies(task) & self.bare(task).form.numeric

@@ -11,12 +11,12 @@ from dro_toolkit.analysis.pieces import Pieces, piece_counts, pieces
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.cone import common_direction
 from dro_toolkit.rules.independent.shares import Terms, bounds_for
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.rules.mean_mad.grid import ray_term
-from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _MOST_PIECES = 64
 
@@ -31,8 +31,6 @@ class NormalEnvelope(Rule):
     name = "normal-envelope"
     reference = "the convex order; Shaked and Shanthikumar (2007), Theorem 3.A.12"
     needs = "a convex function of one aggregate of independent coordinates"
-    sets = (MeanMADData,)
-    rank = Rank.ENUMERATE + 30
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -62,10 +60,8 @@ class Envelopes(Rule):
     name = "envelopes"
     reference = "Scarf (1958); Nemirovski and Shapiro (2006); the convex order"
     needs = "a convex piecewise-linear function of one aggregate of independent coordinates"
-    sets = (MeanMADData,)
-    rank = Rank.ENUMERATE + 20
     exact = False
-    limit, unit = 1_000, "coefficients"
+    limit = SizeLimit(1_000, "coefficients")
 
     def applies(self, task: Task) -> Rows:
         rows, direction = one_aggregate(task)

@@ -6,8 +6,9 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.exp_polynomial import exp_polynomial_margin
-from dro_toolkit.planning.rule import Rank, Rows, Task
-from dro_toolkit.rules.independent.bernstein import AutomaticBernstein
+from dro_toolkit.planning.rule import Rows
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.independent.bernstein import Bernstein
 from dro_toolkit.rules.independent.exposure import Exposure, SumBound
 
 
@@ -16,11 +17,16 @@ class ExpPolynomial(SumBound):
 
     It lies between that bound and the CVaR. It is convex in the coefficients but has no conic
     form, so they must be numbers or parameters. The counterpart is one number a row.
+
+    If ``capped``, the capped bound of `Bernstein` is taken where it is less.
     """
 
     name = "exp-polynomial"
     reference = "Postek et al. (2018), Theorem 3"
     needs = f"{SumBound.needs}, whose coefficients hold no variables"
+
+    def __init__(self, capped: bool = False) -> None:
+        self.capped, self.note = capped, "Bernstein's bound is taken where it is less." * capped
 
     def applies(self, task: Task) -> Rows:
         return super().applies(task) & ~task.form.linear.decided
@@ -31,17 +37,5 @@ class ExpPolynomial(SumBound):
             terms.values * sizes[:, None], terms.weights, row, terms.eps[rows]
         )
         on_range = np.bincount(terms.row, sizes, terms.size)
-        return np.minimum(np.bincount(rows, found, terms.size), on_range)
-
-
-class AutomaticExpPolynomial(ExpPolynomial):
-    note = "Bernstein's bound is taken where it is less."
-    rank = Rank.REDUCE - 22
-    automatic = True
-    limit, unit = 10_000, "coefficients"
-
-    def size(self, task: Task) -> Floats:
-        return task.form.dimension
-
-    def margin(self, terms: Exposure, sizes: Floats) -> Floats:
-        return np.minimum(super().margin(terms, sizes), AutomaticBernstein().margin(terms, sizes))
+        margin = np.minimum(np.bincount(rows, found, terms.size), on_range)
+        return np.minimum(margin, Bernstein(True).margin(terms, sizes)) if self.capped else margin

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +12,8 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import is_independent
 from dro_toolkit.set_data.mean_mad import MeanMADData
 
@@ -94,12 +94,8 @@ class SumBound(Rule):
     """Base class: a bound on the CVaR of ``sum of m_j y_j``, and so on its quantile. Safe."""
 
     needs = "an affine expression in one MeanMAD or MeanMADBeta with independent=True"
-    operators = ("quantile", "cvar")
-    sets = (MeanMADData,)
-    rank = Rank.REDUCE - 28
     exact = False
-    automatic = False
-    note: ClassVar[str] = ""
+    note: str = ""
 
     def margin(self, terms: Exposure, sizes: Floats) -> Floats:
         """The bound for sizes that are numbers."""

@@ -15,7 +15,7 @@ from dro_toolkit.bounds.convolution import variances
 from dro_toolkit.bounds.gaussian import dominating_scale, normal_envelope
 from dro_toolkit.bounds.mgf_majorants import quadratic_spline
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.cone import quadratic_above
 from dro_toolkit.rules.independent.log_mgf import LogMeanExp
 from dro_toolkit.rules.independent.terms import deviations

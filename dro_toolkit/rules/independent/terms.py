@@ -9,7 +9,7 @@ import numpy as np
 from dro_toolkit.analysis.aggregate import Aggregate
 from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 
 
 class Deviations(NamedTuple):

@@ -15,10 +15,10 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.three_point import largest_mad, three_point
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.comonotone import comonotone_sums
 from dro_toolkit.rules.mean_mad.grid import FIXED_DISCOUNT, grid, grid_sizes
-from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _NEEDS = "a convex function of one aggregate with fixed coefficients on a bounded support"
 
@@ -27,10 +27,7 @@ class AggregateBound(Rule):
     """Base class, for fixed coefficients."""
 
     needs = _NEEDS
-    sets = (MeanMADData,)
-    rank = Rank.LOOSE + 20
     exact = False
-    automatic = False
 
     def mad(self, task: Task, centred: Form) -> Floats:
         """An upper bound on ``E |row|`` for each affine row, which has mean zero."""
@@ -63,7 +60,6 @@ class AggregateByTriangle(AggregateBound):
     name = "aggregate"
     reference = "Postek et al. (2018), equations 31 and 39"
     needs = "a convex function of one aggregate on a bounded support"
-    automatic = True
 
     def applies(self, task: Task) -> Rows:
         if not task.form.convex.any():
@@ -102,7 +98,7 @@ class AggregateByIndependence(AggregateBound):
     name = "aggregate-independent"
     reference = "Postek et al. (2018), equation 37"
     needs = f"{_NEEDS}, and independence"
-    limit, unit = 100_000 * FIXED_DISCOUNT, "scenarios"
+    limit = SizeLimit(100000 * FIXED_DISCOUNT, "scenarios")
 
     def applies(self, task: Task) -> Rows:
         return super().applies(task) & task.set.independent

@@ -15,7 +15,8 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.three_point import ThreePoint
 from dro_toolkit.distributions.base import Law, comonotone
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
 from dro_toolkit.rules.support.box import largest_on_box
 from dro_toolkit.set_data.mean_mad import MeanMADData
@@ -31,8 +32,6 @@ class Comonotone(Rule):
     name = "comonotone"
     reference = "Meilijson and Nadas (1979), on the three-point laws"
     needs = "a convex function of one aggregate whose coefficients have known signs"
-    sets = (MeanMADData,)
-    rank = Rank.CLOSED_FORM + 10
 
     def applies(self, task: Task) -> Rows:
         rows = task.form.convex & ~is_independent(task)
@@ -55,7 +54,7 @@ class Comonotone(Rule):
         return _rising_together(task.set, Aggregate(task.form).direction)
 
 
-class AffineCVaR(Rule):
+class ComonotoneCVaR(Rule):
     """The CVaR of an affine row under unknown dependence. Exact.
 
     CVaR adds up over comonotone terms, so each ``z_i`` counts with the CVaR of its three-point law:
@@ -65,9 +64,6 @@ class AffineCVaR(Rule):
     name = "comonotone"
     reference = Comonotone.reference
     needs = "an affine expression under unknown dependence"
-    operators = ("cvar",)
-    sets = (MeanMADData,)
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & ((task.form.dimension == 1) | (not task.set.independent))

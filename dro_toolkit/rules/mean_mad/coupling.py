@@ -12,11 +12,10 @@ from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Product
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import grid, grid_sizes, is_independent, ray_term
-from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class Coupling(Rule):
@@ -30,10 +29,7 @@ class Coupling(Rule):
     name = "coupling"
     reference = "Kantorovich duality, on the three-point laws"
     needs = "an expression that is convex in a few mean-MAD coordinates"
-    sets = (MeanMADData,)
-    rank = Rank.ENUMERATE
-    limit, free, unit = 10_000, 27, "scenarios"
-    partial_share = 0.15
+    limit = SizeLimit(10_000, "scenarios", free=27, partial_share=0.15)
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & ~is_independent(task)
@@ -59,7 +55,7 @@ class Coupling(Rule):
         return bound + ray_term(form, rays)
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         marginals = task.set.marginals(task.form.touches.indices.astype(np.int64))
         joint = Product(marginals).listed()
         values = values_at(task.form, joint.embedded(task.space.size))[:, 0]

@@ -14,7 +14,7 @@ from dro_toolkit.analysis.recession import Slopes
 from dro_toolkit.analysis.scenarios import at, guard
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 
 FIXED_DISCOUNT = 9
 """Scenarios without variables are plain arithmetic, so nine count as one against a limit."""

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.indexing import owners, ranges, starts
 from dro_toolkit.analysis.scenarios import at, at_point, guard
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
 from dro_toolkit.rules.reductions.sets import Relax
-from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class DropIndependence(Relax):
@@ -19,9 +19,6 @@ class DropIndependence(Relax):
 
     name = "any-dependence"
     needs = "an expression that is convex in independent coordinates"
-    operators = ("expectation", "cvar")
-    sets = (MeanMADData,)
-    rank = Rank.LOOSE - 10
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & (task.form.dimension > 1) & task.set.independent
@@ -40,8 +37,6 @@ class Spread(Rule):
         "an expression that is convex everywhere, in several mean-MAD coordinates of unknown "
         "dependence (for independent ones see 'any-dependence')"
     )
-    sets = (MeanMADData,)
-    rank = Rank.LOOSE + 50
     exact = False
 
     def applies(self, task: Task) -> Rows:

@@ -11,12 +11,11 @@ from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import is_independent
-from dro_toolkit.set_data.mean_mad import MeanMADData
 
 
 class Orthants(Rule):
@@ -29,9 +28,7 @@ class Orthants(Rule):
     name = "orthants"
     reference = "Jensen's inequality in each orthant"
     needs = "a concave piecewise-linear expression without variables"
-    sets = (MeanMADData,)
-    rank = Rank.ENUMERATE
-    limit, unit = 10_000, "pairs of an orthant and a piece"
+    limit = SizeLimit(10_000, "pairs of an orthant and a piece")
 
     def applies(self, task: Task) -> Rows:
         form = task.form
@@ -45,7 +42,7 @@ class Orthants(Rule):
         return computed(_values, task)
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         return _solve(task)[1]
 
 

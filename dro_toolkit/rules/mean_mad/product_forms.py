@@ -10,13 +10,12 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Mask
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 
 
-class Quadratic(Rule):
+class IndependentQuadratic(Rule):
     """``E (a @ z + b)^2 = (a @ mu + b)^2 + sum a_i^2 E (z_i - mu_i)^2`` under independence. Exact.
 
     What is left is separable, also for a quadratic that is not convex.
@@ -25,8 +24,6 @@ class Quadratic(Rule):
     name = "independent-quadratic"
     reference = "independent coordinates are uncorrelated"
     needs = "a quadratic in independent coordinates"
-    sets = (MeanMADData,)
-    rank = Rank.WHOLE
     structural = True
 
     def applies(self, task: Task) -> Rows:
@@ -38,10 +35,10 @@ class Quadratic(Rule):
         )
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(self._separated(task))
+        return self._separated(task).counterpart()
 
     def law(self, task: Task) -> Law:
-        return dispatch.law(self._separated(task))
+        return self._separated(task).law()
 
     @staticmethod
     def _separated(task: Task) -> Task:
@@ -63,8 +60,6 @@ class Exponential(Rule):
     name = "independent-exponential"
     reference = "Postek et al. (2018), section 3.1"
     needs = "the exponential of an affine expression in bounded independent coordinates"
-    sets = (MeanMADData,)
-    rank = Rank.CLOSED_FORM - 10
 
     def applies(self, task: Task) -> Rows:
         form = task.form

@@ -14,7 +14,8 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.quadrature import log_quadrature
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.members import all_members, largest, members
 from dro_toolkit.rules.scalar.linear.laws import quantile_law
 from dro_toolkit.set_data.mean_mad import MeanMADData
@@ -74,10 +75,8 @@ class RiskSharing(Rule):
     name = "risk-sharing"
     reference = "Roos et al. (2022), Theorem 1, with optimised Bonferroni shares"
     needs = "a joint constraint whose rows each hold one mean-MAD coordinate, times a number"
-    operators = ("quantile",)
-    sets = (MeanMADData,)
-    rank = Rank.REDUCE - 38
     independent: ClassVar[bool] = False
+    exact_when = "if no side can choose between sharing and the end of its range"
 
     def sharing(self, sides: Sides) -> Mask:
         return sides.selected()
@@ -87,7 +86,7 @@ class RiskSharing(Rule):
         simple = inner.is_affine & (inner.dimension == 1) & inner.linear.numeric
         known = ~task.form.touching(np.isinf(task.set.mad))
         rows = all_members(simple, owner, task.size) & known
-        if task.method in ("auto", "exact") and not task.options.get("joint") and rows.any():
+        if task.method in ("auto", "exact") and not task.options.joint and rows.any():
             rows[rows] = self.is_exact(task.take(np.flatnonzero(rows)))
         return rows
 
@@ -116,31 +115,23 @@ class RiskSharing(Rule):
 class Product(RiskSharing):
     """``prod (1 - mad_i / (2 s_i)) >= 1 - eps`` for mutually independent coordinates.
 
-    Every side that is able to shares the risk. Exact where `Sides.exact` holds.
+    Every side that is able to shares the risk; if ``selective``, only those of `Sides.selected`, so
+    that the rule is never stricter than Bonferroni's. Exact where `Sides.exact` holds.
     """
 
     name = "product"
     reference = "Roos et al. (2022), Theorem 14"
     needs = f"{RiskSharing.needs}, with independent=True"
-    rank = Rank.REDUCE - 42
     independent = True
-    automatic = False
+
+    def __init__(self, selective: bool = False) -> None:
+        self.selective = selective
 
     def sharing(self, sides: Sides) -> Mask:
-        return sides.able
+        return sides.selected() if self.selective else sides.able
 
     def applies(self, task: Task) -> Rows:
         return task.set.independent and super().applies(task) & (task.form.dimension > 1)
-
-
-class AutomaticProduct(Product):
-    """The same with `Sides.selected`, so that it is never stricter than Bonferroni's rule."""
-
-    rank = Rank.REDUCE - 40
-    automatic = True
-
-    def sharing(self, sides: Sides) -> Mask:
-        return sides.selected()
 
 
 class _Shares:

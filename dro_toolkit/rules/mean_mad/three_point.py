@@ -17,7 +17,8 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.cvar import cvar, value_at_risk
 from dro_toolkit.distributions.base import Law, Product
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import (
     Grid,
     discounted,
@@ -27,7 +28,6 @@ from dro_toolkit.rules.mean_mad.grid import (
     ray_term,
 )
 from dro_toolkit.rules.reductions.splitting import Split, linked
-from dro_toolkit.set_data.mean_mad import MeanMADData
 
 Measure = Callable[[Floats, Floats, float], float]
 
@@ -43,8 +43,6 @@ class CommonLaw(Split):
     name = "common-law"
     reference = "Postek et al. (2018), section 3.1"
     needs = "a sum of convex terms"
-    sets = (MeanMADData,)
-    rank = Rank.SPLIT
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
         form, alone = task.form, 1 + np.arange(summands.size)
@@ -73,10 +71,7 @@ class ThreePoint(Rule):
     name = "three-point"
     reference = "Postek et al. (2018), equations 8 and 14"
     needs = "an expression that is convex in independent mean-MAD coordinates"
-    sets = (MeanMADData,)
-    rank = Rank.CLOSED_FORM
-    limit, free, unit = 100_000, 27, "scenarios"
-    partial_share = 0.015
+    limit = SizeLimit(100_000, "scenarios", free=27, partial_share=0.015)
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & is_independent(task) & (task.form.summand_counts <= 1)
@@ -101,8 +96,6 @@ class SeparableThreePoint(ThreePoint):
     Splitting the sum first would give the same counterpart; this commonest model takes one step.
     """
 
-    rank = Rank.PREPARE + 25
-
     def applies(self, task: Task) -> Rows:
         rows = ~task.form.is_affine & task.form.every(lambda term: term.dimension == 1)
         return rows.any() and rows & task.form.convex
@@ -123,8 +116,6 @@ class SeparableThreePoint(ThreePoint):
 
 class ThreePointCVaR(ThreePoint):
     """The CVaR of the same law, which is worst for the excess over every threshold. Exact."""
-
-    operators = ("cvar",)
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & is_independent(task)

@@ -12,7 +12,8 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import discounted, grid, grid_sizes, is_independent
 from dro_toolkit.set_data.mean_mad import MeanMADData
 
@@ -39,9 +40,7 @@ class TwoPoint(Rule):
     name = "two-point"
     reference = "Postek et al. (2018), equations 11 and 16"
     needs = "an expression that is concave in independent coordinates with a known beta"
-    sets = (MeanMADData,)
-    rank = Rank.CLOSED_FORM
-    limit, free, unit = 100_000, 32, "scenarios"
+    limit = SizeLimit(100_000, "scenarios", free=32)
 
     def applies(self, task: Task) -> Rows:
         return task.set.beta is not None and task.form.concave & is_independent(task)
@@ -74,8 +73,6 @@ class TwoPointSearch(Rule):
     name = "two-point-search"
     reference = "Postek et al. (2018), equation 12"
     needs = "a concave function of one coordinate, without variables inside"
-    sets = (MeanMADData,)
-    rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
         form = task.form

@@ -13,13 +13,12 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_region.common import any_dependence, raised, spread
 from dro_toolkit.rules.mean_region.primal import tail_law
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.set_data.interval_mad import IntervalMADData
 from dro_toolkit.set_data.second_moments import DelageYeData
 
 
@@ -34,9 +33,7 @@ class IntervalTail(Rule):
     name = "interval-tail"
     reference = "two-point laws, coupled comonotonically"
     needs = "an affine expression"
-    operators = ("cvar", "quantile")
-    sets = (IntervalMADData,)
-    rank = Rank.WHOLE + 20
+    exact_when = "without independence"
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine
@@ -67,9 +64,7 @@ class EllipsoidTail(Rule):
     name = "ellipsoid-tail"
     reference = "Delage and Ye (2010), with Cantelli's inequality"
     needs = "an affine expression"
-    operators = ("cvar", "quantile")
-    sets = (DelageYeData,)
-    rank = Rank.WHOLE + 20
+    exact_when = "on an unbounded support"
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine
@@ -93,15 +88,12 @@ class QuantileIsCVaR(Rule):
     name = "point-tail"
     reference = "Jensen's inequality on the tail"
     needs = "an affine expression"
-    operators = ("quantile",)
-    sets = (DelageYeData,)
-    rank = Rank.WHOLE + 30
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(replace(task, operator="cvar", method="exact"))
+        return replace(task, operator="cvar", method="exact").counterpart()
 
     def law(self, task: Task) -> Law:
         return tail_law(task)
@@ -116,8 +108,7 @@ class SquareOfAffine(Rule):
     name = "square"
     reference = "Delage and Ye (2010)"
     needs = "the square of an affine expression"
-    sets = (DelageYeData,)
-    rank = Rank.CLOSED_FORM
+    exact_when = "on an unbounded support"
 
     def applies(self, task: Task) -> Rows:
         form = task.form

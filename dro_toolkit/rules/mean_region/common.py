@@ -9,11 +9,8 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import Pieces, pieces
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.planning.rule import Task
-from dro_toolkit.set_data.interval_mad import IntervalMADData
+from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.second_moments import DelageYeData, covariance_factor
-
-SETS = (IntervalMADData, DelageYeData)
 
 
 def any_dependence(task: Task) -> Mask:

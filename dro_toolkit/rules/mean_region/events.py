@@ -12,12 +12,12 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import TooLargeError, UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.rules.mean_region.common import SETS, any_dependence
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.mean_region.common import any_dependence
 from dro_toolkit.rules.mean_region.primal import Points
 from dro_toolkit.rules.mean_region.shift import shifted
 from dro_toolkit.set_data.second_moments import DelageYeData
@@ -35,10 +35,7 @@ class WorstProbability(Rule):
     name = "event-points"
     reference = "Bertsimas and Popescu (2005)"
     needs = "a polytope, or the complement of one"
-    operators = ("probability",)
-    sets = SETS
-    rank = Rank.COMPACT
-    limit, free, unit = 20_000_000, 100_000, "entries in the solver's linear system"
+    limit = SizeLimit(20_000_000, "entries in the solver's linear system", free=100_000)
 
     def applies(self, task: Task) -> Rows:
         return np.isfinite(_faces(task)) & (task.form.fixed | task.value_only)
@@ -58,13 +55,13 @@ class WorstProbability(Rule):
         return computed(_probabilities, task)
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         found, value = _solved(task, margin=0.0)
         if value > 1e-9:
             # Rounding must not leave a point just outside the event.
             inside, less = _solved(task, margin=1e-6)
             found = inside if less > value - 1e-4 else found
-        return found.law(attained=not task.options.get("strict"))
+        return found.law(attained=not task.options.strict)
 
 
 def _faces(task: Task) -> Floats:
@@ -85,7 +82,7 @@ def _probabilities(task: Task) -> Floats:
         values[i] = _solved(row)[1]
         if not any_dependence(row).all() and np.isfinite(piece_counts(row.form)).all():
             with suppress(UnsupportedError, TooLargeError):
-                bound = evaluate(dispatch.plan(shifted(row)))
+                bound = evaluate(shifted(row).plan())
                 values[i] = min(values[i], 1 if bound is None else bound[0])
     return np.clip(values, 0, 1)
 
@@ -101,7 +98,7 @@ def _ellipsoid_tail(task: Task) -> Floats:
         drift = np.minimum(own.drift, size / gap)
         variance = 1 - drift**2
         bound = variance / (variance + (gap / size - drift) ** 2)
-    holds = gap < 0 if task.options.get("strict") else gap <= 0
+    holds = gap < 0 if task.options.strict else gap <= 0
     return np.where(constant, holds, np.where(gap <= own.drift * size, 1, bound))
 
 
@@ -116,7 +113,7 @@ def _interval_tail(task: Task) -> Floats:
     with np.errstate(all="ignore"):
         bound = np.minimum((own.mad[cols] + drift) / (2 * gap), 1 - (gap - drift) / (gap + behind))
     rounding = 4 * np.spacing(np.abs(threshold) + np.abs(center))
-    reached = gap < ahead - rounding if task.options.get("strict") else gap <= ahead + rounding
+    reached = gap < ahead - rounding if task.options.strict else gap <= ahead + rounding
     return np.where(gap <= drift, 1, bound) * reached
 
 
@@ -130,7 +127,7 @@ def _solved(task: Task, margin: float = 0.0) -> tuple[Points, float]:
     scale = np.where(lengths > 0, lengths, np.where(found.offsets != 0, np.abs(found.offsets), 1))
     offsets, slopes = found.offsets / scale, found.slopes / scale[:, None]
     counted = np.append(np.ones(part.max() + 1), 0)
-    if task.options.get("strict"):
+    if task.options.strict:
         for k in range(part.max() + 1):
             counted[k] = _depth(found, offsets[part == k], slopes[part == k]) > _TOUCHING
     inside = cp.multiply(offsets - margin * (lengths > 0), found.masses[part])

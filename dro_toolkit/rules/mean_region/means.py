@@ -12,10 +12,10 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.conic.cones import conic_form
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.rules.mean_region.common import SETS, raised, spread
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task, completed
+from dro_toolkit.rules.mean_region.common import raised, spread
 from dro_toolkit.rules.mean_region.primal import pieces_law
 from dro_toolkit.rules.support.box import largest_on_box
 from dro_toolkit.set_data.base import SetData
@@ -29,8 +29,6 @@ class LargestMean(Rule):
     name = "worst-mean"
     reference = "linearity of expectation"
     needs = "an affine expression"
-    sets = SETS
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine
@@ -54,18 +52,16 @@ class BestMean(Rule):
     name = "jensen"
     reference = "Jensen's inequality"
     needs = "an expression that is concave in z"
-    sets = SETS
-    rank = Rank.WHOLE + 10
 
     def applies(self, task: Task) -> Rows:
         return task.form.concave
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(_over_means(task))
+        return _over_means(task).counterpart()
 
     def law(self, task: Task) -> Law:
         over_means = _over_means(task)
-        return dispatch.completed(dispatch.law(over_means), over_means)
+        return completed(over_means.law(), over_means)
 
 
 def largest_drift(linear: Matrix, own: Any) -> Counterpart:

@@ -21,9 +21,9 @@ from dro_toolkit.analysis.scenarios import at_point, guard
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import Grid, grid, grid_sizes
 from dro_toolkit.rules.mean_region.common import any_dependence, scaled_pieces
 from dro_toolkit.rules.mean_region.primal import pieces_law
@@ -39,8 +39,6 @@ class SeparateTerms(Split):
     name = "components"
     reference = "separability"
     needs = "a sum whose parts touch different coordinates"
-    sets = (IntervalMADData,)
-    rank = Rank.SPLIT
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
         return linked(summands, owner, np.arange(task.space.size))
@@ -50,7 +48,6 @@ class Priced(Rule):
     """Base class. Exact for one coordinate or unknown dependence; safe under independence."""
 
     reference = "Isii (1962); Wiesemann, Kuhn and Sim (2014)"
-    sets = (IntervalMADData,)
 
     def is_exact(self, task: Task) -> Rows:
         return any_dependence(task)
@@ -61,8 +58,7 @@ class PricedPieces(Priced):
 
     name = "priced-pieces"
     needs = "a convex piecewise-linear expression"
-    rank = Rank.COMPACT
-    limit, free, unit = 100_000, 100, "pairs of a piece and a coordinate"
+    limit = SizeLimit(100_000, "pairs of a piece and a coordinate", free=100)
 
     def applies(self, task: Task) -> Rows:
         return np.isfinite(piece_counts(task.form))
@@ -94,7 +90,7 @@ class PricedPieces(Priced):
         return Counterpart.of((level + prices.charge) * units, constraints)
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         return pieces_law(task)
 
 
@@ -106,8 +102,8 @@ class PricedScenarios(Priced):
 
     name = "priced-scenarios"
     needs = "an expression that is convex in z"
-    rank = Rank.ENUMERATE
-    limit, free, unit = 20_000, 27, "scenarios"
+    limit = SizeLimit(20_000, "scenarios", free=27)
+    exact_when = "without independence"
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex
@@ -147,7 +143,7 @@ class PricedScenarios(Priced):
         own, cols = task.set, task.form.touches.indices.astype(np.int64)
         if np.isinf(own.upper - own.lower)[cols].any():
             return None
-        dispatch.require_size(self, task)
+        self.require_size(task)
         scenarios = grid(task.form, *_options(own))
         values, (down, up) = scenarios.values(task.form).value, _moves(task, scenarios)
         weights = cp.Variable(len(values), nonneg=True)
@@ -162,8 +158,6 @@ class PricedScenarios(Priced):
 
 class PricedScalar(PricedScenarios):
     """Three points are fewer than the pieces of a function of one coordinate."""
-
-    rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & (task.form.dimension == 1)

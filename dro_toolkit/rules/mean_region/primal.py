@@ -17,7 +17,7 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete
 from dro_toolkit.errors import SolveError
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.second_moments import DelageYeData
 
 _NO_MASS, _FAR_MASS = 1e-8, 1e-6

@@ -15,9 +15,9 @@ from dro_toolkit.analysis.pieces import Pieces, multiplies_out, piece_counts, pi
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_region.common import raised, scaled_pieces, spread, whitened
 from dro_toolkit.rules.mean_region.primal import pieces_law, row_space
 from dro_toolkit.set_data.second_moments import DelageYeData
@@ -36,9 +36,7 @@ class QuadraticOfAggregate(Rule):
     name = "cone"
     reference = "Delage and Ye (2010), Lemma 1, on one aggregate"
     needs = "a convex piecewise-linear function of one aggregate"
-    sets = (DelageYeData,)
-    rank = Rank.COMPACT
-    limit, free, unit = _MOST_PIECES, 64, "pieces"
+    limit = SizeLimit(_MOST_PIECES, "pieces", free=64)
 
     def applies(self, task: Task) -> Rows:
         return (task.set.is_free or task.set.size == 1) and _has_aggregate(task)
@@ -67,7 +65,7 @@ class QuadraticOfAggregate(Rule):
         )
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         return pieces_law(task)
 
 
@@ -75,7 +73,6 @@ class QuadraticWithoutSupport(QuadraticOfAggregate):
     """The same for a vector on a box, with the box ignored. Safe."""
 
     name = "cone-unbounded"
-    rank = Rank.LOOSE - 30
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -88,9 +85,7 @@ class QuadraticOfVector(Rule):
     name = "semidefinite"
     reference = "Delage and Ye (2010), Lemma 1"
     needs = "a convex piecewise-linear expression"
-    sets = (DelageYeData,)
-    rank = Rank.COMPACT + 10
-    limit, unit = 10_000_000, "entries in the solver's linear system"
+    limit = SizeLimit(10_000_000, "entries in the solver's linear system")
 
     def applies(self, task: Task) -> Rows:
         return np.isfinite(piece_counts(task.form))
@@ -123,7 +118,7 @@ class QuadraticOfVector(Rule):
         return bounds.attach(Vector.stack(values) * units).subject_to(cones)
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         return pieces_law(task)
 
 
@@ -145,7 +140,7 @@ def _aggregate(found: Pieces) -> tuple[Matrix, Floats]:
 def _has_aggregate(task: Task) -> Mask:
     counts = piece_counts(task.form)
     result = np.isfinite(counts) & (task.form.dimension == 1)
-    few = (counts <= (task.options.get("max_size") or _MOST_PIECES)) | ~multiplies_out(task.form)
+    few = (counts <= (task.options.max_size or _MOST_PIECES)) | ~multiplies_out(task.form)
     if (rows := np.flatnonzero(np.isfinite(counts) & few & ~result)).size:
         found = pieces(task.form.take(rows))
         result[rows] = np.bincount(found.owner, np.isnan(_aggregate(found)[1])) == 0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -12,11 +11,11 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.analysis.space import Space
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_region.affine import IntervalTail
-from dro_toolkit.rules.mean_region.common import SETS, any_dependence
+from dro_toolkit.rules.mean_region.common import any_dependence
 from dro_toolkit.rules.mean_region.means import largest_drift
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.interval_mad import IntervalMADData
@@ -36,19 +35,15 @@ class Shift(Rule):
     name = "shift"
     reference = "the worst mean, and a set with mean zero for the rest"
     needs = "a convex piecewise-linear expression"
-    operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar", "quantile")
     exact = False
     structural = True
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(shifted(task))
+        return shifted(task).counterpart()
 
 
 class ShiftEllipsoid(Shift):
     """The covariance of ``w`` is at most ``gamma2 * cov``."""
-
-    sets = (DelageYeData,)
-    rank = Rank.LOOSE + 20
 
     def applies(self, task: Task) -> Rows:
         return np.isfinite(piece_counts(task.form))
@@ -60,9 +55,6 @@ class ShiftIndependent(Shift):
     The tail of an affine row is shared between this bound and the one for any dependence, which
     CVaR's subadditivity allows, so the result is never above either.
     """
-
-    sets = (IntervalMADData,)
-    rank = Rank.WHOLE + 15
 
     def applies(self, task: Task) -> Rows:
         form = task.form
@@ -90,16 +82,13 @@ class OnSupport(Rule):
     name = "support"
     reference = "the worst value on the support"
     needs = "a bounded support"
-    operators = ("expectation", "cvar")
-    sets = SETS
-    rank = Rank.RELAX + 10
     exact = False
 
     def applies(self, task: Task) -> Rows:
         return ~task.form.touching(np.isinf(task.space.upper - task.space.lower))
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(replace(task, operator="value"))
+        return replace(task, operator="value").counterpart()
 
 
 def shifted(task: Task) -> Task:

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from dro_toolkit.arrays import Floats
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart, Step
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.members import largest, members
 
 
@@ -22,14 +22,12 @@ class Bonferroni(Rule):
     name = "bonferroni"
     reference = "Bonferroni's inequality"
     needs = "a joint chance constraint"
-    operators = ("quantile",)
-    rank = Rank.REDUCE - 5
     exact = False
     structural = True
 
     def applies(self, task: Task) -> Rows:
         inner, owner = members(task.form)
-        if task.method != "auto" or task.options.get("joint"):
+        if task.method != "auto" or task.options.joint:
             return np.bincount(owner, minlength=task.size) > 0
         # For a maximum that the user wrote, it pays where the CVaR would lose independence.
         independent = np.array([s.independent for s in task.space.sets])
@@ -41,7 +39,7 @@ class Bonferroni(Rule):
         inner, owner = members(task.form)
         risky = np.maximum(np.bincount(owner, inner.dimension > 0), 1)
         rows = task.on(inner, eps=(task.eps / risky)[owner])
-        return largest(dispatch.counterpart(rows), owner)
+        return largest(rows.counterpart(), owner)
 
 
 def weighted_bonferroni(rows: Task, weights: Floats) -> Counterpart:
@@ -49,7 +47,7 @@ def weighted_bonferroni(rows: Task, weights: Floats) -> Counterpart:
     risky = rows.form.dimension > 0
     shares = np.where(risky, weights / (weights @ risky or 1), 1)
     method = "auto" if rows.method == Bonferroni.name else rows.method
-    part = dispatch.plan(replace(rows, eps=rows.eps * shares, method=method))
+    part = replace(rows, eps=rows.eps * shares, method=method).plan()
     step = Step(Bonferroni.name, bool(risky.sum() <= 1), Bonferroni.reference)
     whole = largest(part, np.zeros(rows.size, dtype=np.int64))
     return replace(whole, steps=(step, *part.steps))

@@ -8,11 +8,11 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.hinges import NOISE
 from dro_toolkit.distributions.base import Law, Product
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.projection import is_piecewise_linear
 from dro_toolkit.set_data.supports import SupportData
 
@@ -26,8 +26,6 @@ class CertainEvent(Rule):
     name = "nominal"
     reference = "no uncertainty"
     needs = "an event without uncertainty"
-    operators = ("probability",)
-    rank = Rank.PREPARE
     structural = True
 
     def applies(self, task: Task) -> Rows:
@@ -50,26 +48,25 @@ class ReachableEvent(Rule):
     name = "point-mass"
     reference = "a point mass at the worst scenario"
     needs = "a set that states only a support"
-    operators = ("probability",)
-    rank = Rank.PREPARE + 15
     structural = True
+    exact_when = "if the worst value on the support is attained"
 
     def applies(self, task: Task) -> Rows:
         return all(isinstance(own, SupportData) for own in task.space.sets)
 
     def is_exact(self, task: Task) -> Rows:
         endless = task.form.touching(np.isinf(task.space.upper - task.space.lower))
-        return ~endless | is_piecewise_linear(task.form) | bool(task.options.get("strict"))
+        return ~endless | is_piecewise_linear(task.form) | task.options.strict
 
     def build(self, task: Task) -> Counterpart:
         return computed(_is_reached, task, steps=_worst_value(task).steps)
 
     def law(self, task: Task) -> Law:
-        return dispatch.law(task.on(task.form, operator="value"))
+        return task.on(task.form, operator="value").law()
 
 
 def _worst_value(task: Task) -> Counterpart:
-    return dispatch.counterpart(task.on(task.form, operator="value"))
+    return task.on(task.form, operator="value").counterpart()
 
 
 def _is_reached(task: Task) -> Floats:
@@ -86,9 +83,9 @@ def _is_reached(task: Task) -> Floats:
     size = np.abs(form.offset.constant) + abs(form.linear.value) @ np.abs(centre)
     closed = form.is_affine & (not part.constraints)
     noise = NOISE * size + np.where(closed, NOISE, _SOLVED) * rise
-    return 1.0 * (top > noise if task.options.get("strict") else top >= -noise)
+    return 1.0 * (top > noise if task.options.strict else top >= -noise)
 
 
 def _holds(task: Task) -> Floats:
     values = at_point(task.form, np.zeros(task.space.size)).value
-    return 1.0 * (values > 0 if task.options.get("strict") else values >= 0)
+    return 1.0 * (values > 0 if task.options.strict else values >= 0)

@@ -7,10 +7,9 @@ from dataclasses import replace
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.joint import blocks
 from dro_toolkit.set_data.supports import SupportData
 
@@ -21,9 +20,6 @@ class Unaffected(Rule):
     name = "unconditional"
     reference = "the definition of a conditional law"
     needs = "an event that is certain, or independent of the expression"
-    operators = ("expectation", "cvar", "quantile", "probability")
-    sets = (ConditionalData,)
-    rank = Rank.PREPARE + 12
     structural = True
 
     def applies(self, task: Task) -> Rows:
@@ -33,10 +29,10 @@ class Unaffected(Rule):
         return not event.any()
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(_unconditional(task))
+        return _unconditional(task).counterpart()
 
     def law(self, task: Task) -> Law:
-        return dispatch.law(_unconditional(task))
+        return _unconditional(task).law()
 
 
 class WorstPoint(Rule):
@@ -48,9 +44,6 @@ class WorstPoint(Rule):
     name = "worst-point"
     reference = "the support"
     needs = "an expression with a finite worst case on the support within the event"
-    operators = ("expectation", "cvar", "quantile")
-    sets = (ConditionalData,)
-    rank = Rank.RELAX + 50
 
     def applies(self, task: Task) -> Rows:
         return True
@@ -59,7 +52,7 @@ class WorstPoint(Rule):
         return all(isinstance(part, SupportData) for part, _ in blocks(task.set.base))
 
     def build(self, task: Task) -> Counterpart:
-        part = dispatch.counterpart(task.on(task.form, operator="value"))
+        part = task.on(task.form, operator="value").counterpart()
         if self.is_exact(task):
             return part
         if part.endless.any():
@@ -73,7 +66,7 @@ class WorstPoint(Rule):
         return replace(part, note="Uses only the support within the event.")
 
     def law(self, task: Task) -> Law:
-        return dispatch.law(task.on(task.form, operator="value"))
+        return task.on(task.form, operator="value").law()
 
 
 def _unconditional(task: Task) -> Task:

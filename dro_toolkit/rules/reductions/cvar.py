@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 
@@ -12,41 +10,45 @@ from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.cvar import cvar
 from dro_toolkit.distributions.base import Law, Mixture
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import minimisers
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task, Tier, completed
 
 
-class CVaRAsExpectation(Rule):
+class Threshold(Rule):
     """``sup CVaR(f) = min_t t + sup E (f - t)^+ / eps`` (Rockafellar and Uryasev 2000).
 
     The supremum and the minimum commute because the set is convex, or has one law that is worst
     for every ``t``. So this is exact whenever the rule for the expectation is.
+
+    With a ``tier`` it is safe, and lets the expectation take the safe rules up to that tier.
     """
 
     name = "threshold"
     reference = "Rockafellar and Uryasev (2000)"
     needs = "a loss whose excess over a threshold has a rule for its expectation"
-    operators = ("cvar",)
-    rank = Rank.REDUCE
-    structural = True
+
+    def __init__(self, tier: Tier | None = None) -> None:
+        self.tier, self.exact, self.structural = tier, tier is None, tier is None
 
     def applies(self, task: Task) -> Rows:
         return True
 
     def build(self, task: Task) -> Counterpart:
-        # A safe expectation waits until the safe rules for CVaR itself have had their turn.
-        exact = replace(task, method="exact") if task.method == "auto" else task
-        return _through_excess(exact, cp.Variable(task.size))
+        if self.tier is not None:
+            task = task.up_to(self.tier)
+        elif task.method == "auto":
+            task = task.exactly()
+        return _through_excess(task, cp.Variable(task.size))
 
     def law(self, task: Task) -> Law:
         threshold, eps = cp.Variable(1), float(task.eps[0])
         (best,) = minimisers(_through_excess(task, threshold), threshold)
 
         def worst_at(level: float) -> tuple[Law, Floats, Floats]:
-            law = dispatch.law(_excess(task, np.array([level])))
-            law = dispatch.completed(law, task, task.form.touches.indices).listed()
+            law = _excess(task, np.array([level])).law()
+            law = completed(law, task, task.form.touches.indices).listed()
             return law, values_at(task.form, law.embedded(task.space.size))[:, 0], law.weights
 
         law, losses, weights = worst_at(best[0])
@@ -65,30 +67,9 @@ class CVaRAsExpectation(Rule):
         return Mixture(laws, np.array([share, 1 - share])).listed()
 
 
-class CVaRAsTightExpectation(CVaRAsExpectation):
-    """The same with a safe rule for the expectation that keeps the loss whole. Safe."""
-
-    rank = Rank.LOOSE - 15
-    exact = False
-    structural = False
-
-    def build(self, task: Task) -> Counterpart:
-        whole = replace(task, ceiling=min(task.ceiling, self.rank))
-        return _through_excess(whole, cp.Variable(task.size))
-
-
-class CVaRAsSafeExpectation(CVaRAsTightExpectation):
-    """The same with any safe rule, for a loss that could not be split instead. Safe."""
-
-    rank = Rank.LOOSE + 10
-
-    def build(self, task: Task) -> Counterpart:
-        return _through_excess(task, cp.Variable(task.size))
-
-
 def _excess(task: Task, threshold: cp.Variable | Floats) -> Task:
     return task.on((task.form - Vector.of(threshold)).positive_part(), operator="expectation")
 
 
 def _through_excess(task: Task, threshold: cp.Variable) -> Counterpart:
-    return dispatch.counterpart(_excess(task, threshold)) * (1 / task.eps) + Vector.of(threshold)
+    return _excess(task, threshold).counterpart() * (1 / task.eps) + Vector.of(threshold)

@@ -15,10 +15,10 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Mixture, comonotone
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import minimisers
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task, completed
 from dro_toolkit.set_data.supports import SupportData
 
 
@@ -35,8 +35,7 @@ class Marginals(Rule):
     name = "marginals"
     reference = "Meilijson and Nadas (1979)"
     needs = "a convex piecewise-linear expression under unknown dependence"
-    rank = Rank.COMPACT + 20
-    limit, free, unit = 12_000, 100, "pairs of a piece and a coordinate"
+    limit = SizeLimit(12_000, "pairs of a piece and a coordinate", free=100)
 
     def applies(self, task: Task) -> Rows:
         found = task.form.touches.tocoo()
@@ -51,7 +50,7 @@ class Marginals(Rule):
         return _Shares(task).counterpart()
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         shares = _Shares(task)
         (shares.offsets.value,) = minimisers(shares.counterpart(), shares.offsets)
         blocks = task.on(shares.blocks.frozen())
@@ -61,7 +60,7 @@ class Marginals(Rule):
             if isinstance(task.space.sets[task.space.block[own[0]]], SupportData):
                 free.append(_worst_points(task, affine, own))
             else:
-                laws.append(dispatch.completed(dispatch.law(block), task, own).listed())
+                laws.append(completed(block.law(), task, own).listed())
         return _best_coupling(affine, laws, free)
 
 
@@ -92,7 +91,7 @@ class _Shares:
         self.rest = at_point(Form.free(space, left).largest(whole.counts), centre)
 
     def counterpart(self) -> Counterpart:
-        blocks = dispatch.counterpart(self.task.on(self.blocks))
+        blocks = self.task.on(self.blocks).counterpart()
         return blocks.add_up(self.row, self.task.size) + self.rest
 
 
@@ -103,7 +102,7 @@ def _worst_points(task: Task, affine: Form, own: Ints) -> list[Discrete]:
     alone = task.on(Form(task.space, Vector.zeros(affine.size), linear))
     whole = np.flatnonzero(task.space.components == task.space.components[own[0]])
     singles = (alone.take(np.array([k])) for k in range(affine.size))
-    found = (dispatch.completed(dispatch.law(one), task, whole).listed() for one in singles)
+    found = (completed(one.law(), task, whole).listed() for one in singles)
     return [Discrete(own, law.embedded(task.space.size)[:1, own], np.ones(1)) for law in found]
 
 

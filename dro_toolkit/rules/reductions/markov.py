@@ -16,15 +16,14 @@ from dro_toolkit.analysis.pieces import Pieces
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.hinges import NOISE
 from dro_toolkit.errors import TooLargeError, UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.faces import deepest_point, faces, is_intersection, is_union
 from dro_toolkit.rules.scalar.numeric import solved
 from dro_toolkit.rules.scalar.projection import (
-    SETS,
     is_piecewise_linear,
     is_uncoupled,
     typical_spreads,
@@ -42,10 +41,8 @@ class Markov(Rule):
     name = "markov"
     reference = "Markov's inequality; Nemirovski and Shapiro (2006)"
     needs = "an event f >= 0 with f convex in z, or a polytope"
-    operators = ("probability",)
-    rank = Rank.RELAX - 10
     exact = False
-    limit, unit = 10_000, "events"
+    limit = SizeLimit(10_000, "events")
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex | is_intersection(task.form)
@@ -70,8 +67,6 @@ class SharpMarkov(Markov):
 
     reference = "Hanasusanto, Roitch, Kuhn and Wiesemann (2015)"
     needs = "a polytope or its outside, under unknown dependence with at_most=True"
-    sets = SETS
-    rank = Rank.REDUCE
     exact = True
 
     def applies(self, task: Task) -> Rows:
@@ -84,7 +79,7 @@ def _bound(task: Task) -> Floats:
     values = evaluate(_expectation(task))
     values = np.ones(task.size) if values is None else np.clip(values, 0, 1)
     values = np.minimum(values, _by_mean(task))
-    if task.options.get("strict"):
+    if task.options.strict:
         for row in np.flatnonzero(is_intersection(task.form) & (values > 0)):
             values[row] *= _has_interior(faces(task.form.take(np.array([row])), False).form)
     return values
@@ -108,7 +103,7 @@ def _expectation(task: Task) -> Counterpart:
         own = form.take(rows)
         if kind == 0:
             found = faces(own, True)
-            possible = _is_possible(found.form) | (not task.options.get("strict"))
+            possible = _is_possible(found.form) | (not task.options.strict)
             raised = _raised(found.form) * possible
             parts.append(_with_zero(Pieces(raised, found.counts)).add_up(rows, form.size))
             continue
@@ -119,7 +114,7 @@ def _expectation(task: Task) -> Counterpart:
             own = _weighted(own)
         above = (own + Vector.of(np.ones(len(rows)))).positive_part()
         parts.append(above.add_up(rows, form.size))
-    part = dispatch.counterpart(task.on(Form.sum(parts), operator="expectation"))
+    part = task.on(Form.sum(parts), operator="expectation").counterpart()
     if part.endless.any():
         raise UnsupportedError(f"Markov's inequality gives no bound here: {part.why}")
     return part

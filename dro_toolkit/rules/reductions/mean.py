@@ -7,9 +7,9 @@ import numpy as np
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Mask
 from dro_toolkit.distributions.base import Law, Product
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 
 
 def _mean_is_known(task: Task) -> Mask:
@@ -22,7 +22,6 @@ class Mean(Rule):
     name = "mean"
     reference = "linearity of expectation"
     needs = "an affine expression"
-    rank = Rank.PREPARE + 20
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & _mean_is_known(task)
@@ -40,7 +39,6 @@ class AffinePart(Rule):
     name = "affine-part"
     reference = Mean.reference
     needs = "a set that fixes the mean"
-    rank = Rank.PREPARE + 30
     structural = True
 
     def applies(self, task: Task) -> Rows:
@@ -48,11 +46,11 @@ class AffinePart(Rule):
         return (linear.counts > 0) & ~linear.rows_with(np.isnan(task.space.mean)[linear.cols])
 
     def build(self, task: Task) -> Counterpart:
-        rest = dispatch.counterpart(task.on(task.form.nonlinear_part))
+        rest = task.on(task.form.nonlinear_part).counterpart()
         return rest + Mean().build(task.on(task.form.affine_part))
 
     def law(self, task: Task) -> Law:
-        return dispatch.law(task.on(task.form.nonlinear_part))
+        return task.on(task.form.nonlinear_part).law()
 
 
 class Jensen(Rule):
@@ -65,7 +63,7 @@ class Jensen(Rule):
     name = "jensen"
     reference = "Jensen's inequality"
     needs = "an expression that is concave in z"
-    rank = Rank.COMPACT + 50
+    exact_when = "if the dispersion is an upper bound"
 
     def applies(self, task: Task) -> Rows:
         return task.form.concave & _mean_is_known(task)

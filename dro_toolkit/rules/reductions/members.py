@@ -12,9 +12,9 @@ from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Ints, Mask
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.linear.laws import quantile_law
 
 
@@ -57,8 +57,6 @@ class CertainMembers(Rule):
     name = "certain-rows"
     reference = "monotonicity of the quantile"
     needs = "a maximum of which some arguments are certain"
-    operators = ("quantile",)
-    rank = Rank.REDUCE - 60
     structural = True
 
     def applies(self, task: Task) -> Rows:
@@ -73,7 +71,7 @@ class CertainMembers(Rule):
         parts = [(np.arange(len(certain)), Counterpart.of(values))]
         if rows.size:
             rest = task.on(inner.take(others).largest(counts), rows)
-            parts.append((len(certain) + np.arange(len(rows)), dispatch.counterpart(rest)))
+            parts.append((len(certain) + np.arange(len(rows)), rest.counterpart()))
         owner = np.concatenate([owner[certain], rows])
         return largest(Counterpart.gather(len(owner), parts), owner)
 
@@ -91,8 +89,6 @@ class NestedMembers(Rule):
     name = "nested"
     reference = "Roos et al. (2022), Theorem 15"
     needs = "a joint constraint whose rows all rise with the same uncertain scalar"
-    operators = ("quantile",)
-    rank = Rank.REDUCE - 55
     structural = True
 
     def applies(self, task: Task) -> Rows:
@@ -111,7 +107,7 @@ class NestedMembers(Rule):
 
     def build(self, task: Task) -> Counterpart:
         inner, owner = members(task.form)
-        return largest(dispatch.counterpart(task.on(inner, owner)), owner)
+        return largest(task.on(inner, owner).counterpart(), owner)
 
     def law(self, task: Task) -> Law:
         return quantile_law(task)

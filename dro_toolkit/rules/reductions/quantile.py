@@ -9,14 +9,12 @@ import numpy as np
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.rules.mean_mad.three_point import ThreePointCVaR
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task, Tier
 from dro_toolkit.rules.reductions.members import CertainMembers, members
 from dro_toolkit.rules.scalar.numeric import without_offset
 from dro_toolkit.rules.scalar.projection import typical_spreads
-from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
@@ -25,25 +23,28 @@ class QuantileByCVaR(Rule):
 
     No bound through a convex function of the row is tighter. For a maximum of rows this is the
     scaled CVaR of Chen et al. (2010) and Zymler et al. (2013); see Roos (2021), 5.17 to 5.19.
+
+    The CVaR may take the safe rules up to ``tier``. If ``structural``, it gets a forced method.
     """
 
     name = "cvar"
     reference = "Nemirovski and Shapiro (2006)"
     needs = "an expression that is convex in z"
-    operators = ("quantile",)
-    rank = Rank.REDUCE
     exact = False
+
+    def __init__(self, tier: Tier = Tier.LOOSE, structural: bool = False) -> None:
+        self.tier, self.structural = tier, structural
 
     def applies(self, task: Task) -> Rows:
         # Inside the CVaR, a certain row that is tight would force the others to hold surely.
-        parted = task.options.get("joint", False) and CertainMembers().applies(task)
+        parted = task.options.joint and CertainMembers().applies(task)
         return (task.form.dimension > 0) & ~np.asarray(parted)
 
     def build(self, task: Task) -> Counterpart:
-        options = {**task.options, "integers": task.has_integers}
-        inner = replace(without_offset(task), operator="cvar", options=options)
+        inner = replace(without_offset(task), operator="cvar").up_to(self.tier)
+        inner = inner.with_options(integers=task.has_integers)
         try:
-            part = dispatch.counterpart(inner)
+            part = inner.counterpart()
         except UnsupportedError as error:
             if task.form.convex.all():
                 raise
@@ -59,33 +60,6 @@ class QuantileByCVaR(Rule):
         return part + task.form.offset
 
 
-class QuantileByEnumeratedCVaR(QuantileByCVaR):
-    """The same for independent mean-MAD coordinates, while the scenarios can be listed. Safe.
-
-    It beats the bounds of Postek et al. (2018), section 5, so it comes before them.
-    """
-
-    sets = (MeanMADData,)
-    rank = Rank.REDUCE - 30
-    limit, free, unit = ThreePointCVaR.limit, ThreePointCVaR.free, ThreePointCVaR.unit
-
-    def applies(self, task: Task) -> Rows:
-        joint = task.options.get("joint", False) & ~task.form.is_affine
-        return task.form.convex & task.set.independent & ~joint
-
-    def size(self, task: Task) -> Floats:
-        return ThreePointCVaR().size(without_offset(task))
-
-
-class QuantileOverSeveralSets(QuantileByCVaR):
-    """A forced bound on the CVaR holds for each `Uncertain`, and CVaR is subadditive. Safe."""
-
-    structural = True
-
-    def applies(self, task: Task) -> Rows:
-        return task.method != "auto" and len(task.space.sets) > 1 and task.form.is_affine
-
-
 class JointByCVaR(QuantileByCVaR):
     """The CVaR of the largest row in comparable units, where that is tight and small. Safe.
 
@@ -96,11 +70,10 @@ class JointByCVaR(QuantileByCVaR):
     name = "scaled-cvar"
     reference = "Zymler et al. (2013); Roos (2021), equations 5.17 to 5.19"
     needs = "a joint chance constraint whose rows are convex in z, with an exact CVaR"
-    rank = Rank.REDUCE - 10
-    limit, unit = 100_000, "coefficients in the scenarios"
+    limit = SizeLimit(100_000, "coefficients in the scenarios")
 
     def applies(self, task: Task) -> Rows:
-        joint = task.options.get("joint", False) and task.size == 1
+        joint = task.options.joint and task.size == 1
         return joint and members(task.form)[1].size > 0 and task.form.convex & super().applies(task)
 
     def size(self, task: Task) -> Floats:
@@ -115,8 +88,13 @@ class JointByCVaR(QuantileByCVaR):
         form = (inner * comparable_units(inner)).largest(np.array([inner.size]))
         if all(isinstance(own, ChebyshevData) for own in task.space.sets):
             # The safe rule for a bounded support still beats Bonferroni's.
-            return super().build(task.on(form, ceiling=min(task.ceiling, Rank.LOOSE - 10)))
+            return super().build(task.on(form).up_to(Tier.WHOLE))
         return super().build(task.on(form, method="exact"))
+
+
+def is_forced_over_sets(task: Task) -> Rows:
+    """Affine rows under a forced bound, which holds for each `Uncertain`: CVaR is subadditive."""
+    return task.method != "auto" and len(task.space.sets) > 1 and task.form.is_affine
 
 
 def comparable_units(rows: Form) -> Floats:

@@ -11,12 +11,11 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.monotone import directions
-from dro_toolkit.rules.scalar.projection import SETS, is_piecewise_linear, typical_spreads
-from dro_toolkit.set_data.shape import ShapeData
+from dro_toolkit.rules.scalar.projection import is_piecewise_linear, typical_spreads
 
 _FARTHEST = 1e100
 """Stands in for an infinite end, in the search for a root."""
@@ -27,19 +26,16 @@ class SameEvent(Rule):
 
     name = "same-event"
     reference = "an equivalent event"
-    operators = ("probability",)
-    sets = (*SETS, ShapeData)
-    rank = Rank.REDUCE
     structural = True
 
     def rewritten(self, task: Task) -> Form:
         raise NotImplementedError
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(task.on(self.rewritten(task)))
+        return task.on(self.rewritten(task)).counterpart()
 
     def law(self, task: Task) -> Law:
-        return dispatch.law(task.on(self.rewritten(task)))
+        return task.on(self.rewritten(task)).law()
 
 
 class SquareEvent(SameEvent):
@@ -76,7 +72,7 @@ class MonotoneEvent(SameEvent):
         return rows.any() and rows & np.logical_or(*directions(form)) & (form.convex | form.concave)
 
     def rewritten(self, task: Task) -> Form:
-        form, space, strict = task.form, task.space, bool(task.options.get("strict"))
+        form, space, strict = task.form, task.space, task.options.strict
         cols, rows = form.touches.indices.astype(np.int64), np.arange(task.size)
         sign = np.where(directions(form)[0], 1.0, -1.0)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +13,9 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Ints
 from dro_toolkit.distributions.base import Law, Product
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-
-OPERATORS = dispatch.OPERATORS
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 
 
 class Certain(Rule):
@@ -27,8 +24,7 @@ class Certain(Rule):
     name = "nominal"
     reference = "no uncertainty"
     needs = "an expression without uncertainty"
-    operators = OPERATORS
-    rank = Rank.PREPARE
+    takes_certain_rows = True
     structural = True
 
     def applies(self, task: Task) -> Rows:
@@ -48,8 +44,6 @@ class Narrow(Rule):
     name = "narrow"
     reference = "the marginals of the sets"
     needs = "several Uncertain leaves"
-    operators = (*OPERATORS, "probability")
-    rank = Rank.PREPARE + 10
     structural = True
 
     def applies(self, task: Task) -> Rows:
@@ -60,12 +54,12 @@ class Narrow(Rule):
         return (touched > 0) & (touched < len(sets))
 
     def build(self, task: Task) -> Counterpart:
-        parts = [(rows, dispatch.counterpart(part)) for rows, part, _ in _narrowed(task)]
+        parts = [(rows, part.counterpart()) for rows, part, _ in _narrowed(task)]
         return Counterpart.gather(task.size, parts)
 
     def law(self, task: Task) -> Law:
         ((_, part, coordinates),) = _narrowed(task)
-        return dispatch.law(part).moved(coordinates)
+        return part.law().moved(coordinates)
 
 
 class Relax(Rule):
@@ -74,8 +68,6 @@ class Relax(Rule):
     name = "relax"
     reference = "a larger set"
     needs = "a set that lies in a simpler one"
-    operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar", "quantile", "probability")
-    rank = Rank.RELAX
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -86,7 +78,7 @@ class Relax(Rule):
         form = task.form.rebuilt(Space([s for s, _ in larger]))
         forgotten = " and ".join(dict.fromkeys(what for _, what in larger if what))
         note = f"Does not use {forgotten}." if forgotten else ""
-        return replace(dispatch.counterpart(task.on(form)), note=note)
+        return replace(task.on(form).counterpart(), note=note)
 
 
 def _blocks(form: Form) -> sp.csr_array:

@@ -13,9 +13,9 @@ from dro_toolkit.analysis.indexing import incidence, pairs, pattern_labels
 from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Ints
 from dro_toolkit.distributions.base import Law, Product, comonotone
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 
 
 class Split(Rule):
@@ -43,12 +43,12 @@ class Split(Rule):
 
     def build(self, task: Task) -> Counterpart:
         parts, row = self.parts(task)
-        return dispatch.counterpart(parts).add_up(row, task.size) + task.form.offset
+        return parts.counterpart().add_up(row, task.size) + task.form.offset
 
     def law(self, task: Task) -> Law:
         parts, _ = self.parts(task)
         singles = [parts.take(np.array([i])) for i in range(parts.size)]
-        laws = [dispatch.law(single) for single in singles]
+        laws = [single.law() for single in singles]
         if task.operator == "expectation":
             return _overlaid(laws)
         ordered = []
@@ -70,8 +70,6 @@ class Components(Split):
     name = "components"
     reference = "separability"
     needs = "a sum whose parts touch unrelated coordinates"
-    operators = ("expectation", "cvar")
-    rank = Rank.SPLIT + 50
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
         return linked(summands, owner, task.space.components)
@@ -86,8 +84,6 @@ class Termwise(Split):
     name = "termwise"
     reference = "subadditivity of the supremum"
     needs = "a sum of several terms"
-    operators = ("expectation", "cvar")
-    rank = Rank.LOOSE
     exact = False
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:

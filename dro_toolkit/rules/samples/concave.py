@@ -12,9 +12,9 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.laws import distances
-from dro_toolkit.set_data.samples import WassersteinData
 
 
 class ConcaveTransport(Rule):
@@ -26,8 +26,6 @@ class ConcaveTransport(Rule):
     name = "wasserstein"
     reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 4.4"
     needs = "a concave expression without variables"
-    sets = (WassersteinData,)
-    rank = Rank.COMPACT + 10
 
     def applies(self, task: Task) -> Rows:
         return task.form.concave & (task.form.fixed | task.value_only)

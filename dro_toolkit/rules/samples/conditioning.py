@@ -6,10 +6,10 @@ import numpy as np
 
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.set_data.conditional import ConditionalData, samples_in_event
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
+from dro_toolkit.set_data.conditional import samples_in_event
 from dro_toolkit.set_data.samples import BallData, DivergenceData
 
 
@@ -25,19 +25,16 @@ class SamplesInEvent(Rule):
     name = "samples-in-event"
     reference = "the chain rule for divergences"
     needs = "a Divergence, or a ball of radius 0"
-    operators = ("expectation", "cvar", "quantile", "probability", "value")
-    sets = (ConditionalData,)
-    rank = Rank.PREPARE + 13
     structural = True
 
     def applies(self, task: Task) -> Rows:
         return isinstance(task.set.base, BallData) and task.set.base.on_samples
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(_within_event(task))
+        return _within_event(task).counterpart()
 
     def law(self, task: Task) -> Law:
-        return dispatch.law(_within_event(task))
+        return _within_event(task).law()
 
 
 def _within_event(task: Task) -> Task:

@@ -15,7 +15,8 @@ from dro_toolkit.bounds.reweighting import worst_weights
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.empirical import at_samples
 from dro_toolkit.set_data.samples import BallData, DivergenceData
 
@@ -29,9 +30,6 @@ class SampleEvent(Rule):
     name = "count"
     reference = "Ben-Tal et al. (2013), for an indicator function"
     needs = "a divergence ball, or a ball of radius 0"
-    operators = ("probability",)
-    sets = (BallData,)
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         return task.set.on_samples
@@ -53,9 +51,6 @@ class SampleQuantile(Rule):
     name = "count"
     reference = "the empirical quantile at a lowered level"
     needs = "a divergence ball or a ball of radius 0, and no variable in a term with z"
-    operators = ("quantile",)
-    sets = (BallData,)
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         return task.set.on_samples and task.form.without_offset.fixed | task.value_only
@@ -78,9 +73,7 @@ class SampleTail(Rule):
     name = "largest-samples"
     reference = "the empirical CVaR at a lowered level; Nemirovski and Shapiro (2006)"
     needs = "a divergence ball, or a ball of radius 0"
-    operators = ("quantile",)
-    sets = (BallData,)
-    rank = Rank.REDUCE - 5
+    exact_when = "if no sample may exceed the quantile"
 
     def applies(self, task: Task) -> Rows:
         return task.set.on_samples
@@ -118,7 +111,7 @@ def _inside(task: Task) -> Mask:
     values = values_at(task.form, task.set.samples)
     sizes = np.abs(task.form.offset.value) + np.median(np.abs(values), axis=0)
     rounding = ROUNDING * np.nan_to_num(sizes, posinf=0)
-    return values > rounding if task.options.get("strict") else values >= -rounding
+    return values > rounding if task.options.strict else values >= -rounding
 
 
 def _probabilities(task: Task) -> Floats:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
 
 import cvxpy as cp
 import numpy as np
@@ -15,9 +14,9 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.cvar import cvar
 from dro_toolkit.bounds.reweighting import worst_tail_weights, worst_weights
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.empirical import SampleAverage, at_samples, require_defined
 from dro_toolkit.set_data.samples import BallData, DivergenceData
 
@@ -37,8 +36,6 @@ class Reweighting(Rule):
     name = "divergence"
     reference = "Ben-Tal, den Hertog, De Waegenaere, Melenberg and Rennen (2013)"
     needs = "a divergence ball"
-    sets: ClassVar[tuple[type[BallData], ...]] = (DivergenceData,)
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         return task.set.radius > 0
@@ -68,8 +65,6 @@ class TailReweighting(Reweighting):
     accuracy on the dual when the radius is small.
     """
 
-    operators = ("cvar",)
-
     def build(self, task: Task) -> Counterpart:
         losses, _ = at_samples(task.form, task.set.samples)
         require_defined(losses)
@@ -78,7 +73,7 @@ class TailReweighting(Reweighting):
             return Counterpart.of(values())
         level = Vector.of(cp.Variable(task.size))
         excess = task.on((task.form - level).positive_part(), operator="expectation")
-        dual = dispatch.counterpart(excess) * (1 / task.eps) + level
+        dual = excess.counterpart() * (1 / task.eps) + level
         return replace(dual, shortcut=(losses, values))
 
     def law(self, task: Task) -> Law:
@@ -90,7 +85,6 @@ class SampleCVaR(TailReweighting):
     """At radius 0 the weights stay equal. Exact."""
 
     name, reference, needs = SampleAverage.name, SampleAverage.reference, SampleAverage.needs
-    sets = (BallData,)
 
     def applies(self, task: Task) -> Rows:
         return task.set.radius == 0

@@ -11,8 +11,8 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
-from dro_toolkit.set_data.samples import BallData
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 
 
 def at_samples(form: Form, samples: Floats) -> tuple[Vector, Ints]:
@@ -44,8 +44,6 @@ class SampleAverage(Rule):
     name = "sample-average"
     reference = "the empirical law"
     needs = "a ball of radius 0"
-    sets = (BallData,)
-    rank = Rank.WHOLE - 10
 
     def applies(self, task: Task) -> Rows:
         return task.set.radius == 0
@@ -63,9 +61,6 @@ class LargestSample(Rule):
     name = "samples"
     reference = "enumeration of the support"
     needs = "a set that lives on its observations"
-    operators = ("value",)
-    sets = (BallData,)
-    rank = Rank.PREPARE + 20
 
     def applies(self, task: Task) -> Rows:
         return task.set.on_samples

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.faces import is_union
 from dro_toolkit.rules.samples.counts import ROUNDING
 from dro_toolkit.set_data.samples import WassersteinData
@@ -28,10 +30,7 @@ class NearestSamples(Rule):
     name = "nearest-samples"
     reference = "Mohajerin Esfahani and Kuhn (2018), Corollary 5.3"
     needs = "a half-space, or the outside of a polytope"
-    operators = ("probability",)
-    sets = (WassersteinData,)
-    rank = Rank.COMPACT
-    limit, unit = 20_000_000, "triples of a sample, a half-space and a coordinate"
+    limit = SizeLimit(20_000_000, "triples of a sample, a half-space and a coordinate")
 
     def applies(self, task: Task) -> Rows:
         return task.set.radius > 0 and is_union(task.form)
@@ -43,7 +42,7 @@ class NearestSamples(Rule):
         return computed(_probabilities, task)
 
     def law(self, task: Task) -> Law:
-        return _Union(task.form, task.set).law(0.0, bool(task.options.get("strict")))
+        return _Union(task.form, task.set).law(0.0, task.options.strict)
 
 
 class NearestSamplesQuantile(NearestSamples):
@@ -53,8 +52,7 @@ class NearestSamplesQuantile(NearestSamples):
     """
 
     needs = "a convex piecewise-linear expression with no variable in a term with z"
-    operators = ("quantile",)
-    limit = 2_000_000
+    limit = replace(NearestSamples.limit, most=2_000_000)
 
     def applies(self, task: Task) -> Rows:
         return super().applies(task) & (task.form.without_offset.fixed | task.value_only)
@@ -72,7 +70,7 @@ def _unions(task: Task) -> Iterator[_Union]:
 
 
 def _probabilities(task: Task) -> Floats:
-    strict = bool(task.options.get("strict"))
+    strict = task.options.strict
     return np.array([union.probability(0.0, strict) for union in _unions(task)])
 
 

@@ -13,10 +13,10 @@ from dro_toolkit.arrays import Mask
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.empirical import sample_average
 from dro_toolkit.rules.samples.laws import law_of_slopes
-from dro_toolkit.set_data.samples import WassersteinData
 
 _MOST_PIECES = 1024
 TOO_STEEP = (
@@ -36,8 +36,7 @@ class Lipschitz(Rule):
     name = "lipschitz"
     reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 6.3"
     needs = "a convex expression that grows at most linearly"
-    sets = (WassersteinData,)
-    rank = Rank.CLOSED_FORM
+    exact_when = "on an unbounded support, for the 1-norm or few affine pieces"
 
     def applies(self, task: Task) -> Rows:
         return task.form.rebuilt(task.space.unbounded()).convex

@@ -13,7 +13,7 @@ from dro_toolkit.analysis.pieces import multiplies_out, piece_counts
 from dro_toolkit.analysis.recession import Slopes
 from dro_toolkit.analysis.scenarios import at, guard
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import grid, grid_sizes
 from dro_toolkit.rules.reductions.splitting import linked
 from dro_toolkit.set_data.samples import WassersteinData

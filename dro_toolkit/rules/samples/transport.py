@@ -13,9 +13,9 @@ from dro_toolkit.analysis.reductions import dual_norms, largest
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.empirical import at_samples, sample_average
 from dro_toolkit.rules.samples.laws import law_of_moves, law_of_pieces
 from dro_toolkit.rules.samples.lipschitz import TOO_STEEP
@@ -35,9 +35,7 @@ class Transport(Rule):
     name = "wasserstein"
     reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 4.2"
     needs = "a convex piecewise-linear expression, or under the 1-norm any convex one"
-    sets = (WassersteinData,)
-    rank = Rank.COMPACT
-    limit, unit = 200_000, "pairs of a sample and a piece or a move"
+    limit = SizeLimit(200_000, "pairs of a sample and a piece or a move")
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & (is_separable(task) | np.isfinite(piece_counts(task.form)))
@@ -64,7 +62,7 @@ class Transport(Rule):
 
     def law(self, task: Task) -> Law:
         if piece_counts(task.form)[0] <= 64 or not is_separable(task)[0]:
-            dispatch.require_size(self, task)
+            self.require_size(task)
             return law_of_pieces(pieces(task.form).form, task.set)
         return law_of_moves(parts_of(task)[0], task.set)
 

@@ -12,11 +12,11 @@ from dro_toolkit.analysis.pieces import Pieces
 from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Discrete, Law, Product, comonotone
-from dro_toolkit.planning import dispatch
-from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.planning.rule import Rows
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.faces import faces, is_intersection, is_union
 from dro_toolkit.rules.scalar.numeric import NumericRule, solved
-from dro_toolkit.rules.scalar.projection import SETS, is_correlated, is_piecewise_linear
+from dro_toolkit.rules.scalar.projection import is_correlated, is_piecewise_linear
 
 
 class BoxEvent(NumericRule):
@@ -29,9 +29,6 @@ class BoxEvent(NumericRule):
     name = "box"
     reference = "Frechet (1935); Roos et al. (2022), Theorem 14"
     needs = "constraints that each touch one coordinate"
-    operators = ("probability",)
-    sets = SETS
-    rank = Rank.COMPACT - 20
 
     def applies(self, task: Task) -> Rows:
         form, result = task.form, np.zeros(task.size, dtype=bool)
@@ -62,7 +59,7 @@ class BoxEvent(NumericRule):
         kind = int(_kinds(task.form)[0])
         (events, _), union = _by_coordinate(task.form, kind), kind > 0
         singles = [events.take(np.array([i])) for i in np.flatnonzero(events.dimension)]
-        laws = [dispatch.law(task.on(event)).listed() for event in singles]
+        laws = [task.on(event).law().listed() for event in singles]
         if task.set.independent:
             return Product(laws)
         ordered, start = [], 0.0
@@ -71,7 +68,7 @@ class BoxEvent(NumericRule):
             order = np.argsort(-heights)
             turned = replace(law, points=law.points[order], weights=law.weights[order])
             ordered.append(_delayed(turned, start % 1))
-            hit = heights > 0 if task.options.get("strict") else heights >= 0
+            hit = heights > 0 if task.options.strict else heights >= 0
             start += union * law.weights[hit].sum()
         return comonotone(ordered).listed()
 

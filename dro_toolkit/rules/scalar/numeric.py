@@ -6,11 +6,11 @@ import numpy as np
 
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Rule, Task
+from dro_toolkit.planning.rule import Rule
+from dro_toolkit.planning.task import Task
 
 
 class NumericRule(Rule):
@@ -30,7 +30,7 @@ class NumericRule(Rule):
 
 def solved(task: Task) -> Floats:
     """The worst case of rows that hold numbers only, by whichever rules take them."""
-    values = evaluate(dispatch.counterpart(task))
+    values = evaluate(task.counterpart())
     return np.full(task.size, np.inf) if values is None else values
 
 

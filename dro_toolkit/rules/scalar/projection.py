@@ -16,7 +16,7 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import TIE, MadMarginal, Marginal, VarianceMarginal
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.second_moments import ChebyshevData
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,12 +12,12 @@ from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.marginals import Marginal
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.closed_forms import cantelli_tail
 from dro_toolkit.rules.scalar.linear.laws import quantile_law
 from dro_toolkit.rules.scalar.monotone import directions
 from dro_toolkit.rules.scalar.projection import (
-    SETS,
     is_correlated,
     is_lone,
     is_piecewise_linear,
@@ -25,15 +25,10 @@ from dro_toolkit.rules.scalar.projection import (
     marginals,
 )
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.set_data.base import SetData
-from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
 class QuantileRule(Rule):
     """Base class: the law is that of the probability of reaching the quantile."""
-
-    operators = ("quantile",)
-    rank = Rank.WHOLE
 
     def law(self, task: Task) -> Law:
         return quantile_law(task)
@@ -50,7 +45,7 @@ class ScalarQuantile(QuantileRule):
     name = "quantile"
     reference = "Roos et al. (2022), Theorems 10, 11 and 13"
     needs = "an expression that is affine in one coordinate"
-    sets = SETS
+    exact_when = "for a lone coordinate, and at a large eps a coefficient of known sign"
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & (task.form.dimension == 1)
@@ -80,7 +75,6 @@ class MonotoneQuantile(QuantileRule):
     name = "quantile"
     reference = "Roos et al. (2022), Theorem 15"
     needs = "an expression that is monotone in one coordinate"
-    sets: ClassVar[tuple[type[SetData], ...]] = SETS
 
     def applies(self, task: Task) -> Rows:
         form = task.form
@@ -115,7 +109,6 @@ class SumQuantile(QuantileRule):
     name = "quantile-sum"
     reference = "Ghosal and Wiesemann (2020)"
     needs = "an affine expression under unknown dependence, with a small eps"
-    sets = SETS
 
     def applies(self, task: Task) -> Rows:
         rows = task.form.is_affine & (task.form.dimension > 1) & is_uncoupled(task.set)
@@ -142,7 +135,6 @@ class CantelliQuantile(QuantileRule):
     name = "cantelli"
     reference = "El Ghaoui, Oks and Oustry (2003); Calafiore and El Ghaoui (2006)"
     needs = "an affine expression with a known covariance, on an unbounded support"
-    sets = (ChebyshevData,)
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & (is_correlated(task.set) and not task.set.confined.any())

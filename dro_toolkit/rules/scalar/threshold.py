@@ -15,7 +15,8 @@ from dro_toolkit.bounds.hinges import NOISE, Hinges
 from dro_toolkit.bounds.marginals import Marginal
 from dro_toolkit.bounds.sums import independent_tail, sum_tail
 from dro_toolkit.distributions.base import Discrete, Law, Product, comonotone
-from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.planning.rule import Rows
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.linear.cells import event_cells
 from dro_toolkit.rules.scalar.linear.laws import worst_laws
 from dro_toolkit.rules.scalar.linear.rules import Event
@@ -29,7 +30,6 @@ from dro_toolkit.rules.scalar.projection import (
     summed,
 )
 from dro_toolkit.set_data.mean_mad import MeanMADData
-from dro_toolkit.set_data.second_moments import ChebyshevData
 
 _CHUNK = 60_000
 """The levels of a curve that are done together, so that the work stays in the cache."""
@@ -44,9 +44,7 @@ class Tail(NumericRule):
     name = "tail"
     reference = "Roos et al. (2022), Theorems 1 to 4; De Schepper and Heijnen (1995)"
     needs = "an affine event in one coordinate"
-    operators = ("probability",)
-    sets = SETS
-    rank = Rank.CLOSED_FORM
+    exact_when = "if no covariance ties the coordinate to bounded ones"
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & (task.form.dimension == 1)
@@ -70,9 +68,6 @@ class Cantelli(NumericRule):
     name = "cantelli"
     reference = "Cantelli (1928); Marshall and Olkin (1960)"
     needs = "an affine event with a known covariance, on an unbounded support"
-    operators = ("probability",)
-    sets = (ChebyshevData,)
-    rank = Rank.CLOSED_FORM + 1
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & _projects(task.set)
@@ -95,9 +90,7 @@ class SumTail(NumericRule):
     name = "sum-tail"
     reference = "Roos et al. (2022), Theorem 8; Ghosal and Wiesemann (2020)"
     needs = "an affine event under unknown dependence"
-    operators = ("probability",)
-    sets = SETS
-    rank = Rank.CLOSED_FORM + 2
+    exact_when = "for a small probability, or spreads that are upper bounds"
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & (task.form.dimension > 1) & is_uncoupled(task.set)
@@ -151,9 +144,6 @@ class IndependentTail(NumericRule):
     name = "independent-tail"
     reference = "Postek et al. (2018), equation 8; Nemirovski and Shapiro (2006)"
     needs = "an affine event in independent coordinates with bounded ranges"
-    operators = ("probability",)
-    sets = (MeanMADData,)
-    rank = Rank.LOOSE
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -204,7 +194,7 @@ def _projects(own: Any) -> bool:
 
 
 def _level(task: Task) -> tuple[Floats, bool]:
-    return -task.form.offset.constant, bool(task.options.get("strict"))
+    return -task.form.offset.constant, task.options.strict
 
 
 def _terms(own: Any, linear: Matrix) -> Marginal:

@@ -11,7 +11,8 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.shape.profile import chords, risk
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.moments import deviation
 from dro_toolkit.rules.scalar.monotone import directions
 from dro_toolkit.rules.scalar.quantile import MonotoneQuantile
@@ -31,9 +32,6 @@ class Centred(Rule):
     name = "mean-deviation"
     reference = f"{PAPER}, Theorem 1; Li, Jiang and Mathieu (2019)"
     needs = "an affine expression, and a mode at the mean"
-    operators = ("cvar", "quantile")
-    sets = (ShapeData,)
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & (task.form.linear.dot(task.set.steps.mean).counts == 0)
@@ -50,9 +48,6 @@ class OneCoordinate(Rule):
     name = "mean-deviation"
     reference = f"{PAPER}, Theorem 1"
     needs = "an affine expression of one coordinate"
-    operators = ("cvar", "quantile")
-    sets = (ShapeData,)
-    rank = Rank.WHOLE + 20
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine & (task.form.dimension == 1)
@@ -69,8 +64,6 @@ class MonotoneInCoordinate(MonotoneQuantile):
     """A monotone function of one coordinate, at the worst quantile of that. Exact."""
 
     reference = f"{PAPER}, Theorem 1"
-    sets = (ShapeData,)
-    rank = Rank.WHOLE + 20
 
     def _points(self, task: Task) -> Floats:
         cols, steps = task.form.touches.indices, task.set.steps
@@ -89,9 +82,6 @@ class ByChords(Rule):
     name = "chords"
     reference = f"{PAPER}, Theorem 1; Li, Jiang and Mathieu (2019)"
     needs = "an affine expression"
-    operators = ("cvar", "quantile")
-    sets = (ShapeData,)
-    rank = Rank.COMPACT
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -99,7 +89,7 @@ class ByChords(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own, parts, found = task.set, [], []
-        error = task.options.get("accuracy", DEFAULT_ACCURACY) / 2
+        error = (task.options.accuracy or DEFAULT_ACCURACY) / 2
         reach = skew_angle(own, np.unique(task.form.linear.cols))
         for eps in np.unique(task.eps):
             rows = np.flatnonzero(task.eps == eps)

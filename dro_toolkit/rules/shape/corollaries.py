@@ -15,7 +15,7 @@ from dro_toolkit.bounds.shape.generators import Beta, Generator
 from dro_toolkit.bounds.shape.scalar import Worst
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.polynomial.nonnegative import nonnegative
 from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.polytope import Gauge
@@ -34,8 +34,6 @@ class Corollaries(Gauge):
 
     name = "polynomial"
     reference = f"{PAPER}, Corollaries 1 to 4"
-    operators = ("expectation", "probability")
-    automatic = False
     fewest_pieces = 1
 
     def solve(self, task: Task, frame: Frame) -> Worst:

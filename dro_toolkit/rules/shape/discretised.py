@@ -24,9 +24,9 @@ from dro_toolkit.bounds.shape.generators import Generator
 from dro_toolkit.bounds.shape.scalar import Scalar
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.moments import deviation, whitened
-from dro_toolkit.rules.reductions.cvar import CVaRAsSafeExpectation
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.affine import DEFAULT_ACCURACY, skew_angle
 from dro_toolkit.rules.shape.frames import Frame
@@ -51,9 +51,8 @@ class Discretised(Rule):
 
     name = "discretised"
     reference = f"{PAPER}, Theorem 1; Edmundson (1956) and Madansky (1959)"
-    sets = (ShapeData,)
     exact = False
-    limit, free, unit = 200_000, 200, "assignments of atoms to pieces"
+    limit = SizeLimit(200_000, "assignments of atoms to pieces", free=200)
 
     ordered: ClassVar[bool]
     usual: ClassVar[int]
@@ -88,14 +87,14 @@ class Discretised(Rule):
         return np.isin(counts, [2, *small])
 
     def _fits(self, task: Task, cells: int, count: int) -> bool:
-        asked = "accuracy" in task.options or "max_size" in task.options
-        most = task.options.get("max_size", self.limit) / task.size
+        asked = task.options.accuracy or task.options.max_size
+        most = self.limit.of(task) / task.size
         budget = most if asked else min(self.usual, max(most, 200))
         return assignments.count(cells + 2, count, self.ordered) <= budget
 
     def _groups(self, task: Task) -> Iterator[tuple[int, Ints, Atoms]]:
         """Each number of pieces, its rows, and the atoms that they can afford."""
-        generator, accuracy = task.set.generator, task.options.get("accuracy", DEFAULT_ACCURACY)
+        generator, accuracy = task.set.generator, (task.options.accuracy or DEFAULT_ACCURACY)
         angle = skew_angle(task.set, np.unique(task.form.touches.indices))
         # A narrow T gains little on Chebyshev, and the gap must not eat that up.
         narrow = cells_for(generator, generator.variance / 4, 32)
@@ -112,7 +111,6 @@ class DiscretisedCones(Discretised):
     """For pieces that differ along one direction: a small second-order cone an assignment."""
 
     needs = "a maximum of a few affine pieces that differ along one direction"
-    rank = Rank.COMPACT
     ordered, usual = True, 4800
 
     def applies(self, task: Task) -> Rows:
@@ -156,7 +154,6 @@ class DiscretisedSemidefinite(Discretised):
     """
 
     needs = "a maximum of a few affine pieces"
-    rank = Rank.COMPACT + 10
     ordered, usual = False, 10_000
 
     def applies(self, task: Task) -> Rows:
@@ -192,14 +189,9 @@ class DiscretisedSemidefinite(Discretised):
         return bounds.attach(value).subject_to(constraints)
 
 
-class CVaRWhole(CVaRAsSafeExpectation):
-    """Bound the excess of a few pieces as a whole, before a sum is bounded term by term. Safe."""
-
-    sets = (ShapeData,)
-    rank = Rank.LOOSE - 10
-
-    def applies(self, task: Task) -> Rows:
-        return piece_counts(task.form) <= 4 * _MOST_PIECES
+def has_few_pieces(task: Task) -> Rows:
+    """The rows whose excess over a threshold is best bounded whole, and not term by term."""
+    return piece_counts(task.form) <= 4 * _MOST_PIECES
 
 
 def _target(generator: Generator, angle: float, count: int) -> tuple[float, float | None]:

@@ -11,7 +11,7 @@ from dro_toolkit.analysis.pieces import Pieces, multiplies_out, piece_counts, pi
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.shape.broken_line import BrokenLine
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 
 MAX_PIECES = 600
 """The most pieces that a sum of maxima is multiplied out to."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -21,21 +20,19 @@ from dro_toolkit.bounds.shape.scalar import (
     crossing,
 )
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.errors import SolveError, UnsupportedError
-from dro_toolkit.planning import dispatch
+from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.scalar import PAPER
-from dro_toolkit.set_data.shape import ShapeData
 
 
 class FixedPieces(Rule):
     """Base class: a maximum of affine pieces that holds numbers only, solved row by row."""
 
-    sets = (ShapeData,)
     fewest_pieces = 2
 
     def applies(self, task: Task) -> Rows:
@@ -60,16 +57,13 @@ class FixedPieces(Rule):
         return Counterpart.of([worst.value for worst in found]) + offset_of(task)
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         frame, worst = self._solved(task)
         return frame.law(worst.points, worst.weights, None if task.operator in _CONVEX else -1)
 
     def _solved(self, task: Task) -> tuple[Frame, Worst]:
         frame, shift = frame_of(task)
-        try:
-            worst = self.solve(task, frame)
-        except SolveError as failure:
-            raise UnsupportedError(str(failure)) from failure
+        worst = self.solve(task, frame)
         return frame, worst._replace(value=worst.value + shift)
 
 
@@ -85,9 +79,7 @@ class Gauge(FixedPieces):
     name = "gauge"
     reference = f"{PAPER}, Theorem 4 and Corollaries 1 to 4"
     needs = "a fixed polytope with the mode inside, or the excess of its gauge"
-    operators: ClassVar[tuple[str, ...]] = ("expectation", "probability", "quantile")
-    rank = Rank.COMPACT
-    limit, free, unit = 500_000, 100_000, "entries in the solver's linear system"
+    limit = SizeLimit(500_000, "entries in the solver's linear system", free=100_000)
 
     def size(self, task: Task) -> Floats:
         counts = piece_counts(task.form)
@@ -120,9 +112,7 @@ class Tangents(FixedPieces):
     name = "tangents"
     reference = f"{PAPER}, Theorem 1 and Proposition 2"
     needs = "a fixed maximum of affine pieces that vary in at most three directions"
-    operators = ("expectation", "cvar")
-    rank = Rank.ENUMERATE
-    limit, unit = 50, "searches"
+    limit = SizeLimit(50, "searches")
 
     def size(self, task: Task) -> float:
         return 1.0

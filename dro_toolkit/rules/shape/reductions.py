@@ -18,18 +18,17 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Product, comonotone
 from dro_toolkit.distributions.radial import Radial
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.moments import deviation
 from dro_toolkit.rules.covariance.quadratic import Quadratic
 from dro_toolkit.rules.reductions.splitting import Split, linked
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.scalar import PAPER, OneAggregate
 from dro_toolkit.set_data.second_moments import ChebyshevData
-from dro_toolkit.set_data.shape import ShapeData
 
 _PIECES_IN_CELLS = 64
 
@@ -43,8 +42,7 @@ class SecondMoments(Rule):
     name = Quadratic.name
     reference = Quadratic.reference
     needs = Quadratic.needs
-    sets = (ShapeData,)
-    rank = Rank.WHOLE
+    exact_when = "for known correlations, or a mode at the mean"
 
     def applies(self, task: Task) -> Rows:
         return Quadratic().applies(_over(task, task.set.shapeless))
@@ -62,7 +60,7 @@ class SecondMoments(Rule):
         return task.form.every(lambda term: term.dimension == 1) | (task.set.cov is not None)
 
 
-class Separable(Split):
+class SeparableShape(Split):
     """With unknown correlations, terms in different coordinates are at their worst at once. Exact.
 
     They share ``T``, which does not change the expectation of a sum.
@@ -71,8 +69,6 @@ class Separable(Split):
     name = "components"
     reference = "separability"
     needs = "a sum whose parts touch different coordinates, with unknown correlations"
-    sets = (ShapeData,)
-    rank = Rank.SPLIT + 40
 
     def applies(self, task: Task) -> Rows:
         return task.set.cov is None and super().applies(task)
@@ -83,7 +79,7 @@ class Separable(Split):
     def law(self, task: Task) -> Law:
         own, laws, attained = task.set, [], True
         for part in self.parts(task)[0].single_rows():
-            found, columns = dispatch.law(part), part.form.touches.indices.astype(np.int64)
+            found, columns = part.law(), part.form.touches.indices.astype(np.int64)
             if isinstance(found, Radial):
                 laws.append(Discrete(columns, found.steps[:, columns], found.weights))
                 attained &= found.attained
@@ -104,9 +100,6 @@ class Cells(Rule):
     name = "cells"
     reference = f"{PAPER}, Theorem 1; the law of total expectation"
     needs = "an expression that has an exact rule over Chebyshev"
-    operators = ("expectation", "probability")
-    sets = (ShapeData,)
-    rank = Rank.LOOSE - 10
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -126,7 +119,7 @@ class Cells(Rule):
             else:
                 cov = second * steps.cov + variance * np.outer(steps.mean, steps.mean)
                 given = ChebyshevData.of(centre, cov)
-            part = dispatch.counterpart(replace(_over(task, given), method="exact"))
+            part = replace(_over(task, given), method="exact").counterpart()
             parts.append((np.arange(task.size), part * mass))
         note = f"Uses the shape only through {cells} cells of the distance from the mode."
         note = note if cells > 1 else "Does not use the shape."
@@ -143,9 +136,6 @@ class HalfSpace(Rule):
     name = "half-space"
     reference = f"Marshall and Olkin (1960); {PAPER}, Theorem 1"
     needs = "a fixed polytope that does not hold the mean"
-    operators = ("probability",)
-    sets = (ShapeData,)
-    rank = Rank.COMPACT + 20
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -176,9 +166,6 @@ class AtPresentValues(Rule):
     name = "gauge"
     reference = f"{PAPER}, Theorem 4 and Corollaries 1 and 3"
     needs = "a polytope"
-    operators = ("probability",)
-    sets = (ShapeData,)
-    rank = Rank.COMPACT + 5
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -194,7 +181,7 @@ def _over(task: Task, larger: ChebyshevData) -> Task:
 
 
 def _dispatched(task: Task) -> Floats:
-    values = evaluate(dispatch.counterpart(task))
+    values = evaluate(task.counterpart())
     if values is None:
         raise UnsupportedError("No rule bounds this probability at the present values.")
     return values

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -17,12 +16,12 @@ from dro_toolkit.bounds.shape.scalar import Scalar, Worst
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
 from dro_toolkit.rules.scalar.projection import is_piecewise_linear
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.frames import Frame
-from dro_toolkit.set_data.shape import ShapeData
 
 PAPER = "Van Parys, Goulart and Morari (2017)"
 
@@ -39,9 +38,6 @@ class OneAggregate(Rule):
     name = "radial"
     reference = f"{PAPER}, Theorem 1"
     needs = "a piecewise-linear function of one aggregate, without variables"
-    operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar", "quantile", "probability")
-    sets = (ShapeData,)
-    rank = Rank.WHOLE + 10
 
     def applies(self, task: Task) -> Rows:
         rows = _computable(task) & is_piecewise_linear(task.form)
@@ -64,9 +60,6 @@ class OneAggregate(Rule):
 
 class OneDirection(OneAggregate):
     """The same for pieces that differ along one direction: the first has a known mean. Exact."""
-
-    operators = ("expectation",)
-    rank = Rank.WHOLE + 11
 
     def applies(self, task: Task) -> Rows:
         rows = _computable(task)
@@ -91,8 +84,6 @@ class ConcaveOnRay(Rule):
     name = "jensen"
     reference = f"Jensen's inequality; {PAPER}, Theorem 1"
     needs = "a concave piecewise-linear expression"
-    sets = (ShapeData,)
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         rows = task.form.concave & is_piecewise_linear(task.form)
@@ -139,7 +130,7 @@ def _solve(task: Task) -> tuple[Frame, Worst]:
     if task.operator == "expectation":
         worst = scalar.expectation(loss)
     elif task.operator == "probability":
-        worst = scalar.probability(loss, bool(task.options.get("strict")))
+        worst = scalar.probability(loss, task.options.strict)
     else:
         worst = (scalar.cvar if task.operator == "cvar" else scalar.quantile)(loss, task.eps[0])
     return frame, worst._replace(points=worst.points * np.sign(frame.slopes[0, 0]))

@@ -14,16 +14,14 @@ from dro_toolkit.analysis.reductions import norms
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Task
-from dro_toolkit.rules.support.base import ValueRule, affine_slopes, point_mass, unbounded
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.support.base import affine_slopes, point_mass, unbounded
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
 
 
-class AffineRule(ValueRule):
+class AffineRule(Rule):
     """Base class: the offset passes through, and `largest` treats the linear part."""
-
-    rank = Rank.WHOLE
 
     def applies(self, task: Task) -> Rows:
         return task.form.is_affine
@@ -71,7 +69,6 @@ class AffineOnBudget(AffineRule):
     name = "budget"
     reference = "Bertsimas and Sim (2004)"
     needs = "an affine expression on a Budget set"
-    sets = (BudgetData,)
 
     def largest(self, linear: Matrix, task: Task) -> Counterpart:
         budget, (rows, cols, values) = task.set, linear.entries
@@ -111,7 +108,6 @@ class AffineOnEllipsoid(AffineRule):
     name = "ellipsoid"
     reference = "Ben-Tal and Nemirovski (1998)"
     needs = "an affine expression on an Ellipsoid"
-    sets = (EllipsoidData,)
 
     def largest(self, linear: Matrix, task: Task) -> Counterpart:
         rows, _, legs = product(linear, task.set.basis).entries

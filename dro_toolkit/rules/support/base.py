@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import ClassVar
-
 import numpy as np
 
 from dro_toolkit.analysis.form import Form
@@ -17,15 +14,8 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnboundedError
 from dro_toolkit.planning.counterpart import UpperBounds
-from dro_toolkit.planning.rule import Rule, Task
 from dro_toolkit.set_data.samples import BallData
 from dro_toolkit.set_data.supports import BudgetData
-
-
-class ValueRule(Rule):
-    """A rule for the largest value on the support. Its law is one point."""
-
-    operators: ClassVar[tuple[str, ...]] = ("value",)
 
 
 def point_mass(coordinates: Ints, point: Floats) -> Law:
@@ -82,11 +72,6 @@ def affine_slopes(form: Form, bounds: UpperBounds) -> Matrix:
     sign = sign * (values * sign).curvature[0]
     slopes = values * (sign == 0) + bounds.affine(values * sign) * sign
     return Matrix.of((linear.size, linear.width), rows, cols, slopes)
-
-
-def exactly(task: Task) -> Task:
-    """The task for an exact rule to hand on; a safe result has to wait for its turn."""
-    return replace(task, method="exact")
 
 
 def largest_of(values: Vector, counts: Ints) -> Vector:

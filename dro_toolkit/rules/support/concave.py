@@ -20,9 +20,9 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.base import (
-    ValueRule,
     affine_slopes,
     finite_support,
     point_mass,
@@ -41,7 +41,7 @@ _INSIDE = (
 )
 
 
-class Concave(ValueRule):
+class Concave(Rule):
     """``a(x) @ z + sum w_k(x) g_k(z)``, with concave ``g_k`` and ``w_k >= 0``. Exact.
 
     The row is linear in ``(z, t)`` over the set where ``t_k <= g_k(z)``, so conic duality applies.
@@ -54,7 +54,6 @@ class Concave(ValueRule):
     name = "concave"
     reference = "Ben-Tal, den Hertog and Vial (2015)"
     needs = "an expression that is concave in z"
-    rank = Rank.COMPACT + 20
 
     def applies(self, task: Task) -> Rows:
         form = task.form

@@ -15,7 +15,7 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.affine import AffineRule
 from dro_toolkit.rules.support.base import point_mass, tied, unbounded
 
@@ -31,7 +31,6 @@ class AffineByDuality(AffineRule):
     name = "duality"
     reference = "Ben-Tal, El Ghaoui and Nemirovski (2009), Theorem 1.3.4"
     needs = "an affine expression"
-    rank = Rank.COMPACT
 
     def largest(self, linear: Matrix, task: Task) -> Counterpart:
         known, rest = np.flatnonzero(linear.numeric), np.flatnonzero(~linear.numeric)

@@ -16,9 +16,8 @@ from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import boxed
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart, Step
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
 
 _FLAT = 1e-6
@@ -32,7 +31,7 @@ def constant_value(task: Task) -> Counterpart:
     An affine function is constant on a set exactly if it is constant on the set's affine hull.
     """
     form = task.form
-    dispatch.plan(task.on(Form.free(task.space, 0.0)))  # checks the name of the method
+    task.on(Form.free(task.space, 0.0)).plan()  # checks the name of the method
     if not (form.is_affine & form.offset.affine & form.linear.affine).all():
         raise UnsupportedError(
             "A robust equation must be affine both in the uncertain data and in the variables. "

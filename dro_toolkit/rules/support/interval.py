@@ -12,16 +12,16 @@ from dro_toolkit.analysis.conic import boxed
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Rank, Rows, Task
-from dro_toolkit.rules.support.base import ValueRule, exactly, largest_of
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.support.base import largest_of
 
 _SIDES = np.array([1.0, -1.0])
 
 
-class Interval(ValueRule):
+class Interval(Rule):
     """A convex ``f(a @ z)`` is largest at an end of the range of ``a @ z``. Exact.
 
     If ``a`` holds variables, the ends are variables too, which enclose that range: a wider
@@ -31,7 +31,6 @@ class Interval(ValueRule):
     name = "interval"
     reference = "convexity on an interval"
     needs = "a convex function of one linear aggregate on a bounded support"
-    rank = Rank.COMPACT + 10
 
     def applies(self, task: Task) -> Rows:
         form, space = task.form, task.space
@@ -49,7 +48,7 @@ class Interval(ValueRule):
     def law(self, task: Task) -> Law:
         values = evaluate(_at_ends(task))
         side = 0 if values is None else int(np.argmax(values))
-        return dispatch.law(_reaches(task).take(np.array([side])))
+        return _reaches(task).take(np.array([side])).law()
 
 
 def _reaches(task: Task) -> Task:
@@ -60,7 +59,7 @@ def _reaches(task: Task) -> Task:
 
 def _at_ends(task: Task) -> Counterpart:
     """Each row at the upper and at the lower end of its aggregate."""
-    reaches = dispatch.counterpart(exactly(_reaches(task)))
+    reaches = _reaches(task).exactly().counterpart()
     ends, open_rows = reaches.value, np.flatnonzero(~reaches.value.numeric)
     if open_rows.size:
         outer = cp.Variable(len(open_rows))

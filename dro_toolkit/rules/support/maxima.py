@@ -13,21 +13,26 @@ from dro_toolkit.analysis.pieces import Pieces, piece_counts, pieces
 from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnboundedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Rank, Rows, Task
-from dro_toolkit.rules.support.base import ValueRule, exactly, largest_of
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.support.base import largest_of
 from dro_toolkit.rules.support.corners import vertex_counts
 
 
-class OneMaximum(ValueRule):
-    """``sup max_k f_k = max_k sup f_k``, whatever the pieces. Exact if the rules for them are."""
+class OneMaximum(Rule):
+    """``sup max_k f_k = max_k sup f_k``, whatever the pieces. Exact if the rules for them are.
+
+    Unless ``exact``, some pieces may take a safe rule, which is no looser than one for the maximum.
+    """
 
     name = "pieces"
     reference = "interchange of two maxima"
     needs = "a maximum of several expressions"
-    rank = Rank.CLOSED_FORM + 10
+
+    def __init__(self, exact: bool = True) -> None:
+        self.exact = exact
 
     def applies(self, task: Task) -> Rows:
         single = task.form.summand_counts == 1
@@ -51,25 +56,18 @@ class OneMaximum(ValueRule):
     def build(self, task: Task) -> Counterpart:
         found = self.pieces(task.form)
         each = task.on(found.form)
-        part = dispatch.counterpart(exactly(each) if self.exact else each)
+        part = (each.exactly() if self.exact else each).counterpart()
         infinite = np.bincount(found.owner[part.endless], minlength=task.size) > 0
         value = largest_of(part.value, found.counts)
         return replace(part, value=value, infinite=infinite, shortcut=None)
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         each = task.on(self.pieces(task.form).form)
-        values = evaluate(dispatch.counterpart(each))
+        values = evaluate(each.counterpart())
         if values is None or np.isinf(values).any():
             raise UnboundedError("The worst case is infinite, so no scenario attains it.")
-        return dispatch.law(each.take(np.array([np.argmax(values)])))
-
-
-class OneMaximumSafely(OneMaximum):
-    """The same with a safe rule for some pieces, which is no looser than one for all. Safe."""
-
-    rank = Rank.PREPARE
-    exact = False
+        return each.take(np.array([np.argmax(values)])).law()
 
 
 class SumOfMaxima(OneMaximum):
@@ -81,8 +79,7 @@ class SumOfMaxima(OneMaximum):
 
     reference = "Gorissen and den Hertog (2013)"
     needs = "a convex piecewise-linear expression"
-    rank = Rank.ENUMERATE
-    limit, free, unit = 50_000, 100, "coefficients of pieces"
+    limit = SizeLimit(50_000, "coefficients of pieces", free=100)
 
     def applies(self, task: Task) -> Rows:
         counts = piece_counts(task.form)

@@ -15,16 +15,16 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions import base as laws
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Task
-from dro_toolkit.rules.support.base import ValueRule, point_mass
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.support.base import point_mass
 
 Trends = tuple[sp.csr_array, sp.csr_array]
 """The coordinates with which each row may rise, and those with which it may fall."""
 
 
-class MonotoneOnBox(ValueRule):
+class MonotoneOnBox(Rule):
     """A coordinate of a box in which the row is monotone is worst at one known end. Exact.
 
     Monotonicity follows from the DCP rules and the declared signs, and needs no convexity. The
@@ -34,17 +34,16 @@ class MonotoneOnBox(ValueRule):
     name = "monotone"
     reference = "monotonicity"
     needs = "an expression that is monotone in a coordinate of a box"
-    rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
         return np.bincount(_worst_ends(task.form)[0], minlength=task.size) > 0
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(task.on(_pinned(task.form)))
+        return task.on(_pinned(task.form)).counterpart()
 
     def law(self, task: Task) -> laws.Law:
         _, cols, ends = _worst_ends(task.form)
-        return laws.Product([point_mass(cols, ends), dispatch.law(task.on(_pinned(task.form)))])
+        return laws.Product([point_mass(cols, ends), task.on(_pinned(task.form)).law()])
 
 
 def _worst_ends(form: Form) -> tuple[Ints, Ints, Floats]:

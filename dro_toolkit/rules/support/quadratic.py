@@ -19,9 +19,10 @@ from dro_toolkit.bounds.trust_region import maximize_on_ball
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Task
-from dro_toolkit.rules.support.base import ValueRule, point_mass
-from dro_toolkit.set_data.supports import ConicData, EllipsoidData
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.support.base import point_mass
+from dro_toolkit.set_data.supports import EllipsoidData
 
 
 class _Ball(NamedTuple):
@@ -31,7 +32,7 @@ class _Ball(NamedTuple):
     basis: sp.csr_array
 
 
-class QuadraticOnEllipsoid(ValueRule):
+class QuadraticOnEllipsoid(Rule):
     """``w @ Q @ w + norm(H @ w)**2 <= t`` for all ``w = (1, u)`` with ``norm(u) <= 1``. Exact.
 
     By the S-lemma and a Schur complement this holds exactly if, for some ``s >= 0``,
@@ -43,9 +44,7 @@ class QuadraticOnEllipsoid(ValueRule):
     name = "s-lemma"
     reference = "El Ghaoui and Lebret (1997)"
     needs = "a quadratic, or a 2-norm with no other uncertain term, on one ellipsoid"
-    sets = (EllipsoidData, ConicData)
-    rank = Rank.COMPACT + 30
-    limit, free, unit = 150, 30, "rows of semidefinite constraints"
+    limit = SizeLimit(150, "rows of semidefinite constraints", free=30)
 
     def applies(self, task: Task) -> Rows:
         form = task.form

@@ -12,12 +12,12 @@ from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Task
-from dro_toolkit.rules.support.base import ValueRule, largest_of, point_mass
-from dro_toolkit.set_data.supports import BudgetData
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.support.base import largest_of, point_mass
 
 
-class SeparableOnBudget(ValueRule):
+class SeparableOnBudget(Rule):
     """``sup sum f_i(z_i)`` moves the ``gamma`` coordinates that gain most to an end. Exact.
 
     As for Bertsimas and Sim (2004), choosing them is a linear programme with whole vertices. Its
@@ -28,8 +28,6 @@ class SeparableOnBudget(ValueRule):
     name = "budget"
     reference = "Bertsimas and Sim (2004)"
     needs = "a sum of convex functions of single coordinates on a Budget set with a whole gamma"
-    sets = (BudgetData,)
-    rank = Rank.COMPACT + 15
 
     def applies(self, task: Task) -> Rows:
         whole = task.set.gamma < 1 or task.set.gamma.is_integer()

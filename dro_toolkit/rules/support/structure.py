@@ -5,9 +5,9 @@ from __future__ import annotations
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.arrays import Ints
 from dro_toolkit.distributions.base import Law
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.splitting import Split, Termwise, linked
 from dro_toolkit.rules.support.base import free_labels
 from dro_toolkit.set_data.supports import SupportData
@@ -23,18 +23,16 @@ class WorstValue(Rule):
     name = "point-mass"
     reference = "a point mass at the worst scenario"
     needs = "a set that states only a support"
-    operators = ("expectation", "cvar", "quantile")
-    rank = Rank.PREPARE + 15
     structural = True
 
     def applies(self, task: Task) -> Rows:
         return all(isinstance(s, SupportData) for s in task.space.sets)
 
     def build(self, task: Task) -> Counterpart:
-        return dispatch.counterpart(task.on(task.form, operator="value"))
+        return task.on(task.form, operator="value").counterpart()
 
     def law(self, task: Task) -> Law:
-        return dispatch.law(task.on(task.form, operator="value"))
+        return task.on(task.form, operator="value").law()
 
 
 class Separable(Split):
@@ -43,8 +41,6 @@ class Separable(Split):
     name = "separable"
     reference = "separability"
     needs = "a sum whose parts touch different sets, or different coordinates of a box"
-    operators = ("value",)
-    rank = Rank.SPLIT
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:
         return linked(summands, owner, free_labels(task.space))
@@ -54,8 +50,6 @@ class TermwiseValue(Split):
     """Each term may have its own worst scenario. Safe, and the last resort."""
 
     name, reference, needs = Termwise.name, Termwise.reference, Termwise.needs
-    operators = ("value",)
-    rank = Rank.RELAX
     exact = False
 
     def labels(self, task: Task, summands: Form, owner: Ints) -> Ints:

@@ -14,15 +14,15 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import SolveError
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Task
-from dro_toolkit.rules.support.base import ValueRule, point_mass
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.support.base import point_mass
 from dro_toolkit.rules.support.quadratic import BallRow, ball_of, is_norm
-from dro_toolkit.set_data.supports import ConicData, EllipsoidData
 
 _STEPS = 200
 
 
-class TiltedNormOnEllipsoid(ValueRule):
+class TiltedNormOnEllipsoid(Rule):
     """``norm(H @ w) + c @ w <= t`` for all ``w = (1, u)`` with ``norm(u) <= 1``. Exact.
 
     It says that the matrix ``B`` with the rows ``t e_0 - c`` and ``H`` maps one second-order cone
@@ -34,9 +34,7 @@ class TiltedNormOnEllipsoid(ValueRule):
     name = "lorentz"
     reference = "Hildebrand (2011)"
     needs = "a 2-norm plus an uncertain linear term, on one ellipsoid"
-    sets = (EllipsoidData, ConicData)
-    rank = Rank.COMPACT + 31
-    limit, free, unit = 1_600, 144, "entries of semidefinite constraints"
+    limit = SizeLimit(1_600, "entries of semidefinite constraints", free=144)
 
     def applies(self, task: Task) -> Rows:
         usable = is_norm(task.form.nonlinear_part) & (task.form.linear.counts > 0)

@@ -15,12 +15,11 @@ from dro_toolkit.analysis.scenarios import at, guard
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law, Product
 from dro_toolkit.errors import UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.base import (
-    ValueRule,
     largest_of,
     point_mass,
     tied,
@@ -33,7 +32,7 @@ _ALWAYS = 4
 """A row with no more vertices than this is never too large."""
 
 
-class Vertices(ValueRule):
+class Vertices(Rule):
     """A convex function is largest at a vertex, if it grows along no ray. Exact.
 
     See Rockafellar (1970, Corollary 32.3.4). Only the coordinates that a row touches count. The
@@ -43,8 +42,7 @@ class Vertices(ValueRule):
     name = "vertices"
     reference = "Rockafellar (1970), Corollary 32.3.4"
     needs = "an expression that is convex in z on a polyhedral support"
-    rank = Rank.ENUMERATE + 10
-    limit, free, unit = 600_000, 200, "coefficients at vertices"
+    limit = SizeLimit(600_000, "coefficients at vertices", free=200)
     looped: ClassVar[float] = 2_000
     """What an atom without an axis, such as ``lambda_max``, counts for."""
 
@@ -73,8 +71,8 @@ class Vertices(ValueRule):
 class VerticesOfNumbers(Vertices):
     """The same for rows without variables, which are only evaluated, so that many more fit."""
 
-    rank = Rank.ENUMERATE + 20
-    limit, looped = 500_000_000, 50_000
+    limit = replace(Vertices.limit, most=500_000_000)
+    looped = 50_000
 
     def applies(self, task: Task) -> Rows:
         fixed = task.form.without_offset.fixed
@@ -82,14 +80,14 @@ class VerticesOfNumbers(Vertices):
 
     def size(self, task: Task) -> Floats:
         # A caller that will ask many times says so, and gets a lower limit.
-        return super().size(task) * task.options.get("repeats", 1)
+        return super().size(task) * task.options.repeats
 
     def build(self, task: Task) -> Counterpart:
         varying = task.on(task.form.without_offset)
         return computed(_largest, varying, why=unbounded(task.space)) + task.form.offset
 
     def law(self, task: Task) -> Law:
-        dispatch.require_size(self, task)
+        self.require_size(task)
         coordinates = task.form.touches.indices.astype(np.int64)
         value, vertex = _best_vertex(task.form)
         if np.isinf(value) and _along_rays(task.form, Corners(task.form)).endless.any():

@@ -185,6 +185,6 @@ def test_bad_events_are_named():
 def test_every_spelling_of_a_curve_is_read_once(bound, monkeypatch):
     z, t = dro.Uncertain(dro.MeanMAD(4, 1.5, 0, 10)), np.linspace(-1, 11, 25)
     expected = bound(z >= t, method="tail").value
-    monkeypatch.setattr("dro_toolkit.planning.dispatch.plan", None)
+    monkeypatch.setattr("dro_toolkit.planning.planner.Planner.plan", None)
     for event in (z - t >= 0, t - z <= 0, (z - t) / 4 >= 0, -2 * (t - z + 1) >= -2, z + t >= 2 * t):
         assert bound(event).value == pytest.approx(expected)

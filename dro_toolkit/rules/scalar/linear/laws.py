@@ -12,8 +12,7 @@ from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.marginals import Marginal, VarianceMarginal
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import SolveError
-from dro_toolkit.planning import dispatch
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.linear.cells import Cells
 from dro_toolkit.rules.scalar.linear.programme import Solution, solve
 from dro_toolkit.rules.scalar.numeric import solved
@@ -59,16 +58,15 @@ def quantile_law(task: Task) -> Law:
 
     def event(level: float) -> Task:
         form = task.form - Vector.of([level])
-        options = {**task.options, "strict": False}
-        return task.on(form, operator="probability", eps=np.empty(0), options=options)
+        return task.on(form, operator="probability").with_options(strict=False)
 
     if solved(event(value))[0] > eps * (1 + 1e-6):
-        return dispatch.law(event(value))
+        return event(value).law()
     # Any level under the quantile will do; that of a slightly larger eps is near it, if it differs.
     lower = solved(replace(task, eps=np.array([eps + 1e-6 * eps * (1 - eps)])))[0]
     nearest = value - 1e-6 * (abs(value - lower) or abs(value) or 1)
     jumps = solved(event(nearest))[0] > eps * (1 + 1e-6)
-    law = dispatch.law(event(nearest if jumps or lower >= value else lower)).listed()
+    law = event(nearest if jumps or lower >= value else lower).law().listed()
     return replace(law, attained=False)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -15,13 +14,13 @@ from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import Marginal
 from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Task
+from dro_toolkit.planning.rule import Rows, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.linear.cells import Cells, event_cells, payoff_cells
 from dro_toolkit.rules.scalar.linear.laws import quantile_law, worst_laws
 from dro_toolkit.rules.scalar.linear.programme import worst_values
 from dro_toolkit.rules.scalar.numeric import NumericRule, offset_of, without_offset
 from dro_toolkit.rules.scalar.projection import (
-    SETS,
     Projection,
     has_aggregate,
     lifted,
@@ -42,9 +41,7 @@ class OneScalar(NumericRule):
     name = "scalar"
     reference = "Roos et al. (2022), Theorems 7 and 9"
     needs = "a piecewise-linear function of one coordinate or of one sum, with fixed kinks"
-    sets = SETS
-    rank = Rank.COMPACT - 10
-    limit, unit = 200_000, "linear pieces"
+    limit = SizeLimit(200_000, "linear pieces")
 
     def applies(self, task: Task) -> Rows:
         rows = (without_offset(task).form.fixed | task.value_only) & self.wanted(task)
@@ -113,8 +110,6 @@ class Payoff(OneScalar):
     under `Chebyshev` on free support (Popescu 2007).
     """
 
-    operators: ClassVar[tuple[str, ...]] = ("expectation", "cvar")
-
     def wanted(self, task: Task) -> Rows:
         return ~task.form.convex | multiplies_out(task.form) | (task.method == self.name)
 
@@ -123,7 +118,6 @@ class PayoffOfSum(Payoff):
     """The same for a sum whose mean, range and spread are those of its terms added up. Safe."""
 
     name = "summed"
-    rank = Rank.LOOSE - 15
     exact = False
 
 
@@ -132,13 +126,12 @@ class Event(OneScalar):
 
     reference = "Roos et al. (2022), section 2"
     needs = "a piecewise-linear event in one coordinate or one sum"
-    operators = ("probability",)
 
     def certain(self, task: Task, at_mean: Floats) -> Floats:
-        return 1.0 * (at_mean > 0 if task.options.get("strict") else at_mean >= 0)
+        return 1.0 * (at_mean > 0 if task.options.strict else at_mean >= 0)
 
     def cells(self, task: Task, function: Hinges, sets: Marginal) -> Cells:
-        return event_cells(function, sets, bool(task.options.get("strict")))
+        return event_cells(function, sets, task.options.strict)
 
     def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
         return np.clip(super().worst(task, function, sets), 0, 1)
@@ -146,7 +139,7 @@ class Event(OneScalar):
     def polished(self, task: Task, law: Discrete, sets: Marginal) -> Discrete:
         """Move points on the edge of the event just inside, so that rounding keeps them there."""
         plain = task.form.is_affine[0] and np.abs(task.form.linear.vals).tolist() == [1]
-        if plain or task.options.get("strict"):
+        if plain or task.options.strict:
             return law
         points, parts = law.points[:, 0], Projection(task).hinges().segments()
         step = 1e-13 * (np.abs(points) + np.abs(sets.mean) + np.minimum(sets.spread, 1))
@@ -162,7 +155,6 @@ class EventOfSum(Event):
     """The same for a sum whose mean, range and spread are those of its terms added up. Safe."""
 
     name = "summed"
-    rank = Rank.RELAX - 5
     exact = False
 
 
@@ -174,8 +166,7 @@ class QuantileSearch(OneScalar):
     """
 
     reference = Event.reference
-    operators = ("quantile",)
-    limit = 20_000
+    limit = replace(OneScalar.limit, most=20_000)
 
     def wanted(self, task: Task) -> Rows:
         return ~task.form.touching(np.isinf(getattr(task.set, "mad", np.zeros(task.set.size))))

@@ -14,12 +14,12 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import VarianceMarginal
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.linear.cells import payoff_cells
 from dro_toolkit.rules.scalar.linear.programme import at_ends, standardised
 from dro_toolkit.rules.scalar.numeric import solved
 from dro_toolkit.rules.scalar.projection import (
-    SETS,
     as_hinges,
     is_lone,
     is_piecewise_linear,
@@ -38,8 +38,6 @@ class WeightedPayoff(Rule):
     name = "majorant"
     reference = "Roos et al. (2022), proof of Theorem 7"
     needs = "a piecewise-linear function of one coordinate whose kinks hold no variables"
-    sets = SETS
-    rank = Rank.COMPACT - 15
 
     def applies(self, task: Task) -> Rows:
         form = task.form

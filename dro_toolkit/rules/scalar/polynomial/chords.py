@@ -10,13 +10,12 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.bounds.piecewise import merged
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.polynomial.cells import is_delicate
 from dro_toolkit.rules.scalar.polynomial.line import Line, coordinate_of, line_at, scalar_rows
 from dro_toolkit.rules.scalar.polynomial.payoffs import Patch
 from dro_toolkit.rules.scalar.polynomial.squares import squares
-from dro_toolkit.set_data.conditional import ConditionalData
-from dro_toolkit.set_data.moments import MomentsData
 
 _DEFAULT_CHORDS, _MOST_CHORDS = 32, 100
 
@@ -31,8 +30,7 @@ class Chords(Rule):
     name = "chords"
     reference = "van Eekelen (2024), Section 3.3, on the chords of the payoff"
     needs = "a convex function of one coordinate that is bounded, given an event on it"
-    sets = (MomentsData, ConditionalData)
-    rank = Rank.LOOSE - 5
+    exact_when = "for a mean with or without a MAD"
 
     def applies(self, task: Task) -> Rows:
         rows = scalar_rows(task) & task.form.convex
@@ -55,7 +53,7 @@ def _is_linear(line: Line) -> bool:
 
 
 def _on_chords(task: Task) -> Counterpart:
-    line, j, accuracy = line_at(task), coordinate_of(task), task.options.get("accuracy")
+    line, j, accuracy = line_at(task), coordinate_of(task), task.options.accuracy
     count = min(int(np.ceil(accuracy**-0.5)), _MOST_CHORDS) if accuracy else _DEFAULT_CHORDS
     start, end = np.arcsinh(line.reach)
     inner = [0.0] if _is_linear(line) else np.sinh(np.linspace(start, end, count + 1))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
-
 import cvxpy as cp
 import numpy as np
 
@@ -15,11 +13,11 @@ from dro_toolkit.bounds.piecewise import SNAP
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.messages import COLLAPSED, INFINITE
 from dro_toolkit.rules.scalar.polynomial.line import Line, line_at, scalar_rows
 from dro_toolkit.rules.scalar.polynomial.rules import SumOfSquares, with_collapse
-from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.second_moments import ChebyshevData
 
 
@@ -33,9 +31,6 @@ class ConditionalMean(Rule):
     name = "conditional-mean"
     reference = "van Eekelen (2024), Propositions 1, 2, 4 and 5"
     needs = "a scalar that is known to pass a threshold"
-    operators: ClassVar[tuple[str, ...]] = ("expectation",)
-    sets = (ConditionalData,)
-    rank = Rank.CLOSED_FORM
 
     def applies(self, task: Task) -> Rows:
         rows = scalar_rows(task) & task.form.is_affine
@@ -70,7 +65,6 @@ class ConditionalTail(ConditionalMean):
 
     name = "conditional-tail"
     reference = "van Eekelen (2024), Proposition 6"
-    operators = ("probability",)
 
     def applies(self, task: Task) -> Rows:
         rows = scalar_rows(task) & task.form.is_affine & task.form.linear.numeric
@@ -97,8 +91,6 @@ class ConditionalBall(Rule):
     name = "conditional-mean"
     reference = "van Eekelen (2024), Proposition 1, for vectors"
     needs = "an affine expression given a half-space that holds the mean, for a covariance"
-    sets = (ConditionalData,)
-    rank = Rank.CLOSED_FORM + 10
 
     def applies(self, task: Task) -> Rows:
         own, base = task.set, task.set.base

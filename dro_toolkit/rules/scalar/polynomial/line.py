@@ -12,7 +12,7 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.bounds.three_point import largest_mad
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.joint import blocks

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -18,7 +17,8 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.messages import COLLAPSED, INFINITE
 from dro_toolkit.rules.scalar.polynomial import suprema
 from dro_toolkit.rules.scalar.polynomial.cells import is_delicate, least_margin
@@ -27,8 +27,6 @@ from dro_toolkit.rules.scalar.polynomial.line import Line, coordinate_of, line_a
 from dro_toolkit.rules.scalar.polynomial.payoffs import is_polynomial, patches, piecewise
 from dro_toolkit.rules.scalar.polynomial.squares import cvar_squares, squares
 from dro_toolkit.rules.support.box import largest_on_box
-from dro_toolkit.set_data.conditional import ConditionalData
-from dro_toolkit.set_data.moments import MomentsData
 
 
 class SumOfSquares(Rule):
@@ -49,9 +47,6 @@ class SumOfSquares(Rule):
     name = "sum-of-squares"
     reference = "van Eekelen (2024), Section 3.3"
     needs = "a piecewise polynomial of one coordinate, given an event on that coordinate"
-    operators: ClassVar[tuple[str, ...]] = ("expectation", "probability", "cvar", "quantile")
-    sets = (MomentsData, ConditionalData)
-    rank = Rank.COMPACT - 10
 
     def applies(self, task: Task) -> Rows:
         rows = scalar_rows(task) & is_polynomial(task.form)
@@ -88,7 +83,7 @@ class SumOfSquares(Rule):
         line = line_at(task)
         payoff = piecewise(task.form, line)
         if task.operator == "probability":
-            payoff = payoff.nonnegative(bool(task.options.get("strict")))
+            payoff = payoff.nonnegative(task.options.strict)
         elif task.operator == "quantile":
             _, unit, _ = suprema.standardised(line, payoff)
             level = suprema.quantile(line, payoff, task.eps[0]) - 1e-6 * unit
@@ -118,7 +113,7 @@ def with_collapse(part: Counterpart, task: Task) -> Counterpart:
         line = line_at(task, row)
         payoff = piecewise(task.form.take(np.array([row])), line)
         if task.operator == "probability":
-            payoff = payoff.nonnegative(bool(task.options.get("strict")))
+            payoff = payoff.nonnegative(task.options.strict)
         most, unit = suprema.ceiling(line, payoff), suprema.standardised(line, payoff)[1]
         varies = most > -suprema.ceiling(line, payoff * -1.0)
         if line.conditional and varies and part.value.constant[row] >= most - 1e-9 * unit:
@@ -162,7 +157,7 @@ def _values(task: Task) -> Floats:
 
 def _worst(task: Task, row: int, line: Line, payoff: Piecewise) -> float:
     if task.operator == "probability":
-        return suprema.probability(line, payoff, bool(task.options.get("strict")))
+        return suprema.probability(line, payoff, task.options.strict)
     if task.operator == "expectation":
         return suprema.expectation(line, payoff)
     search = suprema.cvar if task.operator == "cvar" else suprema.quantile

@@ -13,13 +13,12 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.polynomial.cells import Cell, is_delicate
 from dro_toolkit.rules.scalar.polynomial.line import Line, line_at, scalar_rows
 from dro_toolkit.rules.scalar.polynomial.payoffs import MAX_PATCHES, Patch, patches
 from dro_toolkit.rules.scalar.polynomial.squares import exact_means, squares
-from dro_toolkit.set_data.conditional import ConditionalData
-from dro_toolkit.set_data.moments import MomentsData
 
 _DEFAULT_STEPS, _DEFAULT_PATTERNS, _FEWEST_STEPS = 24, 60, 4
 
@@ -35,8 +34,6 @@ class Trapezoid(Rule):
     name = "trapezoid"
     reference = "van Eekelen (2024), Section 3.3, with the Hermite-Hadamard inequality"
     needs = "a maximum of a few affine pieces of a unimodal scalar"
-    sets = (MomentsData, ConditionalData)
-    rank = Rank.LOOSE - 10
     exact = False
 
     def applies(self, task: Task) -> Rows:
@@ -65,7 +62,7 @@ class Trapezoid(Rule):
 
 def _steps(task: Task) -> int:
     """The most steps, up to those that the accuracy asks for, whose patterns fit the limit."""
-    affine, accuracy = pieces(task.form).form, task.options.get("accuracy")
+    affine, accuracy = pieces(task.form).form, task.options.accuracy
     orders = 1 if affine.linear.numeric.all() else factorial(affine.size)
     steps = min(int(np.ceil(accuracy**-0.5)), MAX_PATCHES) if accuracy else _DEFAULT_STEPS
     steps, limit = max(steps, _FEWEST_STEPS), MAX_PATCHES if accuracy else _DEFAULT_PATTERNS

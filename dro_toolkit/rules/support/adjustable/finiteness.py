@@ -14,7 +14,7 @@ from dro_toolkit.arrays import Mask
 from dro_toolkit.errors import SolveError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Task
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.adjustable import perspective
 from dro_toolkit.rules.support.adjustable.certificate import Policy, is_gentle
 from dro_toolkit.rules.support.adjustable.roots import roots

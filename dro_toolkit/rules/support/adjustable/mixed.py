@@ -9,9 +9,9 @@ import numpy as np
 
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Matrix, Vector
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.task import Task
 
 
 class ConvexPlusConcave(Rule):
@@ -24,8 +24,6 @@ class ConvexPlusConcave(Rule):
     name = "convex-concave"
     reference = "Lagrangian duality"
     needs = "a sum of convex and concave terms"
-    operators = ("value",)
-    rank = Rank.LOOSE + 50
     exact = False
     structural = True
 
@@ -47,4 +45,4 @@ class ConvexPlusConcave(Rule):
         prices = Matrix.of(concave.touches.shape, rows, cols, cp.Variable(len(rows)))
         tilt = Form(form.space, Vector.zeros(form.size), prices)
         exact = replace(task.on(concave + tilt), method="auto")
-        return dispatch.counterpart(task.on(convex - tilt)) + dispatch.counterpart(exact)
+        return task.on(convex - tilt).counterpart() + exact.counterpart()

@@ -15,9 +15,9 @@ from dro_toolkit.analysis.functions import LogSumExp, Max, Norm
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.errors import TooLargeError, UnsupportedError
-from dro_toolkit.planning import dispatch
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.rule import Rank, Rows, Rule, Task
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.adjustable import finiteness
 from dro_toolkit.rules.support.adjustable.certificate import (
     Certificate,
@@ -44,11 +44,9 @@ class Adjustable(Rule):
     polyhedron, the multipliers of the curved constraints stay static (Section 3.4).
     """
 
-    operators = ("value",)
     exact = False
     needs = "an expression that is convex in the uncertain data"
-    unit = "coefficients"
-    limit = 2_000_000
+    limit = SizeLimit(2_000_000, "coefficients")
     policy: ClassVar[Policy]
     affordable: ClassVar[float]
     """Up to this size ``method="auto"`` prefers the rule to a looser one."""
@@ -70,10 +68,10 @@ class Adjustable(Rule):
         try:
             if rows.size and (rows := rows[self.gains(task.take(rows))]).size:
                 own = task.take(rows)
-                cheap = self.size(own).sum() <= (task.options.get("max_size") or self.affordable)
+                cheap = self.size(own).sum() <= (task.options.max_size or self.affordable)
                 result[rows] = cheap or self.is_last(own.form)
         except (UnsupportedError, TooLargeError):
-            result[rows] = True  # `build` raises it again, where the dispatcher records it.
+            result[rows] = True  # `build` raises it again, where the planner records it.
         return result
 
     def is_exact(self, task: Task) -> Rows:
@@ -89,7 +87,7 @@ class Adjustable(Rule):
 
     def build(self, task: Task) -> Counterpart:
         if task.form.is_affine.all():
-            return dispatch.counterpart(task)
+            return task.counterpart()
         return finiteness.checked(self._counterpart, task, self.policy)
 
     def _counterpart(self, task: Task) -> Counterpart:
@@ -107,7 +105,7 @@ class Adjustable(Rule):
                 (rows, Counterpart.of(value, certificate.programme.constraints, note=note))
             )
         whole = Counterpart.gather(task.size, parts)
-        if count := task.options.get("eliminate"):
+        if count := task.options.eliminate:
             return replace(
                 whole, note=f"{whole.note} Up to {count} multipliers eliminated.".strip()
             )
@@ -127,7 +125,7 @@ class Adjustable(Rule):
         return pivoted(form, Max if self.policy is not Policy.LINEAR else (Max, LogSumExp))
 
 
-class Quadratic(Adjustable):
+class QuadraticPolicy(Adjustable):
     """Multipliers that are quadratic in the slope of each Euclidean norm or sum of squares. Safe.
 
     One semidefinite cone for each norm and facet (Roos 2021, (2.32)). Other terms are treated as
@@ -136,10 +134,9 @@ class Quadratic(Adjustable):
 
     name = "quadratic"
     reference = "Roos (2021), Theorem 2.1 with the quadratic rule (2.32)"
-    rank = Rank.LOOSE + 60
     policy = Policy.QUADRATIC
     affordable = 3000
-    limit = 300_000
+    limit = SizeLimit(300_000, "coefficients")
 
     def gains(self, task: Task) -> Mask:
         # Open solvers do not take integers beside semidefinite cones.
@@ -166,7 +163,6 @@ class LiftedCone(Adjustable):
 
     name = "lifted-cone"
     reference = "Roos (2021), Theorem 2.1 with the lifted rule (2.11)"
-    rank = Rank.LOOSE + 61
     policy = Policy.CONE
     affordable = 20_000
 
@@ -186,7 +182,6 @@ class Lifted(Adjustable):
 
     name = "lifted"
     reference = "Roos (2021), Theorem 3.3"
-    rank = Rank.LOOSE + 62
     policy = Policy.LIFTED
     affordable = 100_000
 
@@ -206,7 +201,6 @@ class Linear(Adjustable):
 
     name = "ldr"
     reference = "Roos (2021), Theorem 3.2"
-    rank = Rank.LOOSE + 63
     policy = Policy.LINEAR
     affordable = 200_000
 
@@ -227,10 +221,9 @@ class Static(Adjustable):
 
     name = "static"
     reference = "Roos (2021), Theorem 3.7"
-    rank = Rank.LOOSE + 64
     policy = Policy.STATIC
     affordable = np.inf
-    limit = 10_000_000
+    limit = SizeLimit(10_000_000, "coefficients")
 
     def gains(self, task: Task) -> Mask:
         return _has_finite_slopes(task.form)
@@ -241,7 +234,7 @@ _KNOWN: WeakKeyDictionary[Space, dict[Hashable, Slacks]] = WeakKeyDictionary()
 
 def _slacks(task: Task, policy: Policy) -> Slacks:
     """The support of the rows. Each rule asks for it to find its size, so it is kept."""
-    count, static = task.options.get("eliminate", 0), policy is Policy.STATIC
+    count, static = task.options.eliminate, policy is Policy.STATIC
     if static and count:
         raise UnsupportedError(
             "The rule 'static' has no adjustable multipliers to eliminate. Leave eliminate out, "

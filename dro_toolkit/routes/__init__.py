@@ -1,0 +1,45 @@
+"""For each kind of set and each operator, the rules in the order in which they are tried."""
+
+from dro_toolkit.planning.planner import Planner
+from dro_toolkit.planning.route import Routes
+from dro_toolkit.routes import (
+    covariance,
+    general,
+    mean_mad,
+    mean_region,
+    moments,
+    samples,
+    shape,
+    support,
+)
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.interval_mad import IntervalMADData
+from dro_toolkit.set_data.mean_dispersion import DispersionData
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.moments import MomentsData
+from dro_toolkit.set_data.samples import DivergenceData, WassersteinData
+from dro_toolkit.set_data.second_moments import ChebyshevData, DelageYeData
+from dro_toolkit.set_data.shape import ShapeData
+from dro_toolkit.set_data.supports import BudgetData, ConicData, EllipsoidData, SupportData
+
+ROUTES: Routes = {
+    None: general.SEVERAL_SETS,
+    SetData: general.ANY_SET,
+    MeanMADData: mean_mad.MEAN_MAD,
+    ChebyshevData: covariance.CHEBYSHEV,
+    IntervalMADData: mean_region.INTERVAL_MAD,
+    DelageYeData: mean_region.DELAGE_YE,
+    MomentsData: moments.MOMENTS,
+    ConditionalData: moments.CONDITIONAL,
+    DispersionData: moments.MEAN_DISPERSION,
+    ShapeData: shape.SHAPE,
+    WassersteinData: samples.WASSERSTEIN,
+    DivergenceData: samples.DIVERGENCE,
+    SupportData: support.SUPPORT,
+    BudgetData: support.BUDGET,
+    EllipsoidData: support.ELLIPSOID,
+    ConicData: support.CONIC,
+}
+
+PLANNER = Planner(ROUTES)

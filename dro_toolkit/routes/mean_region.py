@@ -1,0 +1,81 @@
+"""Routes for the sets whose mean is not fixed: `IntervalMAD` and `DelageYe`."""
+
+from dro_toolkit.planning.route import Route
+from dro_toolkit.planning.task import Tier
+from dro_toolkit.routes.general import JOINT_EXACTLY, LOOSE_CVAR, THROUGH_CVAR, worst_value
+from dro_toolkit.rules.mean_region.affine import (
+    EllipsoidTail,
+    IntervalTail,
+    QuantileIsCVaR,
+    SquareOfAffine,
+)
+from dro_toolkit.rules.mean_region.events import WorstProbability
+from dro_toolkit.rules.mean_region.means import BestMean, LargestMean
+from dro_toolkit.rules.mean_region.prices import (
+    PricedPieces,
+    PricedScalar,
+    PricedScenarios,
+    SeparateTerms,
+)
+from dro_toolkit.rules.mean_region.quadratics import (
+    QuadraticOfAggregate,
+    QuadraticOfVector,
+    QuadraticWithoutSupport,
+)
+from dro_toolkit.rules.mean_region.shift import OnSupport, ShiftEllipsoid, ShiftIndependent
+from dro_toolkit.rules.reductions.certain_events import CertainEvent
+from dro_toolkit.rules.reductions.cvar import Threshold
+from dro_toolkit.rules.reductions.marginals import Marginals
+from dro_toolkit.rules.reductions.markov import Markov
+from dro_toolkit.rules.reductions.sets import Certain, Relax
+from dro_toolkit.rules.reductions.splitting import Components, Termwise
+
+INTERVAL_MAD = {
+    "expectation": Route(
+        exact=[
+            Certain(), LargestMean(), BestMean(), SeparateTerms(), Components(),
+            PricedScalar(), PricedPieces(), Marginals(), PricedScenarios(),
+        ],
+        whole=[ShiftIndependent(), PricedPieces(), PricedScenarios()],
+        loose=[Termwise(), Relax(), OnSupport()],
+    ),
+    "cvar": Route(
+        exact=[Certain(), IntervalTail(), Components(), Threshold()],
+        whole=[ShiftIndependent(), IntervalTail(), Threshold(Tier.WHOLE)],
+        loose=[*LOOSE_CVAR, OnSupport()],
+    ),
+    "quantile": Route(
+        exact=[Certain(), IntervalTail(), *JOINT_EXACTLY],
+        whole=[ShiftIndependent(), IntervalTail(), *THROUGH_CVAR],
+        loose=[Relax()],
+    ),
+    "probability": Route(
+        exact=[CertainEvent(), WorstProbability()],
+        whole=[WorstProbability()],
+        loose=[Markov(), Relax()],
+    ),
+    "value": worst_value(),
+}  # fmt: skip
+
+DELAGE_YE = {
+    "expectation": Route(
+        exact=[
+            Certain(), LargestMean(), BestMean(), SquareOfAffine(), QuadraticOfAggregate(),
+            QuadraticOfVector(),
+        ],
+        whole=[SquareOfAffine(), QuadraticWithoutSupport()],
+        loose=[Termwise(), ShiftEllipsoid(), Relax(), OnSupport()],
+    ),
+    "cvar": Route(
+        exact=[Certain(), EllipsoidTail(), Threshold()],
+        whole=[EllipsoidTail(), Threshold(Tier.WHOLE)],
+        loose=[Termwise(), Threshold(Tier.LOOSE), ShiftEllipsoid(), Relax(), OnSupport()],
+    ),
+    "quantile": Route(
+        exact=[Certain(), EllipsoidTail(), QuantileIsCVaR(), *JOINT_EXACTLY],
+        whole=[EllipsoidTail(), *THROUGH_CVAR],
+        loose=[ShiftEllipsoid(), Relax()],
+    ),
+    "probability": Route(exact=[CertainEvent(), WorstProbability()], loose=[Markov(), Relax()]),
+    "value": worst_value(),
+}  # fmt: skip

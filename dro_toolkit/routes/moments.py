@@ -1,0 +1,86 @@
+"""Routes for `Moments`, `MeanDispersion`, and the laws of any set given an event."""
+
+from dro_toolkit.planning.route import Route
+from dro_toolkit.planning.task import Tier
+from dro_toolkit.routes.general import (
+    ANY_SET,
+    JOINT_EXACTLY,
+    KNOWN_MEAN,
+    LOOSE_CVAR,
+    THROUGH_CVAR,
+    worst_value,
+)
+from dro_toolkit.rules.eventwise.polyhedral import ConicDual
+from dro_toolkit.rules.reductions.certain_events import CertainEvent
+from dro_toolkit.rules.reductions.conditioning import Unaffected, WorstPoint
+from dro_toolkit.rules.reductions.cvar import Threshold
+from dro_toolkit.rules.reductions.markov import Markov
+from dro_toolkit.rules.reductions.mean import Jensen
+from dro_toolkit.rules.reductions.sets import Certain, Relax
+from dro_toolkit.rules.reductions.splitting import Termwise
+from dro_toolkit.rules.samples.conditioning import SamplesInEvent
+from dro_toolkit.rules.scalar.polynomial.chords import Chords
+from dro_toolkit.rules.scalar.polynomial.closed_forms import (
+    ConditionalBall,
+    ConditionalMean,
+    ConditionalTail,
+)
+from dro_toolkit.rules.scalar.polynomial.rules import SumOfSquares
+from dro_toolkit.rules.scalar.polynomial.trapezoid import Trapezoid
+
+MOMENTS = {
+    "expectation": Route(
+        exact=[*KNOWN_MEAN, SumOfSquares(), Jensen(), Chords()],
+        whole=[Jensen()],
+        loose=[Trapezoid(), Chords(), Termwise(), Relax()],
+    ),
+    "cvar": Route(
+        exact=[Certain(), SumOfSquares(), Threshold()],
+        whole=[Threshold(Tier.WHOLE)],
+        loose=LOOSE_CVAR,
+    ),
+    "quantile": Route(
+        exact=[Certain(), SumOfSquares(), *JOINT_EXACTLY], whole=THROUGH_CVAR, loose=[Relax()]
+    ),
+    "probability": Route(exact=[CertainEvent(), SumOfSquares()], loose=[Markov(), Relax()]),
+    "value": worst_value(),
+}
+
+MEAN_DISPERSION = ANY_SET | {
+    "expectation": Route(
+        exact=[*KNOWN_MEAN, Jensen(), ConicDual()], whole=[ConicDual()], loose=[Termwise(), Relax()]
+    ),
+    "probability": Route(
+        exact=[CertainEvent(), ConicDual()], whole=[ConicDual()], loose=[Markov(), Relax()]
+    ),
+}
+
+_WITHOUT_EVENT = [Unaffected(), SamplesInEvent()]
+"""Where the conditional laws are an ordinary set."""
+
+CONDITIONAL = {
+    "expectation": Route(
+        exact=[
+            Certain(), *_WITHOUT_EVENT, ConditionalMean(), ConditionalBall(), SumOfSquares(),
+            ConicDual(), Chords(), WorstPoint(),
+        ],
+        whole=[ConicDual()],
+        loose=[Trapezoid(), Chords(), Termwise(), Relax(), WorstPoint()],
+    ),
+    "cvar": Route(
+        exact=[Certain(), *_WITHOUT_EVENT, SumOfSquares(), Threshold(), WorstPoint()],
+        whole=[Threshold(Tier.WHOLE)],
+        loose=[*LOOSE_CVAR, WorstPoint()],
+    ),
+    "quantile": Route(
+        exact=[Certain(), *_WITHOUT_EVENT, SumOfSquares(), *JOINT_EXACTLY, WorstPoint()],
+        whole=THROUGH_CVAR,
+        loose=[Relax(), WorstPoint()],
+    ),
+    "probability": Route(
+        exact=[CertainEvent(), *_WITHOUT_EVENT, ConditionalTail(), SumOfSquares(), ConicDual()],
+        whole=[ConicDual()],
+        loose=[Markov(), Relax()],
+    ),
+    "value": worst_value(first=[SamplesInEvent()]),
+}  # fmt: skip
