@@ -32,6 +32,18 @@ class Facet(NamedTuple):
     landmarks: Floats
 
 
+class _GridOptimum(NamedTuple):
+    """The worst case when each ``a_i @ u`` is confined to a grid where ``f_i`` counts."""
+
+    value: float
+    masses: Floats
+    """The probability of each point of the grids, laid end to end; 0 where it adds nothing."""
+    moments: list[Floats]
+    """For each facet, the second moments of ``(u, 1)`` on the event that it counts."""
+    parabolas: Floats
+    """For each facet, the coefficients of 1, ``q`` and ``q^2`` that price its moments."""
+
+
 def maximise(normals: Floats, facets: Sequence[Facet], correlated: bool) -> Worst:
     """``u`` has mean 0 and unit variances; it is uncorrelated unless ``correlated`` allows it.
 
@@ -42,23 +54,16 @@ def maximise(normals: Floats, facets: Sequence[Facet], correlated: bool) -> Wors
     if size <= 0:
         return Worst(0.0, np.zeros((1, normals.shape[1])), np.ones(1))
     for _ in range(_ROUNDS):
-        heights = [f.function(q) / size for f, q in zip(facets, grids, strict=True)]
-        parabolas = cp.Variable((len(facets), 3))
-        rows = sp.block_diag([_powers(q) for q in grids], format="csr")
-        damping = 1 / (1 + np.concatenate(grids) ** 2)
-        above = rows @ cp.vec(parabolas, order="C") >= np.concatenate(heights) * damping
-        cost, cones = cheapest_quadratic(normals, parabolas, correlated)
-        value = solvers.solve(cp.Problem(cp.Minimize(cost), [above, *cones]), "a worst case")
+        heights = np.concatenate([f.function(q) for f, q in zip(facets, grids, strict=True)]) / size
+        best = _on_grids(normals, grids, heights, correlated)
         found = [
             _refined(facet, grid, parabola * size)
-            for facet, grid, parabola in zip(facets, grids, parabolas.value, strict=True)
+            for facet, grid, parabola in zip(facets, grids, best.parabolas, strict=True)
         ]
         lift = max(0, *(excess for _, excess in found)) / size
         if lift <= _TOLERANCE:
-            duals = above.dual_value * (np.concatenate(heights) > 0)
-            masses = np.where(duals > 1e-7, duals * damping, 0)
-            law = _law(normals, grids, masses, [cone.dual_value for cone in cones[1:]])
-            return Worst(size * (value + lift * (1 + normals.shape[1])), *law)
+            law = _law(normals, grids, best.masses, best.moments)
+            return Worst(size * (best.value + lift * (1 + normals.shape[1])), *law)
         grids = [
             finer if excess > 0.1 * _TOLERANCE * size else grid
             for grid, (finer, excess) in zip(grids, found, strict=True)
@@ -92,6 +97,34 @@ def quadratic_part(order: int, correlated: bool) -> cp.Expression:
     if correlated and order > 1:
         return cp.diag(cp.Variable(order))
     return cp.Variable((order, order), symmetric=True)
+
+
+def _on_grids(
+    normals: Floats, grids: list[Floats], heights: Floats, correlated: bool
+) -> _GridOptimum:
+    """Share the moments of ``(u, 1)`` among the facets, and each facet's among its grid.
+
+    The masses are the variables, and the parabolas are read off as prices. With the parabolas as
+    variables, the close points of a refined grid are nearly parallel active inequalities, on which
+    the solver stalls. Here they are columns, and a facet has three equations however fine its grid.
+    A variable is a mass times ``1 + q^2``, so that it is of order one at most.
+    """
+    order, damping = normals.shape[1], 1 / (1 + np.concatenate(grids) ** 2)
+    shares = cp.Variable(len(heights), nonneg=True)
+    rest, *moments = (cp.Variable((order + 1, order + 1), PSD=True) for _ in range(len(grids) + 1))
+    along = [
+        cp.hstack([moment[-1, -1], normal @ moment[:-1, -1], normal @ moment[:-1, :-1] @ normal])
+        for normal, moment in zip(normals, moments, strict=True)
+    ]
+    matched = sp.block_diag([_powers(q).T for q in grids], "csr") @ shares == cp.hstack(along)
+    i, j = np.triu_indices(order + 1)
+    known = (i == j) | (j == order) | (not correlated)
+    whole = sum(moments, rest)[i[known], j[known]] == 1.0 * (i == j)[known]
+    problem = cp.Problem(cp.Maximize((heights * damping) @ shares), [matched, whole])
+    value = solvers.solve(problem, "a worst case")
+    masses = np.where((shares.value > 1e-7) & (heights > 0), shares.value * damping, 0)
+    parabolas = matched.dual_value.reshape(-1, 3)
+    return _GridOptimum(value, masses, [moment.value for moment in moments], parabolas)
 
 
 def _powers(q: Floats) -> Floats:

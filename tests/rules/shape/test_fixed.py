@@ -94,6 +94,15 @@ def test_leaving_a_polytope(seed):
     assert 1 - inside == approx(atom.value, abs=2e-5)
 
 
+def test_leaving_a_polytope_does_not_depend_on_rounding():
+    case, rng = instance(0, 2), np.random.default_rng(0)
+    truth = oracle.worst_probability(case.A, case.b, *case.data)
+    for A in case.A * (1 + 1e-14 * rng.uniform(-1, 1, (8, *case.A.shape))):
+        atom = dro.sup_probability(cp.max(A @ case.z - case.b) >= 0)
+        assert dro.explain(atom).exact
+        assert atom.value == approx(truth, abs=2e-5)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_intervals_on_either_side_of_the_mode(seed):
     case = instance(seed, 1)
@@ -114,7 +123,7 @@ def test_polytope_without_the_mode_is_safe_and_uses_the_shape(seed):
     atom = dro.sup_probability(event)
     truth = oracle.worst_probability(case.A, b, *case.data, inside=True)
     assert not dro.explain(atom).exact
-    assert truth - 1e-7 <= atom.value <= dro.sup_probability(event, method="relax").value
+    assert truth - 1e-7 <= atom.value <= dro.sup_probability(event, method="relax").value + 1e-7
     leaving = oracle.worst_probability(case.A, b, *case.data)
     assert 1 - dro.inf_probability(event).value >= leaving - 1e-6
 
