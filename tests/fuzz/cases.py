@@ -1,4 +1,7 @@
-"""Random small models against brute force: ``python -m tests.fuzz.cases FIRST COUNT``."""
+"""Random small models against brute force: ``python -m tests.fuzz.cases FIRST COUNT``.
+
+Names of families after ``COUNT`` keep only the seeds that draw one of them.
+"""
 
 import sys
 import time
@@ -36,13 +39,14 @@ class Place:
         return self.shaped(self.scale * u)
 
 
+def _family(rng):
+    return list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7, 8, 8, 9, 10, 11, 12])]
+
+
 class Case:
     def __init__(self, seed):
         rng = np.random.default_rng(seed)
-        self.seed, self.family = (
-            seed,
-            list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7, 8, 9])],
-        )
+        self.seed, self.family = seed, _family(rng)
         n = int(rng.integers(1, FAMILIES[self.family] + 1))
         shape = [(n,), (n,), (n, 1), (1, n), () if n == 1 else (n,)][rng.integers(5)]
         self.plain = rng.random() < 0.5
@@ -206,9 +210,11 @@ def _described(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    first, count = map(int, sys.argv[1:])
+    first, count = map(int, sys.argv[1:3])
     tally = Counter()
     for seed in range(first, first + count):
+        if sys.argv[3:] and _family(np.random.default_rng(seed)).__name__ not in sys.argv[3:]:
+            continue
         start = time.process_time()
         try:
             tally[check(seed)] += 1

@@ -5,6 +5,7 @@ looks at finitely many points only, so its result is never above the true suprem
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -104,7 +105,11 @@ def mean_mad(rng, n, place, independent=False):
     ]
     if not independent or n == 1:
         return own, Search(mesh(axes), moments)
+    return own, _products(rng, axes, moments)
 
+
+def _products(rng, axes, moments):
+    """Some laws of independent coordinates; ``moments(u, i)`` gives the conditions on the i-th."""
     laws = []
     for k in range(6):  # The most and the least spread marginals, then other extreme ones.
         law = np.ones(1)
@@ -116,7 +121,7 @@ def mean_mad(rng, n, place, independent=False):
             )
             law = np.kron(law, found.x)
         laws.append(law)
-    return own, Search(mesh(axes), laws=np.array(laws), separate=True)
+    return Search(mesh(axes), laws=np.array(laws), separate=True)
 
 
 def independent(rng, n, place):
@@ -157,6 +162,87 @@ def chebyshev(rng, n, place):
     if at_most:
         search.holds = lambda points, weights: None
     return own, search
+
+
+def mean_dispersion(rng, n, place):
+    lower, upper = _ranges(rng, n, rng.choice([0, 0, 0.5, 1]))
+    mix = np.vstack([np.eye(n), rng.choice([1, -1, 0.5], (rng.integers(2), n))])
+    symbolic, numeric = [
+        (lambda u: cp.abs(mix @ u), lambda u: np.abs(mix @ u)),
+        (lambda u: cp.square(mix @ u), lambda u: (mix @ u) ** 2),
+        (lambda u: cp.square(cp.pos(u)), lambda u: np.maximum(u, 0) ** 2),
+        (lambda u: cp.pos(mix @ u - 0.25), lambda u: np.maximum(mix @ u - 0.25, 0)),
+        (lambda u: cp.norm(u, 2), lambda u: np.linalg.norm(u, axis=0, keepdims=True)),
+        (lambda u: cp.norm(u, 1), lambda u: np.abs(u).sum(axis=0, keepdims=True)),
+    ][rng.integers(6)]
+    bound = rng.choice([0.05, 0.3, rng.uniform(0.1, 1.5)], len(numeric(np.zeros((n, 1)))))
+    own = dro.MeanDispersion(
+        place.at(0),
+        lambda z: cp.vec(symbolic((cp.vec(z, order="C") - place.centre) / place.scale), order="C"),
+        bound,
+        lower=place.at(lower),
+        upper=place.at(upper),
+    )
+    axes = [_axis(a, b, 301 if n == 1 else 25) for a, b in zip(lower, upper, strict=True)]
+    return own, Search(mesh(axes), lambda u: ([*u.T], [0] * n, [*numeric(u.T)], [*bound]))
+
+
+def interval_mad(rng, n, place, independence=0.25):
+    """Deviations are measured from 0, which may be anywhere in the interval of the mean."""
+    lower, upper = _ranges(rng, n, rng.choice([0, 0, 0.4]))
+    low, high = rng.choice([0, 0.1, 0.25], (2, n)) * [[-1], [1]]
+    mad = rng.choice([0, 0.05, 0.5, rng.uniform(0.1, 0.9), 3], n, p=[0.08, 0.1, 0.2, 0.52, 0.1])
+    independent = bool(rng.random() < independence)
+
+    def moments(u, i=slice(None)):
+        caps = np.hstack([high[i], -low[i], mad[i]])
+        return [], [], [*u.T, *-u.T, *np.abs(u.T)], [*caps]
+
+    own = dro.IntervalMAD(
+        place.at(low),
+        place.at(high),
+        place.size(mad),
+        place.at(lower),
+        place.at(upper),
+        center=place.at(0),
+        independent=independent,
+    )
+    steps = {1: 301, 2: 13, 3: 3}[n]
+    axes = [
+        _axis(a, b, steps) if d else np.zeros(1) for a, b, d in zip(lower, upper, mad, strict=True)
+    ]
+    if independent and n > 1:
+        return own, _products(rng, axes, moments)
+    return own, Search(mesh(axes), moments)
+
+
+def delage_ye(rng, n, place):
+    """In the plane both conditions are discs, and the search keeps to a polygon inside each."""
+    lower, upper = _ranges(rng, n, rng.choice([1, 1, 0.5, 0]))
+    std = rng.choice([0, 0.3, 0.8], n, p=[0.08, 0.42, 0.5])
+    cov = np.outer(std, std) * np.where(np.eye(n), 1, rng.choice([0, 0.3, -0.6]))
+    gamma1, gamma2 = rng.choice([0, 0.05, 0.5, 2]), rng.choice([0.6, 1, 1.5])
+    varies = std > 0
+    whiten = np.linalg.inv(np.linalg.cholesky(cov[varies][:, varies]))
+    angles = np.linspace(0, 2 * np.pi, 96, endpoint=False)
+    normals = np.column_stack([np.cos(angles), np.sin(angles)]) / np.cos(np.pi / len(angles))
+
+    def moments(u):
+        w = whiten @ u.T[varies]
+        if len(w) < 2:
+            means, squares = [*w, *-w], [*w**2]
+        else:  # The larger eigenvalue of [[a, b], [b, c]] is (a + c) / 2 + |((a - c) / 2, b)|.
+            means = [*normals @ w]
+            squares = [*(w**2).mean(axis=0) + normals @ [(w[0] ** 2 - w[1] ** 2) / 2, w[0] * w[1]]]
+        return [], [], means + squares, [np.sqrt(gamma1)] * len(means) + [gamma2] * len(squares)
+
+    scaled = cov * np.outer(place.scale, place.scale)
+    own = dro.DelageYe(
+        place.at(0), scaled, gamma1, gamma2, lower=place.at(lower), upper=place.at(upper)
+    )
+    near = np.sinh(np.linspace(-3.5, 3.5, 801 if n == 1 else 29))
+    axes = [np.unique(np.clip(s * near, a, b)) for s, a, b in zip(std, lower, upper, strict=True)]
+    return own, Search(mesh(axes), moments)
 
 
 def wasserstein(rng, n, place):
@@ -252,7 +338,8 @@ def moments(rng, n, place):
 
 def conditional(rng, n, place):
     """The weights are those of the base law, divided by the probability of the event."""
-    base, search = (mean_mad if rng.random() < 0.5 else chebyshev)(rng, n, place)
+    bases = mean_mad, chebyshev, mean_dispersion, partial(interval_mad, independence=0), delage_ye
+    base, search = bases[rng.integers(len(bases))](rng, n, place)
     level, side = rng.choice([-0.45, -0.2, 0.1]), rng.choice([1, -1])
     edge = place.centre[0] + side * place.scale[0] * level
     own = dro.Conditional(base, lambda z: [side * cp.vec(z, order="C")[0] >= side * edge])
@@ -292,5 +379,8 @@ FAMILIES = {
     moments: 1,
     conditional: 2,
     pair: 2,
+    mean_dispersion: 2,
+    interval_mad: 3,
+    delage_ye: 2,
 }
 """Each family with its largest dimension."""
