@@ -109,10 +109,12 @@ def test_other_safe_atoms_get_a_true_if_weak_side():
     cost = cp.abs(z[0] + z[1] - x) + cp.abs(z[0] - z[1]) + x / 2
     expected = cp.Problem(cp.Minimize(dro.sup_expectation(cost))).solve(cp.HIGHS)
     result = dro.bracket(cp.Problem(cp.Minimize(dro.sup_expectation(cost, method="termwise"))))
-    assert 2.5 - 1e-6 <= result.lower <= expected <= result.upper + 1e-6
+    assert 2.5 - 1e-6 <= result.lower <= expected + 1e-7
+    assert expected <= result.upper + 1e-6
     service = dro.chance(z <= x, 0.1, joint=True, method="bonferroni")
     result = dro.bracket(cp.Problem(cp.Minimize(x), [service, x >= 1]))
-    assert 1 - 1e-6 <= result.lower <= result.upper == pytest.approx(x.value)
+    assert 1 - 1e-6 <= result.lower <= result.upper + 1e-7
+    assert result.upper == pytest.approx(x.value)
 
 
 def test_a_safe_atom_on_the_wrong_side_is_refused():

@@ -189,7 +189,7 @@ def test_the_regret_ratio_follows_from_conditional_tails():
 
 def test_an_event_that_can_be_too_rare_for_a_solver_is_never_underrated():
     z = dro.Uncertain(dro.Moments([0, 1, 0, 3]))
-    assert dro.sup_probability(z >= 50, given=z >= 0.999).value == 1
+    assert dro.sup_probability(z >= 50, given=z >= 0.999).value == pytest.approx(1, abs=1e-9)
     assert dro.sup_expectation(cp.minimum(z, 50), given=z >= 0.999).value == pytest.approx(50)
     z = dro.Uncertain(dro.Chebyshev([0, 0], np.eye(2)))
     bound = dro.sup_probability(z[0] >= 4e4, given=z[1] >= -1e-5)

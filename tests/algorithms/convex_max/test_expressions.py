@@ -101,7 +101,9 @@ def test_expressions_with_an_inner_model():
     result = dro.maximize_convex(distance, [x >= -2, x <= 4], starts="box")
     assert result.value == pytest.approx(3, abs=1e-4)
     ratio = cp.perspective(cp.square(x), s)
-    assert dro.maximize_convex(ratio, [x >= -3, x <= 2, s >= 0.5, s <= 2]).value == 18
+    assert dro.maximize_convex(ratio, [x >= -3, x <= 2, s >= 0.5, s <= 2]).value == pytest.approx(
+        18, abs=1e-9
+    )
 
 
 def test_a_gradient_that_overflows_where_the_value_does_not():

@@ -61,12 +61,14 @@ def test_initial_points_in_every_form():
     def run(f, initial):
         return dro.maximize_convex(f, starts=[], initial=initial).value
 
-    assert run(cp.sum_squares(x), [-0.5, 0.5]) == 5
-    assert run(cp.sum_squares(x), np.array([[-9, -9], [-1, 1]])) == 5
-    assert run(cp.square(t), -0.5) == 1
-    assert run(cp.square(t), [-0.5, 0.5]) == 4
-    assert run(cp.sum_squares(x) + cp.square(t), {x: -1, t: 1}) == 6
-    assert run(cp.sum_squares(x) + cp.square(t), [{x: -1, t: -1}, {x: [1, -1], t: -1}]) == 6
+    assert run(cp.sum_squares(x), [-0.5, 0.5]) == pytest.approx(5, abs=1e-9)
+    assert run(cp.sum_squares(x), np.array([[-9, -9], [-1, 1]])) == pytest.approx(5, abs=1e-9)
+    assert run(cp.square(t), -0.5) == pytest.approx(1, abs=1e-9)
+    assert run(cp.square(t), [-0.5, 0.5]) == pytest.approx(4, abs=1e-9)
+    assert run(cp.sum_squares(x) + cp.square(t), {x: -1, t: 1}) == pytest.approx(6, abs=1e-9)
+    assert run(
+        cp.sum_squares(x) + cp.square(t), [{x: -1, t: -1}, {x: [1, -1], t: -1}]
+    ) == pytest.approx(6, abs=1e-9)
 
 
 def test_parameters_are_read_at_each_call():

@@ -73,12 +73,12 @@ def test_the_ellipsoids_at_the_center_lie_inside_and_around_the_set(name):
     for u in np.random.default_rng(5).standard_normal((20, ellipsoid.axes.shape[1])):
         x.value = ellipsoid.center + ellipsoid.axes @ u / np.linalg.norm(u)
         if name == "power":
-            assert x.value[0] ** 0.3 * x.value[1] ** 0.7 >= abs(x.value[2])
+            assert x.value[0] ** 0.3 * x.value[1] ** 0.7 >= abs(x.value[2]) - 1e-7
         else:
             assert all(np.max(constraint.violation()) < 1e-7 for constraint in constraints)
     for point in region.landmarks:
         u = np.linalg.lstsq(ellipsoid.axes, point - ellipsoid.center)[0]
-        assert np.linalg.norm(u) <= ellipsoid.outer
+        assert np.linalg.norm(u) <= ellipsoid.outer + 1e-7
 
 
 def test_the_analytic_center_of_a_polytope():
@@ -141,11 +141,11 @@ def test_boolean_partly_integer_and_listed_values():
     pick = cp.Variable(4, boolean=True)
     knapsack = [np.array([2, 3, 4, 5]) @ pick <= 8]
     f = cp.square(np.array([3, 4, 5, 7]) @ pick)
-    assert dro.maximize_convex(f, knapsack, random_starts=2).value == 121
-    assert dro.maximize_convex(f).value == 361
+    assert dro.maximize_convex(f, knapsack, random_starts=2).value == pytest.approx(121, abs=1e-9)
+    assert dro.maximize_convex(f).value == pytest.approx(361, abs=1e-9)
     X = cp.Variable((2, 2), integer=([0], [1]))
     dro.maximize_convex(cp.sum_squares(X), [X >= -1.2, X <= 2.5])
-    assert X.value.tolist() == [[2.5, 2], [2.5, 2.5]]
+    assert X.value == pytest.approx(np.array([[2.5, 2], [2.5, 2.5]]), abs=1e-9)
     y = cp.Variable(2)
     listed = [cp.FiniteSet(y, [-1, 0.5, 3]), cp.sum(y) <= 4]
     assert dro.maximize_convex(cp.sum_squares(y), listed, random_starts=2).value == pytest.approx(

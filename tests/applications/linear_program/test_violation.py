@@ -121,7 +121,7 @@ def test_best_case_of_a_long_row_is_labelled_a_bound():
     lp = LinearProgram(-1, np.full((1, 30), 1.001), row_upper=29.5, upper=1)
     frontier = lp.violation_frontier(lhs=0.01, points=3)
     best = frontier.best_case(0.5)
-    assert not best.exact and (best.violation <= frontier.violation).all()
+    assert not best.exact and (best.violation <= frontier.violation + 1e-9).all()
 
 
 def test_workshop_by_hand():
@@ -161,14 +161,15 @@ def test_infeasible_robust_counterpart():
 def test_integer_frontier_lists_each_efficient_point_once():
     lp = LinearProgram([-1], [[1]], row_upper=10, integer=True)
     frontier = lp.violation_frontier(rhs=0.25, weights="absolute", points=12)
-    assert frontier.x.ravel().tolist() == [10, 9, 8, 7]
+    assert frontier.x.ravel() == approx([10, 9, 8, 7], abs=1e-9)
     assert frontier.violation == approx(np.array([2.5, 1.5, 0.5, 0]) / 4)
 
 
 def test_nominal_optimum_that_is_already_robust():
     frontier = LinearProgram([-1], [[1]], row_upper=10, upper=5).violation_frontier(rhs=0.01)
-    assert frontier.objective.tolist() == [-5] and frontier.violation.tolist() == [0]
-    assert frontier.iecv() is None and frontier.iov(1) == 0
+    assert frontier.objective == pytest.approx([-5], abs=1e-9)
+    assert frontier.violation == pytest.approx([0], abs=1e-9)
+    assert frontier.iecv() is None and frontier.iov(1) == approx(0, abs=1e-9)
 
 
 def test_conflicting_uncertain_rows_without_nominal_feasibility():

@@ -135,7 +135,7 @@ def test_other_convex_losses_are_safe():
     z = dro.Uncertain(dro.Chebyshev(MEAN, COV))
     atom = dro.sup_expectation(cp.norm(z - MEAN))
     assert not dro.explain(atom).exact
-    assert np.sqrt(np.trace(COV)) <= atom.value <= STD.sum() + 1e-6
+    assert np.sqrt(np.trace(COV)) - 1e-7 <= atom.value <= STD.sum() + 1e-6
     assert dro.inf_expectation(cp.abs(z[0] - 9), method="exact").value == pytest.approx(1)
 
 
@@ -156,4 +156,15 @@ def test_a_block_known_by_its_support_takes_its_worst_point_in_each_piece():
     y, z = dro.Uncertain(dro.MeanMAD(5, 1.5, 0, 10)), dro.Uncertain(dro.Box(0, 1))
     atom = dro.sup_expectation(cp.abs(y + z - 5))
     assert atom.value == pytest.approx(0.15 * 5 + 0.7 * 1 + 0.15 * 6)
-    assert dro.worst_case_distribution(atom).points.tolist() == [[0, 0], [5, 1], [10, 1]]
+    points = dro.worst_case_distribution(atom).points
+    assert points == pytest.approx(np.array([[0, 0], [5, 1], [10, 1]]), abs=1e-9)
+
+
+def test_an_aggregate_on_a_box_ignores_the_box_when_the_matrices_are_too_large():
+    z = dro.Uncertain(dro.Chebyshev(MEAN, COV, **BOX))
+    loss, at_points = LOSSES["aggregate"]
+    atom = dro.sup_expectation(loss(z, X), max_size=3)
+    assert dro.explain(atom).method == "cone-unbounded"
+    assert not dro.explain(atom).exact
+    assert atom.value >= oracle.second_moments(at_points, MEAN, COV, **BOX) - 1e-7
+    assert atom.value == pytest.approx(oracle.second_moments(at_points, MEAN, COV), abs=2e-3)

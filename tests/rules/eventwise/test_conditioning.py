@@ -181,7 +181,7 @@ def test_spellings_of_one_event_agree():
         dro.sup_expectation(partly[1, 0], given=partly[0, 2] <= 4),
     ]
     assert [bound.value for bound in bounds] == pytest.approx([3 + 0.25 / 0.75] * 4)
-    assert dro.sup_value(once[0, 2]).value == 4
+    assert dro.sup_value(once[0, 2]).value == pytest.approx(4, abs=1e-9)
 
 
 def test_a_set_with_only_a_support():

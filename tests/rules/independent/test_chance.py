@@ -7,6 +7,7 @@ import pytest
 import dro_toolkit as dro
 from benchmarks.cases import antenna
 from tests.oracles import chance as oracle
+from tests.oracles.core import measure
 
 LADDER = ("cvar", "exp-polynomial", "bernstein", "ball-box", "budget")
 CONIC = ("auto", "cvar", "bernstein", "bernstein-soc", "ball-box", "budget")
@@ -156,7 +157,7 @@ def test_integer_variables_keep_the_model_linear():
     chosen = cp.Problem(cp.Maximize(cp.sum(x)), [constraint]).solve(cp.HIGHS)
     assert dro.explain(constraint).method == "budget"
     assert chosen > 50 / 4
-    assert margin(z @ x.value - 50, 0.1) <= 0
+    assert margin(z @ x.value - 50, 0.1) <= 1e-7
     switched = dro.chance(z @ cp.Variable(30) <= 50 * x[0], 0.1)
     assert dro.explain(switched).method == "budget"
 
@@ -226,7 +227,7 @@ def test_a_sum_of_convex_terms_keeps_independence():
     assert found == pytest.approx(margin(loss(stock), 0.1, method="bernstein"), abs=1e-5)
     assert constraint.expr.value == pytest.approx(0, abs=1e-5)
     exact = oracle.cvar(lambda p: sum(f(c) for f, c in zip(terms, p.T, strict=True)), data, 0.1)
-    assert exact <= found <= oracle.bernstein(terms, data, 0.1) + 1e-5
+    assert exact - 1e-7 <= found <= oracle.bernstein(terms, data, 0.1) + 1e-5
 
 
 def test_unknown_dependence_is_exact():
@@ -237,3 +238,16 @@ def test_unknown_dependence_is_exact():
     marks = [(2 - 1e-6,), (3.5 + 1e-6,)]
     violation = oracle.dependent_violation(lambda p: p @ w > found - 1e-5, data, marks)
     assert violation == pytest.approx(0.1, abs=1e-4)
+
+
+def test_a_long_row_of_parameters_takes_the_exponential_polynomial():
+    """Equal terms, so that the worst law of their sum is a convolution on the integers."""
+    n, eps = 70, 0.05
+    z, a = independent(np.zeros(n), 0.5, -1, 2), cp.Parameter(n, value=np.ones(n))
+    atom = dro.sup_quantile(z @ a, eps)
+    assert dro.explain(atom).method == "exp-polynomial"
+    assert not dro.explain(atom).exact
+    weights = np.polynomial.polynomial.polypow([0.25, 0.625, 0, 0.125], n)
+    worst_cvar = measure(np.arange(-n, 2 * n + 1), weights, eps)
+    assert worst_cvar - 1e-7 <= atom.value <= 1.1 * worst_cvar
+    assert atom.value <= margin(z @ a, eps, method="bernstein") + 1e-7

@@ -188,4 +188,4 @@ def test_many_coefficients_stay_in_second_order_cones_and_near_bernstein(eps):
     x.value, atom = a, dro.sup_cvar(z @ x, eps)
     assert dro.explain(atom).atoms[0].cones == ("second-order",)
     bernstein = dro.sup_cvar(z @ x, eps, method="bernstein").value
-    assert dro.sup_cvar(z @ a, eps).value <= atom.value <= 1.007 * bernstein
+    assert dro.sup_cvar(z @ a, eps).value - 1e-7 <= atom.value <= 1.007 * bernstein

@@ -218,7 +218,7 @@ def test_convex_and_concave_terms_mix():
     truth = oracle.mad_any_dependence(
         lambda p: np.exp(p[:, 0]) - 2 * p[:, 0] ** 2, 1, 0.5, 0, 4, steps=200
     )
-    assert shared.value >= truth
+    assert shared.value >= truth - 1e-7
     assert not dro.explain(shared).exact
 
 

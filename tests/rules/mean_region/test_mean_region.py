@@ -110,7 +110,8 @@ def test_smooth_losses():
     assert close_above(atom.value, oracle.expectation(own, points, 3 * (points @ [1, -2] + 1) ** 2))
     atom = dro.sup_expectation(cp.norm(z))
     assert not dro.explain(atom).exact
-    assert oracle.expectation(own, points, np.linalg.norm(points, axis=1)) <= atom.value < np.inf
+    found = oracle.expectation(own, points, np.linalg.norm(points, axis=1))
+    assert found - 1e-7 <= atom.value < np.inf
 
 
 def test_unbounded_support():

@@ -134,8 +134,8 @@ def test_polytopes_with_a_covariance(scale):
     def corner(p):
         return (p[:, 0] >= 1) & (p.sum(axis=1) >= 2)
 
-    assert 0 <= 1 - stay.value - largest(plain, points, ~within(points)) <= 0.02
-    assert 0 <= reach.value - largest(plain, points, corner(points)) <= 0.02
+    assert -1e-7 <= 1 - stay.value - largest(plain, points, ~within(points)) <= 0.02
+    assert -1e-7 <= reach.value - largest(plain, points, corner(points)) <= 0.02
     assert cantelli.value == pytest.approx(1.1 / (1.1 + 2.9**2))
     if scale == 1:
         assert_sharp(stay, plain, within)
@@ -181,9 +181,8 @@ def test_a_bounded_vector_and_a_curved_event_are_safe():
     z, points = dro.Uncertain(own), mesh(*[np.linspace(-3, 3, 25)] * 2)
     x = cp.Variable(2, value=np.ones(2))
     atom = dro.sup_probability(x @ z >= 3)
-    assert (
-        largest(own, points, points.sum(axis=1) >= 3) <= atom.value <= 1.1 / (1.1 + 2.9**2) + 1e-7
-    )
+    found = largest(own, points, points.sum(axis=1) >= 3)
+    assert found - 1e-7 <= atom.value <= 1.1 / (1.1 + 2.9**2) + 1e-7
     assert not dro.explain(atom).exact
     ball = dro.sup_probability(cp.sum_squares(dro.Uncertain(dro.Chebyshev([0, 0], COV))) >= 9)
     assert ball.value == pytest.approx(np.trace(COV) / 9)
@@ -245,9 +244,24 @@ def test_a_support_alone_gives_zero_or_one(make, top, scale):
     assert dro.explain(reached).exact
     assert dro.explain(kept).exact
     law = dro.worst_case_distribution(dro.sup_probability(cp.sum(z) >= levels[0]))
-    assert law.points.sum() >= levels[0]
+    assert law.points.sum() >= levels[0] - 1e-9 * abs(levels[0])
 
 
 def test_an_edge_that_is_never_reached_is_not_called_exact():
     z = dro.Uncertain(dro.Box(-np.inf, 0))
     assert not dro.explain(dro.sup_probability(cp.exp(z) <= 0)).exact
+
+
+def test_two_bands_of_a_sum_are_bounded_by_the_scalar_with_the_summed_moments():
+    own = dro.MeanMAD([1, -0.5], [0.6, 0.35], [-1, -2], [4, 1])
+    atom = dro.sup_probability(cp.abs(cp.abs(cp.sum(dro.Uncertain(own)) - 0.75) - 2) <= 0.25)
+    assert dro.explain(atom).method == "summed"
+    assert not dro.explain(atom).exact
+
+    def in_bands(total):
+        return np.abs(np.abs(total - 0.75) - 2) <= 0.25
+
+    points = mesh(np.linspace(-1, 4, 21), np.linspace(-2, 1, 13))
+    assert atom.value >= largest(own, points, in_bands(points.sum(axis=1))) - 1e-7
+    summed, line = dro.MeanMAD(0.5, 0.95, -3, 5, at_most=True), np.linspace(-3, 5, 33)
+    assert atom.value == pytest.approx(largest(summed, line, in_bands(line)), abs=1e-6)

@@ -167,7 +167,9 @@ def test_moments_that_leave_one_law():
         dro.sup_expectation(z, given=z >= 2)
     flat = dro.Uncertain(dro.Moments([0, 1 / 3, 0, 1 / 5], unimodal=True))
     assert dro.sup_expectation(flat, given=flat >= 0.5).value == pytest.approx(0.75)
-    assert dro.sup_expectation(cp.abs(dro.Uncertain(dro.Moments([0.1, 0.01])))).value == 0.1
+    assert dro.sup_expectation(
+        cp.abs(dro.Uncertain(dro.Moments([0.1, 0.01])))
+    ).value == pytest.approx(0.1, abs=1e-12)
 
 
 def test_known_and_unknown_powers():

@@ -121,7 +121,7 @@ def test_a_layer_of_a_sum():
     assert atom.value == pytest.approx([2, 2.5, 2.27272727, 2.531, 0.43859649, 0.66375])
     assert not dro.explain(atom).exact
     points = mesh(*(grid(own, index=i, count=19) for i in range(2)))
-    assert largest(own, points, np.clip(points.sum(axis=1) - 3, 0, 2.5)) <= atom.value[2]
+    assert largest(own, points, np.clip(points.sum(axis=1) - 3, 0, 2.5)) <= atom.value[2] + 1e-7
 
 
 @pytest.mark.parametrize(

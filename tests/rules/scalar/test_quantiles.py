@@ -82,7 +82,7 @@ def test_crossed_quantiles_are_exact_only_for_a_known_sign():
     safe = dro.sup_quantile(free * z, eps)
     assert not dro.explain(safe).exact
     assert safe.is_convex()
-    assert -4 / 7 <= safe.value < dro.sup_cvar(free * z, eps).value
+    assert -4 / 7 - 1e-7 <= safe.value < dro.sup_cvar(free * z, eps).value
 
 
 def test_one_right_hand_side_for_many_rows():

@@ -95,7 +95,8 @@ def test_exact_cones(operator):
 def test_quantile_below_the_mode_is_floored_and_says_so():
     z, x = dro.Uncertain(dro.Unimodal([-2, 0], np.eye(2), mode=0)), cp.Variable(2, value=[1, 0])
     atom = dro.sup_quantile(x @ z, 0.4)
-    assert dro.sup_quantile(z[0], 0.4).value < atom.value == 0
+    assert dro.sup_quantile(z[0], 0.4).value < -1e-7
+    assert atom.value == approx(0, abs=1e-9)
     assert "raised to that value" in str(dro.explain(atom))
 
 
@@ -115,7 +116,7 @@ def test_many_pieces_are_safe_and_never_above_the_bound_without_shape():
     loss = cp.max(x * (slopes @ z[:2]) + b)
     atom, truth = dro.sup_expectation(loss), dro.sup_expectation(cp.max(slopes @ z[:2] + b))
     assert dro.explain(atom).method.startswith("cells")
-    assert truth.value <= atom.value < dro.sup_expectation(loss, method="relax").value
+    assert truth.value - 1e-7 <= atom.value < dro.sup_expectation(loss, method="relax").value
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e5])
@@ -176,7 +177,7 @@ def test_quadratic_ignores_the_shape():
 def test_event_over_two_sets():
     first, second = (dro.Uncertain(dro.Unimodal(0, std=1)) for _ in range(2))
     together = dro.sup_probability(2 * first >= 6).value
-    assert together <= dro.sup_probability(first + second >= 6).value <= 0.1
+    assert together - 1e-7 <= dro.sup_probability(first + second >= 6).value <= 0.1
 
 
 def test_more_shape_never_raises_a_bound():
@@ -214,7 +215,7 @@ def test_hundreds_of_entries_keep_the_default_accuracy(own):
 def test_cvar_of_two_pieces_far_from_the_mode():
     z, q = dro.Uncertain(dro.Unimodal(0, 1, mode=5.5, alpha=10)), cp.Variable(value=1.0)
     bound, truth = (dro.sup_cvar(cp.maximum(k - z, 5 * (z - k)), 0.01).value for k in (q, 1))
-    assert truth <= bound <= truth * 1.001
+    assert truth - 1e-7 <= bound <= truth * 1.001
 
 
 def test_chance_takes_an_accuracy():

@@ -226,3 +226,35 @@ def test_extreme_levels(eps):
     quantile, cvar = dro.sup_quantile(z, eps).value, dro.sup_cvar(z, eps).value
     assert dro.sup_probability(z >= quantile).value == approx(eps, rel=1e-6)
     assert max(quantile, 5) < cvar < 5 + np.sqrt((1 - eps) / eps)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_two_pieces_in_the_plane_differ_along_one_direction(seed):
+    case = instance(seed, 2, 2)
+    atom = dro.sup_expectation(cp.max(case.A @ case.z - case.b))
+    assert dro.explain(atom).method == "radial"
+
+    def loss(points):
+        return (points @ case.A.T - case.b).max(axis=-1)
+
+    assert atom.value == approx(oracle.worst_expectation(loss, *case.data), abs=3e-4)
+    reached = oracle.ray_expectation(member(atom, case), loss, case.generator)
+    assert reached == approx(atom.value, abs=1e-5)
+
+
+def test_cvar_of_many_pieces_with_a_decision_is_bounded_as_a_whole():
+    case, eps, x = instance(0, 2), 0.2, cp.Variable(value=1.0)
+    angles = np.linspace(0, 2 * np.pi, 17, endpoint=False)
+    fan, mode = np.column_stack([np.cos(angles), np.sin(angles)]), case.data[3]
+    atom = dro.sup_cvar(cp.max(x * (fan @ (case.z - mode))), eps)
+    assert not dro.explain(atom).exact
+    assert dro.explain(atom).method.startswith("threshold + cells")
+
+    def at_threshold(t):
+        def excess(points):
+            return np.maximum(((points - mode) @ fan.T).max(axis=-1) - t, 0)
+
+        return t + oracle.worst_expectation(excess, *case.data) / eps
+
+    truth = minimize_scalar(at_threshold, bounds=(0, 6), options={"xatol": 0.05}).fun
+    assert truth - 1e-3 <= atom.value <= 1.1 * truth

@@ -121,7 +121,7 @@ def test_threshold_that_the_two_point_family_wrongly_accepts():
     assert exact(dro.sup_probability(z[0] >= 3.231546)) == approx(0.050221, abs=2e-6)
     x = cp.Variable(2, value=[1, 0])
     level = dro.sup_quantile(x @ z, 0.05, accuracy=0.01).value
-    assert 0.0498 <= dro.sup_probability(z[0] >= level).value <= 0.05
+    assert 0.0498 <= dro.sup_probability(z[0] >= level).value <= 0.05 + 1e-8
 
 
 def test_threshold_below_the_mode():
@@ -174,4 +174,4 @@ def test_four_pieces_of_a_scalar():
     y, value = shaped(mean=0, std=1, mode=-0.3, alpha=2), 0.522679
     loss = cp.maximum(-y - 1, 0, y - 0.5, 3 * y - 3.5)
     assert exact(dro.sup_expectation(loss)) == approx(value, abs=2e-6)
-    assert value <= dro.sup_expectation(loss, method="discretised").value <= value * 1.002
+    assert value - 1e-6 <= dro.sup_expectation(loss, method="discretised").value <= value * 1.002

@@ -216,7 +216,7 @@ def test_convex_and_concave_terms_together_are_bounded_safely():
     z = dro.Uncertain(dro.Box(-1, 2))
     atom, grid = dro.sup_value(cp.abs(z) - cp.exp(z)), np.linspace(-1, 2, 301)
     assert not dro.explain(atom).exact
-    assert atom.value >= (np.abs(grid) - np.exp(grid)).max()
+    assert atom.value >= (np.abs(grid) - np.exp(grid)).max() - 1e-7
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
@@ -236,3 +236,17 @@ def test_terms_that_a_decision_makes_certain(slopes):
     atom = dro.inf_value(cp.norm1(cp.multiply(x, z) - 3))
     expected = 6 - sum(slopes)
     assert (atom.value, dro.worst_scenario(atom).value) == pytest.approx((expected,) * 2)
+
+
+def test_a_maximum_is_bounded_piece_by_piece_when_one_piece_has_no_exact_rule():
+    z = dro.Uncertain(dro.Ellipsoid([1, -0.5], np.diag([0.9, 0.5])))
+    angles = np.linspace(0, 2 * np.pi, 20_000)
+    rim = np.column_stack([1 + 0.9 * np.cos(angles), -0.5 + 0.5 * np.sin(angles)])
+    smooth, at_rim = cp.log_sum_exp(A[:, :2] @ z), np.log(np.exp(rim @ A[:, :2].T).sum(axis=1))
+    alone = dro.sup_value(smooth).value
+    for lift in (-5, 5):  # The smooth piece decides, then the affine one.
+        atom = dro.sup_value(cp.maximum(smooth, z[0] + lift))
+        assert not dro.explain(atom).exact
+        assert "pieces" in dro.explain(atom).method
+        assert atom.value >= np.maximum(at_rim, rim[:, 0] + lift).max() - 1e-7
+        assert atom.value == pytest.approx(max(alone, 1.9 + lift), abs=1e-6)

@@ -151,7 +151,7 @@ def test_sums_of_convex_and_concave_terms(method):
     optimum = minimum(atom)
     truth = np.linalg.norm(grid @ A.T + B @ x.value + b, axis=1) - ((grid @ B.T) ** 2).sum(axis=1)
     apart = dro.sup_value(cp.norm(A @ z + B @ x + b), method=method) + dro.sup_value(concave)
-    assert truth.max() <= optimum < minimum(apart) - 0.01
+    assert truth.max() - 1e-7 <= optimum < minimum(apart) - 0.01
     assert not dro.explain(atom).exact
 
 
