@@ -16,13 +16,13 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.supports import boxed, support, supports
 from dro_toolkit.conic.cones import Cones, ConicForm, Kind, conic_form
-from dro_toolkit.conic.region import Support
+from dro_toolkit.conic.region import ConicRegion
 
 __all__ = [
     "Cones",
     "ConicForm",
+    "ConicRegion",
     "Kind",
-    "Support",
     "boxed",
     "conic_form",
     "dual_variables",

@@ -40,6 +40,16 @@ class Space:
         return _joined([np.full(s.size, np.nan) if s.mean is None else s.mean for s in self.sets])
 
     @cached_property
+    def center(self) -> Floats:
+        """The origin of each coordinate in standard units."""
+        return _joined([s.center for s in self.sets])
+
+    @cached_property
+    def spread(self) -> Floats:
+        """The standard unit of each coordinate; positive and finite."""
+        return _joined([s.spread for s in self.sets])
+
+    @cached_property
     def components(self) -> Ints:
         """Labels below ``size`` such that nothing is known about dependence across labels."""
         labels = [s.components() + start for s, start in zip(self.sets, self.starts, strict=False)]

@@ -20,7 +20,7 @@ from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.conic.cones import Cones, Kind, conic_form
-from dro_toolkit.conic.region import Support
+from dro_toolkit.conic.region import ConicRegion
 from dro_toolkit.conic.standard import standardised, without_epigraphs
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.supports import (
@@ -31,13 +31,13 @@ from dro_toolkit.set_data.supports import (
     middle_of,
 )
 
-_COMPILED: WeakKeyDictionary[SetData, Support | None] = WeakKeyDictionary()
+_COMPILED: WeakKeyDictionary[SetData, ConicRegion | None] = WeakKeyDictionary()
 
 
 class Copies(NamedTuple):
     """Separate copies of a support, as one product."""
 
-    support: Support
+    support: ConicRegion
     """Its point has one entry for each pair of an owner and a coordinate."""
     cone_owner: Ints
     column_owner: Ints
@@ -49,7 +49,7 @@ def boxed(space: Space) -> Mask:
     return np.array(flags, dtype=bool)[space.block]
 
 
-def support(space: Space, coordinates: Ints | None = None) -> Support:
+def support(space: Space, coordinates: Ints | None = None) -> ConicRegion:
     """The set of ``z[coordinates]``, by default of all of ``z``; the coordinates must be distinct.
 
     A box comes as two inequalities an entry; a budget set as ``abs(u) <= s <= 1`` with
@@ -72,7 +72,10 @@ def supports(space: Space, owner: Ints, coordinates: Ints) -> Copies:
         places.append(at)
     if not parts:
         return _box(owner, np.empty(0), np.empty(0))
-    whole, order = Support.product([p.support for p in parts]), np.argsort(np.concatenate(places))
+    whole, order = (
+        ConicRegion.product([p.support for p in parts]),
+        np.argsort(np.concatenate(places)),
+    )
     return Copies(
         replace(whole, center=whole.center[order], basis=whole.basis[order]),
         np.concatenate([part.cone_owner for part in parts]),
@@ -80,7 +83,7 @@ def supports(space: Space, owner: Ints, coordinates: Ints) -> Copies:
     )
 
 
-def linked_parts(whole: Support) -> tuple[Ints, Ints]:
+def linked_parts(whole: ConicRegion) -> tuple[Ints, Ints]:
     """Label the cones and the columns, alike where constraints link them."""
     entries, count = whole.matrix.tocoo(), len(whole.cones.sizes)
     size = count + whole.width
@@ -99,7 +102,7 @@ def _of_set(of: SetData, owner: Ints, coordinates: Ints) -> Copies:
     return _linked_copies(whole, owner, coordinates)
 
 
-def _compiled(of: SetData) -> Support | None:
+def _compiled(of: SetData) -> ConicRegion | None:
     """The box and the constraints of an ambiguity set; None if it has no constraints."""
     if of not in _COMPILED:
         z, found = cp.Variable(of.size), None
@@ -107,15 +110,17 @@ def _compiled(of: SetData) -> Support | None:
             for sign, ends in ((-1, of.lower), (1, of.upper)):
                 if (finite := np.flatnonzero(np.isfinite(ends))).size:
                     constraints.append(sign * z[finite] <= sign * ends[finite])
-            stated = without_epigraphs(Support.of(conic_form([z], constraints)))
+            stated = without_epigraphs(ConicRegion.of(conic_form([z], constraints)))
             found = standardised(stated, f"support of {of.name}")
         _COMPILED[of] = found
     return _COMPILED[of]
 
 
-def _inequalities(center: Floats, basis: sp.sparray, rows: sp.sparray, offset: Floats) -> Support:
+def _inequalities(
+    center: Floats, basis: sp.sparray, rows: sp.sparray, offset: Floats
+) -> ConicRegion:
     cones = Cones.of(Kind.NONNEG, np.ones(len(offset)))
-    return Support(center, sp.csr_array(basis), sp.csr_array(rows), offset, cones)
+    return ConicRegion(center, sp.csr_array(basis), sp.csr_array(rows), offset, cones)
 
 
 def _box(owner: Ints, lower: Floats, upper: Floats) -> Copies:
@@ -153,11 +158,11 @@ def _ellipsoid(of: EllipsoidData, owner: Ints, coordinates: Ints) -> Copies:
     matrix = -incidence(np.arange(width) + ball + 1, np.arange(width), (cones.size, width))
     offset = np.zeros(cones.size)
     offset[cones.first] = 1
-    balls = Support(of.center[coordinates], basis, matrix, offset, cones)
+    balls = ConicRegion(of.center[coordinates], basis, matrix, offset, cones)
     return Copies(balls, distinct, column_owner)
 
 
-def _linked_copies(whole: Support, owner: Ints, coordinates: Ints) -> Copies:
+def _linked_copies(whole: ConicRegion, owner: Ints, coordinates: Ints) -> Copies:
     """Each owner gets the cones and columns that are linked to its coordinates."""
     cone_part, column_part = linked_parts(whole)
     entries = whole.basis[coordinates].tocoo()
@@ -173,7 +178,7 @@ def _linked_copies(whole: Support, owner: Ints, coordinates: Ints) -> Copies:
     matrix = sp.csr_array((taken.data, (taken.row, moved)), (cones.size, width))
     moved = first[copy] + place[entries.col]
     basis = sp.csr_array((entries.data, (entries.row, moved)), (len(coordinates), width))
-    copies = Support(whole.center[coordinates], basis, matrix, whole.offset[rows], cones)
+    copies = ConicRegion(whole.center[coordinates], basis, matrix, whole.offset[rows], cones)
     return Copies(copies, copy_owner[cone_copy], copy_owner[column_copy])
 
 

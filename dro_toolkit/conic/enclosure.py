@@ -9,14 +9,14 @@ import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.conic.cones import Kind
-from dro_toolkit.conic.region import Support
+from dro_toolkit.conic.region import ConicRegion
 
 TIGHT_UP_TO = 30
 """With more coordinates, a finite end that follows from single rows is not tightened by a solve."""
 _SWEEPS = 20
 
 
-def implied_box(support: Support) -> tuple[Floats, Floats]:
+def implied_box(support: ConicRegion) -> tuple[Floats, Floats]:
     """The ends that follow from one row at a time. The basis must select columns."""
     matrix, offset = _linear_consequences(support)
     row, column, a = matrix.row, matrix.col, matrix.data
@@ -39,7 +39,7 @@ def implied_box(support: Support) -> tuple[Floats, Floats]:
     return np.minimum(lower, upper), upper
 
 
-def tightened(support: Support, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def tightened(support: ConicRegion, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Move the ends of a box around a standardised support in, with a margin for the solver."""
     size = len(lower)
     ends, signs = np.concatenate([-lower, upper]), np.repeat([-1.0, 1.0], size)
@@ -61,7 +61,7 @@ def tightened(support: Support, lower: Floats, upper: Floats) -> tuple[Floats, F
     return -ends[:size] + 0.0, ends[size:]
 
 
-def _along_rays(support: Support) -> Mask:
+def _along_rays(support: ConicRegion) -> Mask:
     """The lower and upper ends that some random rays show to be infinite, which spares solves."""
     size, rng = len(support.center), np.random.default_rng(0)
     units = np.maximum(abs(support.basis).sum(axis=1), 1e-300)
@@ -76,7 +76,7 @@ def _along_rays(support: Support) -> Mask:
         endless = seen
 
 
-def _linear_consequences(support: Support) -> tuple[sp.coo_array, Floats]:
+def _linear_consequences(support: ConicRegion) -> tuple[sp.coo_array, Floats]:
     """Rows ``matrix @ v <= offset``: the linear ones, and the faces of a box around each ball."""
     cones = support.cones
     whole = sp.csr_array(sp.hstack([support.matrix, support.offset[:, None]]))

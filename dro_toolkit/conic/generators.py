@@ -6,7 +6,7 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.conic.cones import Kind
-from dro_toolkit.conic.region import Support
+from dro_toolkit.conic.region import ConicRegion
 
 MAX_GENERATORS = 5_000
 """The most vertices and rays that are held at any stage."""
@@ -14,7 +14,7 @@ MAX_WIDTH = 500
 _ZERO = 1e-10
 
 
-def generators(support: Support) -> tuple[Floats, Floats] | None:
+def generators(support: ConicRegion) -> tuple[Floats, Floats] | None:
     """Points and rays, one a row, that generate a polyhedral support; None if there are too many.
 
     The set is lifted to the cone of ``(v, 1)``, which is cut by one constraint after the other.
@@ -95,7 +95,7 @@ def _unit(rows: Floats) -> Floats:
     return rows / np.where(largest > 0, largest, 1)
 
 
-def _images(support: Support, rows: Floats, origin: Floats) -> Floats:
+def _images(support: ConicRegion, rows: Floats, origin: Floats) -> Floats:
     """The distinct images in z. Rounding must not turn a zero into a small negative number."""
     rows = rows[np.unique(np.round(rows[:, support.basis.indices], 11), True, axis=0)[1]]
     images = origin + rows @ support.basis.T

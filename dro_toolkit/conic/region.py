@@ -21,7 +21,7 @@ _FAR = 1e7
 
 
 @dataclass(frozen=True, eq=False)
-class Support:
+class ConicRegion:
     """The points ``center + basis @ v`` with ``offset - matrix @ v`` in ``cones``.
 
     ``v`` is in standard units and may hold auxiliary entries, for which ``basis`` has empty
@@ -35,7 +35,7 @@ class Support:
     cones: Cones
 
     @classmethod
-    def of(cls, form: ConicForm) -> Support:
+    def of(cls, form: ConicForm) -> ConicRegion:
         """A conic form as it stands."""
         size = len(form.columns)
         shape = (size, form.matrix.shape[1])
@@ -43,7 +43,7 @@ class Support:
         return cls(np.zeros(size), basis, form.matrix, form.offset, form.cones)
 
     @classmethod
-    def product(cls, parts: Sequence[Support]) -> Support:
+    def product(cls, parts: Sequence[ConicRegion]) -> ConicRegion:
         """The Cartesian product."""
         if len(parts) == 1:
             return parts[0]
@@ -60,12 +60,12 @@ class Support:
         """The length of ``v``."""
         return int(self.matrix.shape[1])
 
-    def shifted(self, origin: Floats) -> Support:
+    def shifted(self, origin: Floats) -> ConicRegion:
         """The same set, with ``v`` measured from ``origin``."""
         center, offset = self.center + self.basis @ origin, self.offset - self.matrix @ origin
         return replace(self, center=center, offset=offset)
 
-    def near_center(self, reach: float) -> Support:
+    def near_center(self, reach: float) -> ConicRegion:
         """The part of the set in which no entry of ``v`` is larger than ``reach``."""
         eye, ones = sp.eye_array(self.width), np.ones(2 * self.width)
         return replace(
@@ -107,7 +107,7 @@ class Support:
 
     def _solved(self, costs: Floats) -> Floats:
         """All rows in one solve, and by halves if that one does not give each a maximum."""
-        copies, v = Support.product([self] * len(costs)), cp.Variable(costs.size)
+        copies, v = ConicRegion.product([self] * len(costs)), cp.Variable(costs.size)
         # The simplex method takes costs below 1e-7 for zero, so it gets large ones.
         gain = costs.ravel() * (1e3 if self.cones.polyhedral else 1.0) @ v
         try:

@@ -11,13 +11,13 @@ import scipy.sparse as sp
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic import solvers
 from dro_toolkit.conic.cones import Kind
-from dro_toolkit.conic.region import Support
+from dro_toolkit.conic.region import ConicRegion
 from dro_toolkit.errors import InvalidSetError, SolveError
 
 _NEGLIGIBLE = 1e-7
 
 
-def standardised(support: Support, name: str) -> Support:
+def standardised(support: ConicRegion, name: str) -> ConicRegion:
     """The same set, with entries near 1 and ``v = 0`` inside. ``name`` is for the message."""
     # The second pass sees the set from nearby, so it also finds a small set far out empty.
     noise = np.zeros(support.cones.size)
@@ -32,7 +32,7 @@ def standardised(support: Support, name: str) -> Support:
     return replace(support, offset=np.where(tight, 0.0, support.offset))
 
 
-def without_epigraphs(support: Support) -> Support:
+def without_epigraphs(support: ConicRegion) -> ConicRegion:
     """Put an auxiliary entry at its one upper limit if raising it loosens all else that holds it.
 
     CVXPY writes ``norm(z) <= 1`` as ``norm(z) <= t, t <= 1``; this takes ``t`` out again.
@@ -56,12 +56,12 @@ def without_epigraphs(support: Support) -> Support:
     origin[matrix.col[used]] = support.offset[matrix.row[used]] / matrix.data[used]
     left, rows = cones.take(np.delete(np.arange(len(cones.sizes)), cones.owner[matrix.row[used]]))
     moved, kept = support.shifted(origin), np.flatnonzero(~settled)
-    return Support(
+    return ConicRegion(
         moved.center, moved.basis[:, kept], moved.matrix[rows][:, kept], moved.offset[rows], left
     )
 
 
-def _inner_point(support: Support, name: str) -> Floats:
+def _inner_point(support: ConicRegion, name: str) -> Floats:
     """An interior-point method without an objective ends in the relative interior."""
     if not support.cones.size:
         return np.zeros(support.width)
@@ -78,7 +78,7 @@ def _inner_point(support: Support, name: str) -> Floats:
     return np.asarray(v.value)
 
 
-def balanced(support: Support, noise: Floats | float = 0.0) -> Support:
+def balanced(support: ConicRegion, noise: Floats | float = 0.0) -> ConicRegion:
     """Scale cones and columns so that the logarithms of the entries are small (Curtis and Reid).
 
     Entries of the offset that are no larger than ``noise`` do not count.
@@ -109,7 +109,7 @@ def balanced(support: Support, noise: Floats | float = 0.0) -> Support:
     columns = sp.diags_array(np.exp2(np.round(by_column[:-1] - by_column[-1])))
     matrix = sp.csr_array(sp.diags_array(rows) @ support.matrix @ columns)
     basis = sp.csr_array(support.basis @ columns)
-    return Support(support.center, basis, matrix, rows * support.offset, cones)
+    return ConicRegion(support.center, basis, matrix, rows * support.offset, cones)
 
 
 def _means(labels: Ints, values: Floats, weights: Floats, size: int) -> Floats:

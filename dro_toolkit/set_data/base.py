@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
@@ -46,6 +47,21 @@ class SetData:
     def size(self) -> int:
         """The number of coordinates."""
         return len(self.lower)
+
+    @cached_property
+    def spread(self) -> Floats:
+        """The standard unit of each coordinate: how far it typically is from the center.
+
+        It is positive and finite: `deviation_scale`, or where that is not, the size of the center,
+        or else 1.
+        """
+        spread = self.deviation_scale()
+        fallback = np.where(self.center != 0, np.abs(self.center), 1.0)
+        return np.where(np.isfinite(spread) & (spread > 0), spread, fallback)
+
+    def deviation_scale(self) -> Floats:
+        """What the set states of the `spread`, such as a MAD; by default half the range."""
+        return (self.upper - self.lower) / 2
 
     @property
     def may_be_constant(self) -> bool:

@@ -65,6 +65,9 @@ class ConditionalData(SetData):
         """The faces that the box does not express."""
         return np.count_nonzero(self.faces, axis=1) > 1
 
+    def deviation_scale(self) -> Floats:
+        return self.base.spread
+
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         rows = self.oblique
         own = [self.faces[rows] @ z <= self.limits[rows]] if rows.any() else []

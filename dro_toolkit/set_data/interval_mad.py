@@ -49,6 +49,9 @@ class IntervalMADData(SetData):
         """The least and the largest mean of each coordinate."""
         return self.mean_lower, self.mean_upper
 
+    def deviation_scale(self) -> Floats:
+        return self.mad
+
     @property
     def may_be_constant(self) -> bool:
         return True

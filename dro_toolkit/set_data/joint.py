@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.arrays import Ints
+from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law, Product
 from dro_toolkit.set_data.base import SetData
 
@@ -39,6 +39,9 @@ class JointData(SetData):
             upper=np.concatenate([data.upper for data in sets]),
             center=np.concatenate([data.center for data in sets]),
         )
+
+    def deviation_scale(self) -> Floats:
+        return np.concatenate([data.spread for data, _ in self.blocks])
 
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         return [c for data, place in self.blocks for c in data.constraints(z[place])]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -24,9 +23,8 @@ class DispersionData(SetData):
     slack: Floats
     """How far each bound exceeds the dispersion at the mean."""
 
-    @cached_property
-    def spread(self) -> Floats:
-        """A unit for each coordinate: within a factor 4, the step that uses up some bound."""
+    def deviation_scale(self) -> Floats:
+        """Within a factor 4, the step that uses up some bound."""
         steps = np.ones(self.size)
         for j in np.flatnonzero(self.lower < self.upper).tolist():
             low, high = -40, 40

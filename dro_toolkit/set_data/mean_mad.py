@@ -64,6 +64,9 @@ class MeanMADData(SetData):
             for i, w in enumerate(weights)
         ]
 
+    def deviation_scale(self) -> Floats:
+        return self.mad
+
     @property
     def may_be_constant(self) -> bool:
         return self.at_most

@@ -118,6 +118,9 @@ class MomentsData(SetData):
             only=verdict.only,
         )
 
+    def deviation_scale(self) -> Floats:
+        return np.array([self.scale])
+
     def member(self, coordinates: Ints) -> Law:
         center = self.center[0]
         lower, upper = ((end[0] - center) / self.scale for end in (self.lower, self.upper))

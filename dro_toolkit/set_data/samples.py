@@ -33,6 +33,9 @@ class BallData(SetData):
         """Whether every law of the set lives on the observations."""
         return True
 
+    def deviation_scale(self) -> Floats:
+        return self.samples.std(axis=0)
+
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         if not self.on_samples:
             return []
@@ -54,6 +57,9 @@ class WassersteinData(BallData):
     @property
     def on_samples(self) -> bool:
         return self.radius == 0
+
+    def deviation_scale(self) -> Floats:
+        return np.maximum(super().deviation_scale(), self.radius)
 
     def relaxed(self) -> Relaxation | None:
         if self.norm == 1:

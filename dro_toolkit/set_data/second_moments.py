@@ -48,6 +48,9 @@ class SecondMomentData(SetData):
         """Whether the set knows the cross moments of several coordinates."""
         return self.cov is not None and self.size > 1
 
+    def deviation_scale(self) -> Floats:
+        return self.std
+
     @property
     def may_be_constant(self) -> bool:
         return self.at_most

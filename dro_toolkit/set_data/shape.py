@@ -46,6 +46,9 @@ class ShapeData(SetData):
         coordinates = np.arange(self.size)
         return Radial(coordinates, self.mode, steps, weights, self.generator.draw, attained)
 
+    def deviation_scale(self) -> Floats:
+        return self.std
+
     def member(self, coordinates: Ints) -> Law:
         moments = self.steps
         known = moments.cov is not None and moments.std.any()

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic.cones import ConicForm
 from dro_toolkit.conic.enclosure import implied_box, tightened
-from dro_toolkit.conic.region import Support
+from dro_toolkit.conic.region import ConicRegion
 from dro_toolkit.conic.standard import standardised, without_epigraphs
 from dro_toolkit.set_data.base import SetData
 
@@ -96,12 +96,12 @@ class EllipsoidData(SupportData):
 class ConicData(SupportData):
     """A set that was given by constraints, and is kept in conic form."""
 
-    support: Support
+    support: ConicRegion
 
     @classmethod
     def of(cls, name: str, form: ConicForm) -> ConicData:
         """Bring the constraints to standard units, and find a point and a box for them."""
-        stated = without_epigraphs(Support.of(form))
+        stated = without_epigraphs(ConicRegion.of(form))
         support = standardised(stated, name)
         lower, upper = implied_box(stated)
         is_box = (

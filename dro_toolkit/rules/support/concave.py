@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.analysis.aggregate import walk
-from dro_toolkit.analysis.conic import Support, conic_form, supports
+from dro_toolkit.analysis.conic import ConicRegion, conic_form, supports
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.simplify import without_constant_entries
@@ -187,7 +187,7 @@ def _below(
     if not under.is_dcp():
         raise UnsupportedError("CVXPY does not see that the expression is concave in z.")
     form = conic_form([v, t, *free], [*plain.support.constraints(v), under])
-    compiled = Support.of(form)
+    compiled = ConicRegion.of(form)
     basis = sp.block_diag([plain.support.basis, sp.eye_array(len(owner))]) @ compiled.basis
     center = np.concatenate([plain.support.center, np.zeros(len(owner))])
     lifted = balanced(replace(compiled, center=center, basis=sp.csr_array(basis)))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from dro_toolkit.analysis.conic import Kind, Support, product, support
+from dro_toolkit.analysis.conic import ConicRegion, Kind, product, support
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.linear import Matrix
@@ -89,7 +89,7 @@ def _directions(space: Space, block: int, coordinates: Ints) -> sp.csr_array:
     return eye if vectors.shape[1] == len(coordinates) else sp.csr_array(scale * vectors)
 
 
-def _spanning(own: Support) -> Floats:
+def _spanning(own: ConicRegion) -> Floats:
     """Directions of the set from its center, one a column."""
     cones, matrix = own.cones, own.matrix.toarray()
     equations = cones.rows_of(Kind.ZERO)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dro_toolkit.analysis.conic import Cones, Kind, Support, boxed, support
+from dro_toolkit.analysis.conic import Cones, ConicRegion, Kind, boxed, support
 from dro_toolkit.analysis.indexing import incidence
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import linked_parts
@@ -112,7 +112,7 @@ def slacks_of(space: Space, coordinates: Ints, static: bool) -> Slacks:
 class _Columns:
     """What kind of set each column belongs to, and the coordinate that it moves."""
 
-    def __init__(self, space: Space, coordinates: Ints, whole: Support, width: int) -> None:
+    def __init__(self, space: Space, coordinates: Ints, whole: ConicRegion, width: int) -> None:
         entries, (cone_part, part) = whole.basis.tocoo(), linked_parts(whole)
         cones, own = whole.cones, coordinates[entries.row]
         legs = np.setdiff1d(np.flatnonzero(cones.rows_of(Kind.SECOND_ORDER)), cones.first)
@@ -156,7 +156,7 @@ class _Columns:
 
 
 def _ball_weights(
-    whole: Support, rows: sp.csr_array, legs: Ints, facets: int, wanted: Mask
+    whole: ConicRegion, rows: sp.csr_array, legs: Ints, facets: int, wanted: Mask
 ) -> sp.csr_array:
     """The columns in terms of the facets ``s + v`` and ``s - v`` of a ball that determines them."""
     result, pending = sp.csr_array((len(wanted), facets)), wanted.copy()

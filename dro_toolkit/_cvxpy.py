@@ -1,0 +1,1 @@
+"""Everything that the package takes from CVXPY beyond its documented interface."""

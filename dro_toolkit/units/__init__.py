@@ -1,0 +1,5 @@
+"""The one place that puts data in standard units, where a solver's tolerances mean what they say.
+
+A coordinate is measured as ``u = (z - center) / spread``, with the two from its set. `rows` finds
+the unit of a row of a form in those coordinates.
+"""
