@@ -15,7 +15,7 @@ import numpy as np
 
 from dro_toolkit.analysis.conic import ConicForm, conic_form, dual_variables
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.rules.eventwise.balance import balanced
+from dro_toolkit.conic.homogeneity import balanced
 from dro_toolkit.set_data.mean_dispersion import DispersionData
 
 _COMPILED: WeakKeyDictionary[DispersionData, Conic] = WeakKeyDictionary()
