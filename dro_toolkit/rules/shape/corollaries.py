@@ -17,9 +17,9 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.polynomial.nonnegative import nonnegative
-from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.polytope import Gauge
 from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.rules.shape.whitening import WhitenedRows
 
 MAX_DEGREE = 16
 
@@ -36,7 +36,7 @@ class Corollaries(Gauge):
     reference = f"{PAPER}, Corollaries 1 to 4"
     fewest_pieces = 1
 
-    def solve(self, task: Task, frame: Frame) -> Worst:
+    def solve(self, task: Task, frame: WhitenedRows) -> Worst:
         p, q, root = _rational(task.set.generator)
         excess = task.operator == "expectation"
         used = np.arange(len(frame.offsets)) != (frame.offsets.argmax() if excess else -1)

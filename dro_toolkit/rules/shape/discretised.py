@@ -29,8 +29,8 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.moments import deviation, whitened
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.affine import DEFAULT_ACCURACY, skew_angle
-from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.rules.shape.whitening import WhitenedRows
 from dro_toolkit.set_data.shape import ShapeData
 
 _FEWEST_CELLS, _MOST_CELLS = 6, 2000
@@ -232,7 +232,7 @@ def _standardised(linear: Matrix, task: Task) -> cp.Expression:
     steps, used = task.set.steps, np.unique(linear.cols)
     if linear.numeric.all() or not steps.std[used].any():
         rows = Form(task.space, Vector.zeros(linear.size), linear * linear.numeric)
-        return cp.Constant(Frame.of(rows, task.set).slopes)
+        return cp.Constant(WhitenedRows.of(rows, task.set).slopes)
     if steps.cov is None:
         return linear.expr(used) @ np.diag(steps.std[used])
     return whitened(linear, steps)

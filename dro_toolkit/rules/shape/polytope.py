@@ -26,8 +26,8 @@ from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
 from dro_toolkit.rules.shape import lines
-from dro_toolkit.rules.shape.frames import Frame
 from dro_toolkit.rules.shape.scalar import PAPER
+from dro_toolkit.rules.shape.whitening import WhitenedRows
 
 
 class FixedPieces(Rule):
@@ -44,11 +44,11 @@ class FixedPieces(Rule):
             rows[i] = self.admits(row, frame_of(row)[0])
         return rows
 
-    def admits(self, task: Task, frame: Frame) -> bool:
+    def admits(self, task: Task, frame: WhitenedRows) -> bool:
         """Whether `solve` can take this row."""
         raise NotImplementedError
 
-    def solve(self, task: Task, frame: Frame) -> Worst:
+    def solve(self, task: Task, frame: WhitenedRows) -> Worst:
         """The worst case of one row, and a law whose last point can take up more covariance."""
         raise NotImplementedError
 
@@ -61,7 +61,7 @@ class FixedPieces(Rule):
         frame, worst = self._solved(task)
         return frame.law(worst.points, worst.weights, None if task.operator in _CONVEX else -1)
 
-    def _solved(self, task: Task) -> tuple[Frame, Worst]:
+    def _solved(self, task: Task) -> tuple[WhitenedRows, Worst]:
         frame, shift = frame_of(task)
         worst = self.solve(task, frame)
         return frame, worst._replace(value=worst.value + shift)
@@ -88,14 +88,14 @@ class Gauge(FixedPieces):
         solves = 5 if task.operator == "quantile" else 1
         return solves * counts * np.maximum((order * (order + 1) / 2) ** 2, 5000)
 
-    def admits(self, task: Task, frame: Frame) -> bool:
+    def admits(self, task: Task, frame: WhitenedRows) -> bool:
         if task.operator == "expectation":
             others = np.sort(frame.offsets)[:-1]
             size = np.abs(frame.offsets).max() + frame.stds.max()
             return others.size > 0 and bool(np.ptp(others) <= 1e-10 * size)
         return task.operator == "quantile" or bool((frame.offsets < 0).all())
 
-    def solve(self, task: Task, frame: Frame) -> Worst:
+    def solve(self, task: Task, frame: WhitenedRows) -> Worst:
         generator = task.set.generator
         if task.operator == "expectation":
             return _by_facet(frame, 0, lambda f: averaged_bends(generator, f.positive_part()))
@@ -117,11 +117,11 @@ class Tangents(FixedPieces):
     def size(self, task: Task) -> float:
         return 1.0
 
-    def admits(self, task: Task, frame: Frame) -> bool:
+    def admits(self, task: Task, frame: WhitenedRows) -> bool:
         count, order = frame.slopes.shape
         return count <= tangents.MAX_PIECES and order <= tangents.MAX_DIRECTIONS
 
-    def solve(self, task: Task, frame: Frame) -> Worst:
+    def solve(self, task: Task, frame: WhitenedRows) -> Worst:
         unit, top = frame.stds.max() or np.abs(frame.means).max() or 1.0, frame.offsets.max()
         arrays = (frame.offsets - top, frame.means, frame.slopes)
         loss = tangents.Loss(task.set.generator, *(array / unit for array in arrays))
@@ -133,22 +133,26 @@ class Tangents(FixedPieces):
 _CONVEX = ("expectation", "cvar")
 
 
-def frame_of(task: Task) -> tuple[Frame, float]:
+def frame_of(task: Task) -> tuple[WhitenedRows, float]:
     """The pieces of one row, and what to add to their worst case.
 
     For an expectation they are taken relative to the piece that is highest at the mode.
     """
     rows, own = pieces(task.form).form, task.set
     if task.operator != "expectation":
-        return Frame.of(rows, own), 0.0
+        return WhitenedRows.of(rows, own), 0.0
     offsets = (rows.offset + rows.linear.dot(own.mode)).constant
     top = rows.take(np.full(rows.size, offsets.argmax()))
-    return Frame.of(rows - top, own), float((top.offset + top.linear.dot(own.mean)).constant[0])
+    return WhitenedRows.of(rows - top, own), float(
+        (top.offset + top.linear.dot(own.mean)).constant[0]
+    )
 
 
-def _by_facet(frame: Frame, level: float, average: Callable[[BrokenLine], Averaged]) -> Worst:
+def _by_facet(
+    frame: WhitenedRows, level: float, average: Callable[[BrokenLine], Averaged]
+) -> Worst:
     """The worst case of the largest ``average(piece - level)``."""
-    found, factors = [], frame.own.generator.landmarks
+    found, factors = [], frame.ambiguity.generator.landmarks
     for offset, mean, std in zip(frame.offsets - level, frame.means, frame.stds, strict=True):
         function = partial(_standardised, average(BrokenLine.line(offset, 1)), mean, std)
         found.append(facets.Facet(function, (-offset / factors - mean) / (std or 1)))
@@ -160,9 +164,9 @@ def _standardised(function: Averaged, mean: float, std: float, q: Floats) -> Flo
     return function(mean + std * q)
 
 
-def _quantile(frame: Frame, eps: float, leaving: Callable[[float], Worst]) -> Worst:
+def _quantile(frame: WhitenedRows, eps: float, leaving: Callable[[float], Worst]) -> Worst:
     """Search upwards from the largest quantile of a single piece."""
-    generator, singles = frame.own.generator, []
+    generator, singles = frame.ambiguity.generator, []
     for offset, mean, std in zip(frame.offsets, frame.means, frame.stds, strict=True):
         singles.append(Scalar(generator, mean, std).quantile(BrokenLine.line(offset, 1), eps).value)
     step = (frame.stds.max() or np.abs(frame.means).max()) / np.sqrt(eps) / 4

@@ -21,7 +21,7 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
 from dro_toolkit.rules.scalar.projection import is_piecewise_linear
 from dro_toolkit.rules.shape import lines
-from dro_toolkit.rules.shape.frames import Frame
+from dro_toolkit.rules.shape.whitening import WhitenedRows
 
 PAPER = "Van Parys, Goulart and Morari (2017)"
 
@@ -98,7 +98,7 @@ class ConcaveOnRay(Rule):
         return Counterpart.gather(task.size, parts)
 
     def law(self, task: Task) -> Law:
-        frame = Frame.of(Form.free(task.space, Vector.zeros(1)), task.set)
+        frame = WhitenedRows.of(Form.free(task.space, Vector.zeros(1)), task.set)
         return frame.law(np.zeros(2), np.array([1, 1e-12]), spare=1)
 
 
@@ -114,16 +114,16 @@ def _values(task: Task) -> Floats:
 
 def _value(task: Task) -> float:
     if task.operator in ("cvar", "quantile") and task.form.is_affine[0]:
-        frame = Frame.of(task.form, task.set)
+        frame = WhitenedRows.of(task.form, task.set)
         moments = frame.means[0], frame.stds[0]
         return frame.offsets[0] + risk(task.set.generator, task.operator, task.eps[0], *moments)
     return _solve(task)[1].value
 
 
-def _solve(task: Task) -> tuple[Frame, Worst]:
+def _solve(task: Task) -> tuple[WhitenedRows, Worst]:
     """The worst case of one row, with the points as values of the frame's ``u``."""
     own, direction = task.set, Aggregate(task.form).direction
-    frame = Frame.of(Form(task.space, Vector.zeros(1), direction), own)
+    frame = WhitenedRows.of(Form(task.space, Vector.zeros(1), direction), own)
     normal = direction.value.toarray()[0]
     (loss,) = lines.along(task.form, own.mode, normal / (normal @ normal or 1))
     scalar = Scalar(own.generator, frame.means[0], frame.stds[0])

@@ -16,14 +16,14 @@ _RARE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class WhitenedRows:
     """Affine row ``k`` is ``offsets[k] + T * (means[k] + slopes[k] @ u)``.
 
     ``u`` has mean 0, unit variances and as few entries as will do. They are uncorrelated, unless
     the set leaves that open.
     """
 
-    own: ShapeData
+    ambiguity: ShapeData
     offsets: Floats
     means: Floats
     slopes: Floats
@@ -31,13 +31,13 @@ class Frame:
     """Takes ``u`` to the standardised coordinates of the whole set."""
 
     @classmethod
-    def of(cls, rows: Form, own: ShapeData) -> Frame:
+    def of(cls, rows: Form, ambiguity: ShapeData) -> WhitenedRows:
         """The frame of affine rows that hold numbers only."""
-        linear, steps = rows.linear.value, own.steps
+        linear, steps = rows.linear.value, ambiguity.steps
         if steps.cov is None:
             white = linear.toarray() * steps.std
             used = np.flatnonzero(white.any(axis=0))
-            basis = 1.0 * (used[:, None] == np.arange(own.size))
+            basis = 1.0 * (used[:, None] == np.arange(ambiguity.size))
         else:
             white = linear @ steps.factor
             lengths = np.linalg.norm(white, axis=1, keepdims=True)
@@ -48,13 +48,13 @@ class Frame:
             basis = np.sign(white[[np.abs(white).sum(axis=1).argmax()]])
         if not len(basis):
             basis = np.zeros((1, white.shape[1]))
-        offsets = rows.offset.constant + linear @ own.mode
-        return cls(own, offsets, linear @ steps.mean, white @ basis.T, basis)
+        offsets = rows.offset.constant + linear @ ambiguity.mode
+        return cls(ambiguity, offsets, linear @ steps.mean, white @ basis.T, basis)
 
     @property
     def correlated(self) -> bool:
         """Whether the entries of ``u`` may have any correlations."""
-        return self.own.cov is None
+        return self.ambiguity.cov is None
 
     @property
     def stds(self) -> Floats:
@@ -82,9 +82,9 @@ class Frame:
         points = points @ (axes / np.sqrt(sizes)) @ axes.T
         squares = (points**2).sum(axis=1)
         attained = (weights * squares)[squares * _RARE > 1].sum() < 1e-4
-        steps = self.own.steps
+        steps = self.ambiguity.steps
         moves = points * steps.std if self.correlated else points @ steps.factor.T
-        return self.own.radial(steps.mean + moves, weights, bool(attained))
+        return self.ambiguity.radial(steps.mean + moves, weights, bool(attained))
 
     def _moments(self, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
         if self.correlated:
