@@ -1,1 +1,297 @@
-"""Everything that the package takes from CVXPY beyond its documented interface."""
+"""Everything that the package takes from CVXPY beyond its top-level names.
+
+No other module imports from a submodule of CVXPY or compares the name of an atom's class.
+tests/test_cvxpy.py checks each item, so that a new release of CVXPY fails there by name.
+"""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from enum import Enum
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms import EXP_ATOMS, POWCONE_ATOMS, PSD_ATOMS, SOC_ATOMS
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import Equality, Inequality
+from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.settings import INFEASIBLE_OR_UNBOUNDED
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+from numpy.typing import NDArray
+
+__all__ = [
+    "ATOMS_BY_CONE",
+    "INFEASIBLE_OR_UNBOUNDED",
+    "AffAtom",
+    "Atom",
+    "AtomKind",
+    "ClarabelResult",
+    "ConeProgram",
+    "Elementwise",
+    "Equality",
+    "Inequality",
+    "SelfValuedAtom",
+    "Wrap",
+    "atom_kind",
+    "inherited_kinds",
+    "is_unpacking",
+    "new_id",
+    "next_id",
+    "nonneg_arguments",
+    "nonneg_wrap",
+    "nonpos_wrap",
+    "register_canonical_form",
+    "reserve_ids",
+    "store_value",
+]
+
+
+class AtomKind(Enum):
+    """The nodes that the package tells apart, each with CVXPY's classes for it.
+
+    Use `atom_kind`, not ``isinstance``: CVXPY derives ``log1p`` from ``log``, ``multiply`` from
+    the matrix product, and ``lambda_sum_largest`` from ``lambda_max``.
+    """
+
+    OTHER = ()
+
+    # Linear.
+    ADD = (cp.AddExpression,)
+    NEGATE = (NegExpression,)
+    SUM = (cp.Sum,)
+    CUMSUM = (cp.cumsum,)
+    TRACE = (cp.Trace,)
+    CONJ = (cp.conj,)
+    REAL = (cp.real,)
+    BROADCAST = (Promote, cp.broadcast_to)
+    REARRANGE = (
+        *(index, special_index, cp.reshape, cp.transpose, cp.upper_tri),
+        *(Hstack, Vstack, Concatenate, diag_vec, diag_mat),
+    )
+
+    # Products and quotients of two arguments.
+    MULTIPLY = (cp.multiply,)
+    DIVIDE = (DivExpression,)
+    MATMUL = (cp.MulExpression,)
+    KRON = (cp.kron,)
+    CONVOLVE = (cp.conv, cp.convolve)
+
+    # Nonlinear, entry by entry.
+    ABS = (cp.abs,)
+    ENTR = (cp.entr,)
+    EXP = (cp.exp,)
+    HUBER = (cp.huber,)
+    LOG = (cp.log,)
+    LOG1P = (cp.log1p,)
+    LOGISTIC = (cp.logistic,)
+    MAXIMUM = (cp.maximum,)
+    MINIMUM = (cp.minimum,)
+    POWER = (cp.Power, cp.PowerApprox)
+    XEXP = (cp.xexp,)
+
+    # Nonlinear, of a whole array or along an axis.
+    CUMMAX = (cp.cummax,)
+    DOTSORT = (cp.dotsort,)
+    GEO_MEAN = (cp.GeoMean, cp.GeoMeanApprox)
+    LAMBDA_MAX = (cp.lambda_max,)
+    LAMBDA_SUM_LARGEST = (cp.lambda_sum_largest,)
+    LOG_SUM_EXP = (cp.log_sum_exp,)
+    MAX = (cp.max,)
+    MIN = (cp.min,)
+    NORM1 = (cp.norm1,)
+    NORM_INF = (cp.norm_inf,)
+    NORM_NUC = (cp.normNuc,)
+    PNORM = (cp.Pnorm, cp.PnormApprox)
+    PROD = (cp.Prod,)
+    QUAD_FORM = (cp.QuadForm,)
+    QUAD_OVER_LIN = (cp.quad_over_lin,)
+    SIGMA_MAX = (cp.sigma_max,)
+    SUM_LARGEST = (cp.sum_largest,)
+
+    # With expressions or constraints outside their arguments.
+    INDICATOR = (indicator,)
+    PARTIAL_PROBLEM = (PartialProblem,)
+    PERSPECTIVE = (cp.perspective,)
+    SUPPORT_FUNCTION = (SuppFuncAtom,)
+
+
+_KINDS = {atom_class: kind for kind in AtomKind for atom_class in kind.value}
+
+ATOMS_BY_CONE = {
+    "second-order": SOC_ATOMS,
+    "power": POWCONE_ATOMS,
+    "exponential": EXP_ATOMS,
+    "semidefinite": PSD_ATOMS,
+}
+"""The classes of the atoms that CVXPY writes with each cone."""
+
+
+def atom_kind(node: object) -> AtomKind:
+    """The kind of the node's very class; ``OTHER`` for anything else, such as a leaf or None."""
+    return _KINDS.get(type(node), AtomKind.OTHER)
+
+
+def inherited_kinds(node: object) -> list[AtomKind]:
+    """The kinds of the node's class and of its base classes, nearest first."""
+    return [_KINDS[base] for base in type(node).__mro__ if base in _KINDS]
+
+
+def nonneg_arguments(atom: cp.Expression) -> tuple[int, ...]:
+    """The positions of the arguments that the atom's domain requires to be nonnegative."""
+    return tuple(
+        j
+        for condition in atom._domain()
+        for j, arg in enumerate(atom.args)
+        if isinstance(condition, Inequality)
+        and condition.args[1] is arg
+        and condition.args[0].is_zero()
+    )
+
+
+class SelfValuedAtom(Atom):
+    """An atom whose value is not a function of its arguments' values, so it computes it itself."""
+
+    @abstractmethod
+    def compute_value(self) -> Any:
+        """The value at the present decision, or None if there is none."""
+
+    @property
+    def value(self) -> Any:
+        return self.compute_value()
+
+    def _value_impl(self) -> Any:
+        # What an enclosing atom calls.
+        return self.compute_value()
+
+
+def is_unpacking() -> bool:
+    """Whether the caller runs inside ``Problem.unpack``, which reads the objective after a solve.
+
+    There an atom can take its value from the solution. Solving for it again gives the same
+    number, but can triple the time of the solve.
+    """
+    caller: Any = sys._getframe(1)
+    while caller is not None and caller.f_code is not cp.Problem.unpack.__code__:
+        caller = caller.f_back
+    return caller is not None
+
+
+def register_canonical_form(
+    atom_class: type, canonical: Callable[[Any, list[Any]], tuple[Any, list[Any]]]
+) -> None:
+    """Have CVXPY replace each atom of this very class by ``canonical(atom, args)``.
+
+    That returns an affine expression and constraints; ``args`` are already canonical.
+    """
+    CANON_METHODS[atom_class] = lambda atom, args, solver_context=None: canonical(atom, args)
+
+
+def new_id() -> int:
+    """Take a number that no variable, parameter or constraint has."""
+    return int(get_id())
+
+
+def next_id() -> int:
+    """The number that CVXPY gives out next."""
+    return int(ID_COUNTER.count)
+
+
+def reserve_ids(below: int) -> None:
+    """Keep CVXPY from giving out numbers under ``below``, which unpickled objects may hold."""
+    ID_COUNTER.count = max(ID_COUNTER.count, below)
+
+
+def store_value(variable: cp.Variable, value: Any) -> None:
+    """Set the value as a solver does, without checking it against the variable's attributes."""
+    variable.save_value(value)
+
+
+class ClarabelResult(NamedTuple):
+    """The point at which Clarabel stopped: ``A x + slack = b`` and ``A' prices + c = 0``."""
+
+    solved: bool
+    infeasible: bool
+    x: NDArray[np.float64]
+    slack: NDArray[np.float64]
+    prices: NDArray[np.float64]
+
+
+class ConeProgram:
+    """A problem as CVXPY compiles it: minimise ``c @ x`` with ``b - A @ x`` in a product of cones.
+
+    The rows come in this order: ``zero`` equations; ``nonneg`` inequalities; a cone of each size
+    in ``second_order``; the upper triangle of a matrix of each order in ``semidefinite``; three
+    rows for each of ``exponential`` cones; and for each list of exponents in ``power``, one row
+    more than it has entries. ``lower`` and ``upper`` bound ``x`` if the solver takes bounds.
+    """
+
+    def __init__(self, problem: cp.Problem, solver: str = cp.CLARABEL, **options: Any) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            data, self._chain, self._inverse = problem.get_problem_data(solver, **options)
+        self._problem, self._data, dims = problem, data, data["dims"]
+        self.c: NDArray[np.float64] = data["c"]
+        has_rows = data["A"] is not None and data["A"].shape[0] > 0
+        self.A = data["A"] if has_rows else sp.csc_array((0, len(self.c)))
+        self.b = np.asarray(data["b"], dtype=float) if has_rows else np.empty(0)
+        self.lower, self.upper = (
+            np.full(len(self.c), unbounded) if data.get(key) is None else data[key]
+            for key, unbounded in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
+        )
+        self.zero: int = dims.zero
+        self.nonneg: int = dims.nonneg
+        self.second_order: list[int] = dims.soc
+        self.semidefinite: list[int] = dims.psd
+        self.exponential: int = dims.exp
+        self.power: list[list[float]] = [*([a, 1 - a] for a in dims.p3d), *dims.pnd]
+
+    @classmethod
+    def with_linear_objective(cls, problem: cp.Problem) -> ConeProgram:
+        """Compile for Clarabel, with a quadratic objective moved into the cones."""
+        return cls(problem, solver_opts={"use_quad_obj": False})
+
+    @property
+    def cone_sizes(self) -> list[int]:
+        """The number of rows of each cone, where each linear row is a cone."""
+        return [
+            *[1] * (self.zero + self.nonneg),
+            *self.second_order,
+            *(order * (order + 1) // 2 for order in self.semidefinite),
+            *[3] * self.exponential,
+            *(len(exponents) + 1 for exponents in self.power),
+        ]
+
+    def run_clarabel(
+        self, c: NDArray[np.float64], A: Any, b: NDArray[np.float64], settings: Mapping[str, Any]
+    ) -> ClarabelResult:
+        """Solve with other numbers, such as rescaled ones, over the same cones."""
+        data = {**self._data, "c": c, "A": A.tocsc(), "b": b}
+        result = self._chain.solver.solve_via_data(data, False, False, dict(settings))
+        status, vectors = str(result.status), map(np.array, (result.x, result.s, result.z))
+        return ClarabelResult(status == "Solved", status == "PrimalInfeasible", *vectors)
+
+    def unpack(self, x: NDArray[np.float64]) -> None:
+        """Give the problem and its variables the values of the optimum ``x``; the duals are 0."""
+        blank = {"solve_time": 0, "iterations": 0, "z": np.zeros(len(self.b))}
+        solution = SimpleNamespace(status="Solved", x=x, obj_val=self.c @ x, **blank)
+        self._problem.unpack_results(solution, self._chain, self._inverse)

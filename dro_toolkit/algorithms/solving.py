@@ -6,7 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from dro_toolkit.algorithms.variables import store, value_of
+from dro_toolkit._cvxpy import store_value
+from dro_toolkit.algorithms.variables import value_of
 from dro_toolkit.arrays import as_floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError
@@ -44,12 +45,12 @@ class Decision:
 
     def restore(self) -> None:
         for variable, value in self._values:
-            store(variable, value)
+            store_value(variable, value)
 
     def blend_in(self, share: float) -> None:
         """Move the variables this share of the way from their present values to these."""
         for variable, value in self._values:
-            store(variable, share * value + (1 - share) * value_of(variable))
+            store_value(variable, share * value + (1 - share) * value_of(variable))
 
 
 def checked_tolerance(tolerance: Any) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from dro_toolkit._cvxpy import AtomKind, atom_kind
 from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
 
@@ -22,7 +23,7 @@ def substituted(root: Any, replacement: Callable[[Operator], cp.Expression]) -> 
         if id(node) not in done:
             if isinstance(node, Operator):
                 done[id(node)] = replacement(node)
-            elif isinstance(node, cp.transforms.indicator):
+            elif atom_kind(node) is AtomKind.INDICATOR:
                 done[id(node)] = type(node)([visit(arg) for arg in node.args], node.err_tol)
             elif isinstance(node, cp.Problem):
                 done[id(node)] = _without_operators(node)

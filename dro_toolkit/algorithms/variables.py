@@ -1,4 +1,4 @@
-"""Read and write the values of CVXPY variables. The algorithms use its internals only here."""
+"""Read and write the values of CVXPY variables."""
 
 from __future__ import annotations
 
@@ -24,11 +24,6 @@ def value_of(variable: cp.Variable) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return variable.value
-
-
-def store(variable: cp.Variable, value: Any) -> None:
-    """Set the value as a solver does, without checking it against the variable's attributes."""
-    variable.save_value(value)
 
 
 def read(variables: Sequence[cp.Variable]) -> Floats:

@@ -11,10 +11,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from dro_toolkit.analysis.functions import nonneg_arguments
+from dro_toolkit._cvxpy import Atom, Elementwise, SelfValuedAtom, nonneg_arguments
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.arrays import Floats
 
@@ -30,7 +28,7 @@ def extended_value(expr: cp.Expression) -> Floats:
         if id(node) not in done:
             if isinstance(node, cp.Constant):
                 done[id(node)] = node.value
-            elif isinstance(node, Atom) and not hasattr(node, "plan"):
+            elif isinstance(node, Atom) and not isinstance(node, SelfValuedAtom):
                 done[id(node)] = _applied(node, [value(arg) for arg in node.args])
             else:
                 done[id(node)] = node.value if node.is_complex() else present_value(node)

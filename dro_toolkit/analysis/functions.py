@@ -10,6 +10,7 @@ from itertools import compress
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import AtomKind, atom_kind, nonneg_arguments, nonneg_wrap, nonpos_wrap
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
@@ -39,6 +40,8 @@ class Function(ABC):
     """Those that the function itself holds, as ``huber(x, M)`` can."""
     nonneg_domain: tuple[int, ...] = ()
     """The arguments that have to be nonnegative."""
+    kind: AtomKind = AtomKind.OTHER
+    """Which of CVXPY's atoms a `Stock` function is; ``OTHER`` for any other function."""
 
     @property
     def key(self) -> Hashable:
@@ -121,7 +124,7 @@ class Stock(Function):
     """One of CVXPY's atoms. ``varies`` marks the arguments that depend on z."""
 
     def __init__(self, atom: cp.Expression, varies: Sequence[bool]) -> None:
-        self.atom, self.varies = atom, tuple(varies)
+        self.atom, self.kind, self.varies = atom, atom_kind(atom), tuple(varies)
         self.widths = tuple(arg.size for arg in atom.args)
         self.known = tuple(_is_known(arg) for arg in atom.args)
         whole = [] if isinstance(self, Entrywise) else compress(atom.args, self.known)
@@ -187,7 +190,7 @@ class Entrywise(Stock):
         if self.parameters or not all(self.varies):
             return id(self)
         data = (d.value if isinstance(d, cp.Expression) else d for d in self.atom.get_data() or [])
-        return type(self.atom).__name__, tuple(map(float, data))
+        return self.atom.__class__, tuple(map(float, data))
 
     def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
         return self.atom.copy(list(args))
@@ -224,24 +227,12 @@ class LogSumExp(OfWidth):
         return Traits(True, False, (True,), (False,), signs[0] > 0, False)
 
 
-def nonneg_arguments(atom: cp.Expression) -> tuple[int, ...]:
-    """The arguments that the atom's domain requires to be nonnegative."""
-    return tuple(
-        j
-        for condition in atom._domain()
-        for j, arg in enumerate(atom.args)
-        if isinstance(condition, cp.constraints.Inequality)
-        and condition.args[1] is arg
-        and condition.args[0].is_zero()
-    )
-
-
 def signed(expr: cp.Expression, sign: int) -> cp.Expression:
     """Tell CVXPY the sign of an expression if it does not know it."""
     if sign > 0 and not expr.is_nonneg():
-        return cp.atoms.affine.wraps.nonneg_wrap(expr)
+        return nonneg_wrap(expr)
     if sign < 0 and not expr.is_nonpos():
-        return cp.atoms.affine.wraps.nonpos_wrap(expr)
+        return nonpos_wrap(expr)
     return expr
 
 

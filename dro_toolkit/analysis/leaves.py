@@ -13,11 +13,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.atoms.atom import Atom
-from cvxpy.lin_ops.lin_utils import get_id
 
+from dro_toolkit._cvxpy import Atom, Wrap, new_id
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.errors import DROError
@@ -36,7 +33,7 @@ class Named(Wrap):
 
 def leaf_number(leaf: cp.Expression) -> int:
     """A positive number that no other leaf has."""
-    return 1 + (leaf.id if hasattr(leaf, "id") else get_id())
+    return 1 + (leaf.id if hasattr(leaf, "id") else new_id())
 
 
 def leaf_flags(keys: Ints, leaves: Leaves, test: Callable[[cp.Expression], bool]) -> Mask:
@@ -96,7 +93,7 @@ def assemble(rows: Ints, keys: Ints, vals: Floats, leaves: Leaves, constant: Flo
             terms.append(sp.csc_array((vals[at], (rows[at], cols)), (size, first[-1])) @ stacked)
     if constant.any() or not terms:
         terms.append(cp.Constant(constant))
-    return terms[0] if len(terms) == 1 else AddExpression(terms)
+    return terms[0] if len(terms) == 1 else cp.AddExpression(terms)
 
 
 def leaves_in(*exprs: Any) -> list[cp.Expression]:

@@ -14,8 +14,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import nonneg_wrap
 
+from dro_toolkit._cvxpy import nonneg_wrap
 from dro_toolkit.analysis.indexing import starts
 from dro_toolkit.analysis.leaves import (
     ENTRY_BITS,

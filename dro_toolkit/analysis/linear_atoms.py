@@ -9,15 +9,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit._cvxpy import AtomKind, Wrap, atom_kind
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import incidence, owners, ranges
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.arrays import Ints, Shape
-
-_SELECTING = {
-    *("index", "special_index", "reshape", "transpose", "Promote", "broadcast_to", "upper_tri"),
-    *("Hstack", "Vstack", "Concatenate", "diag_vec", "diag_mat"),
-}
 
 
 def positions(shape: Shape) -> Ints:
@@ -50,27 +46,27 @@ def total(form: Form, index: Ints) -> Form:
 
 def apply_linear(node: cp.Expression, args: Sequence[Form]) -> Form | None:
     """The form of a linear atom other than a product, or None if ``node`` is no such atom."""
-    name, form, shape = type(node).__name__, args[0], node.args[0].shape
-    if name == "AddExpression":
+    kind, form, shape = atom_kind(node), args[0], node.args[0].shape
+    if kind is AtomKind.ADD:
         pairs = zip(args, node.args, strict=True)
         return Form.sum([broadcast(arg, old.shape, node.shape) for arg, old in pairs])
-    if name == "NegExpression":
+    if kind is AtomKind.NEGATE:
         return -form
-    if name == "Sum":
+    if kind is AtomKind.SUM:
         return total(form, runs(shape, node.axis))
-    if name == "cumsum":
+    if kind is AtomKind.CUMSUM:
         index = runs(shape, node.axis)
         lengths = np.tile(np.arange(1, index.shape[1] + 1), len(index))
         guard(lengths.sum())
         read = ranges(np.repeat(np.arange(len(index)) * index.shape[1], index.shape[1]), lengths)
         flat = index.ravel()
         return form.apply(incidence(flat[owners(lengths)], flat[read], (form.size, form.size)))
-    if name == "Trace":
+    if kind is AtomKind.TRACE:
         diagonals = np.diagonal(positions(shape), axis1=-2, axis2=-1).reshape(node.size, -1)
         return total(form.take(diagonals.ravel()), positions(diagonals.shape))
-    if name in _SELECTING:
+    if kind in (AtomKind.REARRANGE, AtomKind.BROADCAST):
         return _select(node, args)
-    if name in ("conj", "real") or isinstance(node, cp.atoms.affine.wraps.Wrap):
+    if kind in (AtomKind.CONJ, AtomKind.REAL) or isinstance(node, Wrap):
         return form
     return None
 
@@ -89,18 +85,18 @@ def constant_product(matrix: Any, form: Form, shape: Shape, on_left: bool) -> Fo
 def product_pairs(node: cp.Expression) -> tuple[Ints, Ints, Ints]:
     """The products that a bilinear atom sums: the left row, the right row and the result row."""
     left, right = (positions(arg.shape) for arg in node.args)
-    name, result = type(node).__name__, positions(node.shape)
-    if name == "kron":
+    kind, result = atom_kind(node), positions(node.shape)
+    if kind is AtomKind.KRON:
         ones = np.ones_like
         return (
             np.kron(left, ones(right)).ravel(),
             np.kron(ones(left), right).ravel(),
             result.ravel(),
         )
-    if name in ("conv", "convolve"):
+    if kind is AtomKind.CONVOLVE:
         first, second = (a.ravel() for a in np.meshgrid(left, right))
         return first, second, first + second
-    if name == "MulExpression" and left.ndim and right.ndim:
+    if kind is AtomKind.MATMUL and left.ndim and right.ndim:
         left = np.atleast_2d(left)[..., :, None, :]
         right = (right if right.ndim > 1 else right[:, None]).swapaxes(-1, -2)[..., None, :, :]
         guard(node.size * left.shape[-1])

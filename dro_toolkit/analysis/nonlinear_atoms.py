@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit._cvxpy import AtomKind, Elementwise, atom_kind
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Product, Square, Stock
 from dro_toolkit.analysis.linear_atoms import broadcast, positions, runs, total
@@ -22,12 +23,12 @@ _MAX_SUBSETS = 500
 
 def apply_nonlinear(node: cp.Expression, args: Sequence[Form]) -> Form:
     """The form of a nonlinear atom with these arguments."""
-    reader = _READERS.get(type(node).__name__)
+    reader = _READERS.get(atom_kind(node))
     known = reader(node, args) if reader else None
     if known is not None:
         return known
     varies = [bool(arg.dimension.any()) for arg in args]
-    if isinstance(node, cp.atoms.elementwise.elementwise.Elementwise):
+    if isinstance(node, Elementwise):
         return Form.call(Entrywise(node, varies), _broadcast(node, args), node)
     if node.size == 1:
         return Form.call(Stock(node, varies), args, node)
@@ -188,21 +189,19 @@ def _sum_largest(node: cp.Expression, args: Sequence[Form]) -> Form | None:
 
 Reader = Callable[[cp.Expression, Sequence[Form]], Form | None]
 
-_READERS: dict[str, Reader] = {
-    "maximum": _maximum,
-    "minimum": lambda node, args: -_maximum(node, [-arg for arg in args]),
-    "max": _max,
-    "min": lambda node, args: -_max(node, [-args[0]]),
-    "cummax": _cummax,
-    "abs": _abs,
-    "norm1": _norm1,
-    "norm_inf": _norm_inf,
-    "Pnorm": _pnorm,
-    "PnormApprox": _pnorm,
-    "log_sum_exp": _log_sum_exp,
-    "Power": _power,
-    "PowerApprox": _power,
-    "quad_over_lin": _quad_over_lin,
-    "QuadForm": _quad_form,
-    "sum_largest": _sum_largest,
+_READERS: dict[AtomKind, Reader] = {
+    AtomKind.MAXIMUM: _maximum,
+    AtomKind.MINIMUM: lambda node, args: -_maximum(node, [-arg for arg in args]),
+    AtomKind.MAX: _max,
+    AtomKind.MIN: lambda node, args: -_max(node, [-args[0]]),
+    AtomKind.CUMMAX: _cummax,
+    AtomKind.ABS: _abs,
+    AtomKind.NORM1: _norm1,
+    AtomKind.NORM_INF: _norm_inf,
+    AtomKind.PNORM: _pnorm,
+    AtomKind.LOG_SUM_EXP: _log_sum_exp,
+    AtomKind.POWER: _power,
+    AtomKind.QUAD_OVER_LIN: _quad_over_lin,
+    AtomKind.QUAD_FORM: _quad_form,
+    AtomKind.SUM_LARGEST: _sum_largest,
 }

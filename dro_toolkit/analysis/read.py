@@ -8,9 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import Wrap
-from cvxpy.atoms.atom import Atom
 
+from dro_toolkit._cvxpy import Atom, AtomKind, Wrap, atom_kind
 from dro_toolkit.analysis import linear_atoms, nonlinear_atoms, simplify
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.leaves import leaves_in
@@ -20,7 +19,13 @@ from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
 from dro_toolkit.sets.base import data_of
 
-_BILINEAR = {"MulExpression", "multiply", "DivExpression", "kron", "conv", "convolve"}
+_BILINEAR = {
+    AtomKind.MATMUL,
+    AtomKind.MULTIPLY,
+    AtomKind.DIVIDE,
+    AtomKind.KRON,
+    AtomKind.CONVOLVE,
+}
 
 
 def uncertains_in(*exprs: cp.Expression) -> list[Uncertain]:
@@ -77,10 +82,10 @@ class _Reader:
         """Linear atoms are opened, so that equal combinations of variables are seen to be equal."""
         if _is_number(node):
             return Form.free(self.space, _finite(node))
-        name = type(node).__name__
+        kind = atom_kind(node)
         real = isinstance(node, Atom) and not any(arg.is_complex() for arg in node.args)
-        if real and name in _BILINEAR:
-            numbers = node.args[1:] if name == "DivExpression" else node.args
+        if real and kind in _BILINEAR:
+            numbers = node.args[1:] if kind is AtomKind.DIVIDE else node.args
             if any(map(_is_number, numbers)):
                 return self.product(node)
         elif real and node.is_atom_affine() and not isinstance(node, Wrap):
@@ -96,7 +101,7 @@ class _Reader:
             lower, upper = data.lower, data.upper
             linear = Matrix.selector(coordinates, self.space.size) * (lower < upper)
             return Form(self.space, Vector.of(np.where(lower < upper, 0, lower)), linear)
-        if type(node).__name__ in _BILINEAR:
+        if atom_kind(node) in _BILINEAR:
             return self.product(node)
         args = [self.form(arg) for arg in node.args]
         form = linear_atoms.apply_linear(node, args)
@@ -107,16 +112,16 @@ class _Reader:
         return form
 
     def product(self, node: cp.Expression) -> Form:
-        name, (left, right) = type(node).__name__, node.args
-        if name == "MulExpression" and left.ndim in (1, 2) and right.ndim in (1, 2):
+        kind, (left, right) = atom_kind(node), node.args
+        if kind is AtomKind.MATMUL and left.ndim in (1, 2) and right.ndim in (1, 2):
             for matrix, other in ((left, right), (right, left)):
                 if not self.random[id(matrix)] and _is_number(matrix) and matrix.is_real():
                     values, form = _finite(matrix), self.form(other)
                     return linear_atoms.constant_product(values, form, other.shape, matrix is left)
         first, second = self.form(left), self.form(right)
-        if name == "DivExpression":
+        if kind is AtomKind.DIVIDE:
             second = nonlinear_atoms.reciprocal(second, node)
-        if name in ("multiply", "DivExpression") and left.shape == right.shape:
+        if kind in (AtomKind.MULTIPLY, AtomKind.DIVIDE) and left.shape == right.shape:
             return nonlinear_atoms.multiply(first, second, node)
         i, j, result = linear_atoms.product_pairs(node)
         return nonlinear_atoms.multiply(first.take(i), second.take(j), node).add_up(
@@ -128,19 +133,19 @@ def _require_plain_arguments(node: cp.Expression) -> None:
     """Some CVXPY expressions keep subexpressions where they cannot be read."""
     if isinstance(node, cp.Constant | cp.Variable | cp.Parameter):
         return
-    name = type(node).__name__
+    kind = atom_kind(node)
     kept = [d for d in node.get_data() or [] if isinstance(d, cp.Expression)]
-    kept += [node.f] if name == "perspective" else [] if isinstance(node, Atom) else [node]
+    kept += [node.f] if kind is AtomKind.PERSPECTIVE else [] if isinstance(node, Atom) else [node]
     if not uncertains_in(*kept):
         return
     ways_out = {
-        "Power": "write a power of a number a as cp.exp(np.log(a) * z)",
-        "indicator": "state the constraints with robust or chance",
-        "PartialProblem": "let the later decisions be a DecisionRule",
+        AtomKind.POWER: "write a power of a number a as cp.exp(np.log(a) * z)",
+        AtomKind.INDICATOR: "state the constraints with robust or chance",
+        AtomKind.PARTIAL_PROBLEM: "let the later decisions be a DecisionRule",
     }
     raise UnsupportedError(
-        f"{name} holds uncertain data where the package cannot read them; "
-        f"{ways_out.get(name.removesuffix('Approx'), 'write it from other atoms')}."
+        f"{type(node).__name__} holds uncertain data where the package cannot read them; "
+        f"{ways_out.get(kind, 'write it from other atoms')}."
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import AtomKind
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Square, Stock
 from dro_toolkit.analysis.linear import Vector
@@ -13,16 +14,23 @@ from dro_toolkit.arrays import Ints, Mask
 from dro_toolkit.errors import UnsupportedError
 
 _HOMOGENEOUS = {
-    *("Pnorm", "PnormApprox", "GeoMean", "GeoMeanApprox", "sum_largest", "dotsort", "normNuc"),
-    *("sigma_max", "lambda_max", "lambda_sum_largest"),
+    AtomKind.PNORM,
+    AtomKind.GEO_MEAN,
+    AtomKind.SUM_LARGEST,
+    AtomKind.DOTSORT,
+    AtomKind.NORM_NUC,
+    AtomKind.SIGMA_MAX,
+    AtomKind.LAMBDA_MAX,
+    AtomKind.LAMBDA_SUM_LARGEST,
 }
+"""The atoms with ``f(t y) = t f(y)`` for ``t >= 0``, which are their own recession functions."""
 _INF = np.inf
 _SLOPES = {
-    "exp": (0, _INF),
-    "xexp": (-_INF, _INF),
-    "log": (_INF, 0),
-    "log1p": (_INF, 0),
-    "entr": (_INF, -_INF),
+    AtomKind.EXP: (0, _INF),
+    AtomKind.XEXP: (-_INF, _INF),
+    AtomKind.LOG: (_INF, 0),
+    AtomKind.LOG1P: (_INF, 0),
+    AtomKind.ENTR: (_INF, -_INF),
 }
 """The derivative at minus and at plus infinity; infinite too where the domain ends."""
 
@@ -71,18 +79,18 @@ class Slopes:
 
     def _compose(self, term: Term, entries: Ints, args: list[Vector]) -> tuple[Vector, Mask]:
         function, never = term.function, np.zeros(len(entries), dtype=bool)
-        name = type(function.atom).__name__ if isinstance(function, Stock) else ""
-        if isinstance(function, Max | Norm) or name in _HOMOGENEOUS:
+        kind = function.kind
+        if isinstance(function, Max | Norm) or kind in _HOMOGENEOUS:
             return call(term, entries, args), never
         if isinstance(function, LogSumExp):
             return call(term, entries, args, Max(function.widths[0])), never
-        if name == "huber" and isinstance(function, Entrywise):
+        if kind is AtomKind.HUBER and isinstance(function, Entrywise):
             threshold = Vector.of(function.atom.M).take(np.zeros(len(entries), dtype=np.int64))
             return self._size(term, entries, args[0]).times(threshold) * 2, never
-        if name == "logistic":
+        if kind is AtomKind.LOGISTIC:
             padded = args[0].add_up(2 * np.arange(len(entries)), 2 * len(entries))
             return call(term, entries, [padded], Max(2)), never
-        left, right = _end_slopes(term, name)
+        left, right = _end_slopes(term)
         # An argument that is not affine is monotone here, so one side of it cannot bind.
         traits = term.args[0].traits
         steep = never.copy()
@@ -99,14 +107,14 @@ class Slopes:
         return slope * sign + (slope * (sign == 0)).abs()
 
 
-def _end_slopes(term: Term, name: str) -> tuple[float, float]:
+def _end_slopes(term: Term) -> tuple[float, float]:
     function = term.function
     if isinstance(function, Square):
         return -_INF, _INF
-    if name in ("Power", "PowerApprox") and isinstance(function, Stock):
+    if function.kind is AtomKind.POWER and isinstance(function, Stock):
         return -_INF, _INF if function.atom.p.value > 1 else 0
-    if name in _SLOPES:
-        return _SLOPES[name]
+    if function.kind in _SLOPES:
+        return _SLOPES[function.kind]
     raise UnsupportedError(
         f"The growth of {term.sources[0]} at infinity is not known to the package; "
         "give the set a finite lower and upper end."

@@ -1,4 +1,4 @@
-"""The atom that carries a counterpart into a CVXPY problem. CVXPY's internals are used here.
+"""The atom that carries a counterpart into a CVXPY problem.
 
 CVXPY picks its solver and reductions from the atoms that it sees before canonicalisation. So the
 arguments of `WorstCase` are its value and then every hidden constraint, each as a stock expression
@@ -9,17 +9,21 @@ choice, and fail beside quadratic objectives or integer variables.
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import Wrap, symmetric_wrap
-from cvxpy.atoms.atom import Atom
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+from dro_toolkit._cvxpy import (
+    Equality,
+    Inequality,
+    SelfValuedAtom,
+    Wrap,
+    is_unpacking,
+    register_canonical_form,
+)
 from dro_toolkit.analysis.domains import extended_value
 from dro_toolkit.analysis.leaves import Named
 from dro_toolkit.analysis.read import leaves_in
@@ -30,7 +34,7 @@ from dro_toolkit.errors import DROError, UnboundedError, UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 
 
-class Operator(Atom):
+class Operator(SelfValuedAtom):
     """What every operator returns. ``plan`` has the request and its counterpart."""
 
     plan: Plan
@@ -58,11 +62,7 @@ class Operator(Atom):
 class Explicit(Operator, Wrap):
     """A worst case that is an ordinary expression of the user's variables, with its curvature."""
 
-    @property
-    def value(self) -> Any:
-        return self._value_impl()
-
-    def _value_impl(self) -> Any:
+    def compute_value(self) -> Any:
         if any(leaf.value is None for leaf in self.plan.inputs):
             return None
         value = extended_value(self.args[0])
@@ -111,14 +111,10 @@ class WorstCase(Operator):
     def _grad(self, values: list[Any]) -> list[None]:
         return [None] * len(self.args)
 
-    @property
-    def value(self) -> Any:
-        return self._value_impl()
-
-    def _value_impl(self) -> Any:
+    def compute_value(self) -> Any:
         # Right after a solve CVXPY reads the objective, where the hidden variables are optimal.
         # At any other time they may be slack or stale.
-        return self.args[0].value if _is_unpacking() else self.plan.value()
+        return self.args[0].value if is_unpacking() else self.plan.value()
 
     def canonical(self, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
         split = 1 + self.inequalities
@@ -190,11 +186,11 @@ def _as_expressions(
     """Constraints as convex expressions that are at most zero, and affine ones that are zero."""
     below, zero = [], []
     for c in constraints:
-        if isinstance(c, cp.constraints.Inequality):
+        if isinstance(c, Inequality):
             below.append(c.expr)
-        elif isinstance(c, cp.constraints.NonNeg):
+        elif isinstance(c, cp.NonNeg):
             below.append(-c.expr)
-        elif isinstance(c, cp.constraints.Equality | cp.constraints.Zero):
+        elif isinstance(c, Equality | cp.Zero):
             zero.append(c.expr)
         elif isinstance(c, cp.SOC):
             height, legs = c.args
@@ -205,7 +201,7 @@ def _as_expressions(
             x, y, z = c.args
             below.append(x + cp.rel_entr(y, z))
         elif isinstance(c, cp.PSD):
-            below.append(cp.lambda_max(symmetric_wrap(-(c.expr + c.expr.T) / 2)))
+            below.append(cp.lambda_max(cp.symmetric_wrap(-(c.expr + c.expr.T) / 2)))
         else:
             raise UnsupportedError(f"A counterpart cannot hold a {type(c).__name__} constraint.")
     return below, zero
@@ -230,20 +226,13 @@ def _why_not(part: Counterpart) -> str:
     )
 
 
-def _is_unpacking() -> bool:
-    frame: Any = sys._getframe(1)
-    while frame is not None and frame.f_code is not cp.Problem.unpack.__code__:
-        frame = frame.f_back
-    return frame is not None
-
-
-def _canonicalise(atom: WorstCase, args: list[cp.Expression], solver_context: Any = None) -> Any:
-    return atom.canonical(args)
-
-
-def _define(atom: Named, args: list[cp.Expression], solver_context: Any = None) -> Any:
+def _defined_by_equation(
+    atom: Named, args: list[cp.Expression]
+) -> tuple[cp.Expression, list[cp.Constraint]]:
     name = cp.Variable(atom.shape)
     return name, [name == args[0]]
 
 
-CANON_METHODS.update({WorstCase: _canonicalise, Refused: _canonicalise, Named: _define})
+register_canonical_form(WorstCase, WorstCase.canonical)
+register_canonical_form(Refused, Refused.canonical)
+register_canonical_form(Named, _defined_by_equation)

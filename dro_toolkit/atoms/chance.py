@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import Equality, Inequality
 from dro_toolkit.arrays import Floats, Layout, Shape, as_floats, flag, probabilities
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.request import Request, as_options
@@ -165,11 +166,11 @@ def _violations(constraints: Any) -> list[cp.Expression]:
 
 
 def _violation(name: str, item: Any) -> cp.Expression:
-    if isinstance(item, cp.constraints.Inequality | cp.constraints.NonNeg):
+    if isinstance(item, Inequality | cp.NonNeg):
         if item.size == 0:
             raise InvalidArgumentError(f"{name} has shape {item.shape}, so it has no rows.")
-        return -item.expr if isinstance(item, cp.constraints.NonNeg) else item.expr
-    if isinstance(item, cp.constraints.Equality | cp.constraints.Zero):
+        return -item.expr if isinstance(item, cp.NonNeg) else item.expr
+    if isinstance(item, Equality | cp.Zero):
         raise InvalidArgumentError(
             f"{name} is an equation, but must be an inequality. Allow a tolerance, as in "
             "abs(lhs - rhs) <= tolerance, or use robust to impose it on the whole support."

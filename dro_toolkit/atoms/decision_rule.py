@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import Wrap
 
+from dro_toolkit._cvxpy import Wrap
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.read import uncertains_in

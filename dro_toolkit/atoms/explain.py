@@ -8,20 +8,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms import EXP_ATOMS, POWCONE_ATOMS, PSD_ATOMS, SOC_ATOMS
 
+from dro_toolkit._cvxpy import ATOMS_BY_CONE
 from dro_toolkit.atoms.atom import Operator, Refused, operators_in
 from dro_toolkit.atoms.conditioning import collapse_notes, is_conditional
 from dro_toolkit.atoms.sides import unguarded
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.planning.counterpart import Step
-
-_CONES = {
-    "second-order": SOC_ATOMS,
-    "power": POWCONE_ATOMS,
-    "exponential": EXP_ATOMS,
-    "semidefinite": PSD_ATOMS,
-}
 
 
 @dataclass(frozen=True)
@@ -159,7 +152,7 @@ def _explanation(atom: Operator, wrong_side: bool) -> Explanation:
         "; ".join(dict.fromkeys(step.reference for step in steps)),
         tuple(dict.fromkeys(notes)),
         0 if isinstance(atom, Refused) else _added_variables(atom),
-        tuple(name for name, atoms in _CONES.items() if used.intersection(atoms)),
+        tuple(name for name, atoms in ATOMS_BY_CONE.items() if used.intersection(atoms)),
         tuple(dict.fromkeys(str(reason) for step in steps for reason in step.reasons)),
     )
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
+from dro_toolkit._cvxpy import next_id, reserve_ids
 from dro_toolkit.analysis.read import leaves_in
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
@@ -27,7 +27,7 @@ class Plan:
         self._last: tuple[tuple[bytes, ...], Floats] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (type(self), self.request, ID_COUNTER.count)
+        return _restored, (type(self), self.request, next_id())
 
     @cached_property
     def counterpart(self) -> Counterpart:
@@ -74,9 +74,9 @@ class Plan:
         return np.array([np.inf if value is None else value[0] for value in found])
 
 
-def _restored(kind: type[Plan], request: Request, next_id: int) -> Plan:
+def _restored(kind: type[Plan], request: Request, ids_in_use: int) -> Plan:
     # CVXPY tells variables apart by number, and another process starts counting afresh.
-    ID_COUNTER.count = max(ID_COUNTER.count, next_id)
+    reserve_ids(ids_in_use)
     return kind(request)
 
 

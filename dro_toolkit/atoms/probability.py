@@ -8,12 +8,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.affine.broadcast_to import broadcast_to
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from dro_toolkit._cvxpy import AtomKind, Equality, Inequality, atom_kind
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.read import read
@@ -183,15 +179,16 @@ def _curve(request: ProbabilityRequest) -> Floats | None:
 
 def _summands(expr: cp.Expression, factor: float) -> Iterator[tuple[float, cp.Expression]]:
     """Numbers and expressions whose products broadcast and add up to ``factor * expr``."""
-    if expr.size > 1 and isinstance(expr, AddExpression | NegExpression | Promote | broadcast_to):
+    if expr.size > 1 and atom_kind(expr) in (AtomKind.ADD, AtomKind.NEGATE, AtomKind.BROADCAST):
         for arg in expr.args:
-            yield from _summands(arg, -factor if isinstance(expr, NegExpression) else factor)
+            yield from _summands(arg, -factor if atom_kind(expr) is AtomKind.NEGATE else factor)
         return
-    if expr.size > 1 and isinstance(expr, cp.multiply | DivExpression):
-        divides = isinstance(expr, DivExpression)
+    if expr.size > 1 and atom_kind(expr) in (AtomKind.MULTIPLY, AtomKind.DIVIDE):
+        divides = atom_kind(expr) is AtomKind.DIVIDE
         for rest, scale in [expr.args] if divides else [expr.args, expr.args[::-1]]:
             if (
-                isinstance(scale, Promote)
+                atom_kind(scale) is AtomKind.BROADCAST
+                and scale.args[0].size == 1
                 and isinstance(scale.args[0], cp.Constant)
                 and scale.is_real()
             ):
@@ -204,11 +201,11 @@ def _summands(expr: cp.Expression, factor: float) -> Iterator[tuple[float, cp.Ex
 
 def _excess(name: str, constraint: Any, strict: bool) -> cp.Expression:
     """The expression that is at most zero exactly where the constraint holds."""
-    if isinstance(constraint, cp.constraints.Inequality):
+    if isinstance(constraint, Inequality):
         return as_expression(constraint.expr, name)
-    if isinstance(constraint, cp.constraints.NonNeg):
+    if isinstance(constraint, cp.NonNeg):
         return as_expression(-constraint.expr, name)
-    if not isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
+    if not isinstance(constraint, Equality | cp.Zero):
         raise InvalidArgumentError(
             f"{name} is of type {type(constraint).__name__}, but must be a constraint written "
             "with <=, >= or ==, such as z >= 3, or a list of these."

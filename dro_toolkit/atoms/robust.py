@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from dro_toolkit._cvxpy import Equality, Inequality
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.equation import equation_atom
 from dro_toolkit.atoms.request import Request, as_expression, as_options
@@ -62,7 +63,7 @@ def robust(
     scenario. For ``>>`` it is one number, the price of asking for one more identity matrix.
     """
     options = as_options(max_size, eliminate=eliminate)
-    if isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
+    if isinstance(constraint, Equality | cp.Zero):
         return equation_atom(as_expression(constraint.expr), method) == 0
     excess = as_expression(_excess(constraint), "constraint")
     return make_atom(Request("robust", "value", excess, method=method, options=options)) <= 0
@@ -70,9 +71,9 @@ def robust(
 
 def _excess(constraint: Any) -> cp.Expression:
     """An expression that is at most zero exactly where the constraint holds."""
-    if isinstance(constraint, cp.constraints.Inequality):
+    if isinstance(constraint, Inequality):
         return constraint.expr
-    if isinstance(constraint, cp.constraints.NonNeg):
+    if isinstance(constraint, cp.NonNeg):
         return -constraint.expr
     if isinstance(constraint, cp.PSD) and constraint.expr.ndim == 2:
         return cp.lambda_max(-(constraint.expr + constraint.expr.T) / 2)

@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from dro_toolkit._cvxpy import Atom, Equality, Inequality
 from dro_toolkit.atoms.atom import Operator
 
 
@@ -16,9 +17,9 @@ def unguarded(roots: list[Any]) -> set[int]:
     """
     stack: list[tuple[cp.Expression, int]] = []
     for root in roots:
-        if isinstance(root, cp.constraints.Inequality):
+        if isinstance(root, Inequality):
             stack += zip(root.args, (1, -1), strict=True)
-        elif isinstance(root, cp.constraints.Equality):
+        elif isinstance(root, Equality):
             stack += [(arg, 0) for arg in root.args]
     found, seen = set(), set()
     while stack:
@@ -36,6 +37,6 @@ def unguarded(roots: list[Any]) -> set[int]:
 
 
 def _slope(node: Any, j: int) -> int:
-    if not isinstance(node, cp.atoms.atom.Atom):
+    if not isinstance(node, Atom):
         return 0
     return 1 if node.is_incr(j) else -1 if node.is_decr(j) else 0

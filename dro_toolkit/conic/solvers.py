@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
+from dro_toolkit._cvxpy import ClarabelResult, ConeProgram
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.equilibration import equilibrate
 from dro_toolkit.errors import SolveError
@@ -28,6 +28,9 @@ _CONIC: list[Attempt] = [
     (cp.SCS, {"eps": 1e-8, "max_iters": 20_000, "time_limit_secs": 30}),
 ]
 _TRUSTED = 1e-5
+"""The largest relative effect of its residuals on the objective at which a solution is kept."""
+_SMALL_OBJECTIVE = 1e-3
+"""After equilibration, the error of an objective below this is judged absolutely."""
 _TIGHT_HIGHS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _TIGHT_CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
 
@@ -64,53 +67,43 @@ def solve_rescaled(problem: cp.Problem, what: str, strict: bool = False) -> floa
 
     If ``strict``, a problem that is infeasible by however little counts as infeasible.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        data, chain, inverse = problem.get_problem_data(
-            cp.CLARABEL, solver_opts={"use_quad_obj": False}
-        )
-    dims = data["dims"]
-    sizes = [*dims.soc, *(n * (n + 1) // 2 for n in dims.psd), *[3] * (dims.exp + len(dims.p3d))]
-    sizes = [1] * (dims.zero + dims.nonneg) + sizes + [len(alpha) + 1 for alpha in dims.pnd]
-    if not sizes or not np.isfinite(data["b"]).all():
+    program = ConeProgram.with_linear_objective(problem)
+    sizes = program.cone_sizes
+    if not sizes or not np.isfinite(program.b).all():
         return solve(problem, what)
     cone = np.repeat(np.arange(len(sizes)), sizes)
-    rows, columns, costs = equilibrate(data["c"], data["A"], data["b"], cone)
-    c, b = costs * columns * data["c"], rows * data["b"]
-    A = (sp.diags_array(rows) @ data["A"] @ sp.diags_array(columns)).tocsr()
+    rows, columns, costs = equilibrate(program.c, program.A, program.b, cone)
+    c, b = costs * columns * program.c, rows * program.b
+    A = (sp.diags_array(rows) @ program.A @ sp.diags_array(columns)).tocsr()
 
     infeasible = []
 
     def solutions() -> Iterator[Any]:
-        if len(sizes) == dims.zero + dims.nonneg:
-            k = dims.zero
-            found = linprog(c, A[k:], b[k:], A[:k], b[:k], (None, None), options=_TIGHT_HIGHS)
-            yield found.x if found.status == 0 else None
+        if len(sizes) == program.zero + program.nonneg:
+            k = program.zero
+            vertex = linprog(c, A[k:], b[k:], A[:k], b[:k], (None, None), options=_TIGHT_HIGHS)
+            yield vertex.x if vertex.status == 0 else None
         for settings in (_TIGHT_CLARABEL, *(s for name, s in _CONIC if name == cp.CLARABEL)):
-            scaled = {**data, "c": c, "A": A.tocsc(), "b": b}
-            found = chain.solver.solve_via_data(scaled, False, False, dict(settings))
-            infeasible.append(str(found.status) == "PrimalInfeasible")
-            accurate = str(found.status) == "Solved" and _error(c, A, b, found) < _TRUSTED
-            yield np.array(found.x) if accurate else None
+            result = program.run_clarabel(c, A, b, settings)
+            infeasible.append(result.infeasible)
+            yield result.x if result.solved and _error(c, A, b, result) < _TRUSTED else None
 
     best = next((x for x in solutions() if x is not None), None)
     if best is None:
         return np.inf if strict and all(infeasible) else solve(problem, what)
-    x, blank = columns * best, {"solve_time": 0, "iterations": 0, "z": np.zeros(len(b))}
-    solution = SimpleNamespace(status="Solved", x=x, obj_val=data["c"] @ x, **blank)
-    problem.unpack_results(solution, chain, inverse)
+    program.unpack(columns * best)
     return float(problem.value)
 
 
-def _error(c: Floats, A: sp.sparray, b: Floats, found: Any) -> float:
+def _error(c: Floats, A: sp.sparray, b: Floats, result: ClarabelResult) -> float:
     """The relative effect of the residuals on the objective.
 
     The solver measures them against the size of the solution, which can be far above that of the
     objective, and then reports success with a wrong optimum.
     """
-    x, slack, prices = (np.array(part) for part in (found.x, found.s, found.z))
+    x, slack, prices = result.x, result.slack, result.prices
     effect = np.abs(prices) @ np.abs(A @ x + slack - b) + np.abs(x) @ np.abs(A.T @ prices + c)
-    return float(effect / (abs(c @ x) + 1e-3))
+    return float(effect / (abs(c @ x) + _SMALL_OBJECTIVE))
 
 
 def _attempts(problem: cp.Problem, what: str) -> list[Attempt]:

@@ -15,9 +15,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
+from dro_toolkit._cvxpy import AffAtom, Atom, AtomKind, Elementwise, SelfValuedAtom, Wrap, atom_kind
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.read import read, uncertains_in
 from dro_toolkit.analysis.uncertain import Uncertain
@@ -29,9 +28,19 @@ Batches = dict[int, Floats]
 """For each stand-in, by ``id``, its flattened values with one draw a row."""
 Step = Callable[[Batches], Floats]
 
-_PRODUCTS = {"multiply", "MulExpression", "kron", "conv", "convolve", "einsum"}
-_BROADCASTING = {"maximum", "minimum", "abs", "exp"}
-_REDUCTIONS = {"max", "min", "norm1", "norm_inf", "log_sum_exp", "Prod"}
+_PRODUCTS = {AtomKind.MULTIPLY, AtomKind.MATMUL, AtomKind.KRON, AtomKind.CONVOLVE}
+_BROADCASTING = {AtomKind.MAXIMUM, AtomKind.MINIMUM, AtomKind.ABS, AtomKind.EXP}
+_REDUCTIONS = {
+    AtomKind.MAX,
+    AtomKind.MIN,
+    AtomKind.NORM1,
+    AtomKind.NORM_INF,
+    AtomKind.LOG_SUM_EXP,
+    AtomKind.PROD,
+    AtomKind.PNORM,
+    AtomKind.QUAD_OVER_LIN,
+    AtomKind.SUM_LARGEST,
+}
 
 
 class Evaluator:
@@ -73,7 +82,7 @@ class Evaluator:
     def _copy(self, node: Any) -> Any:
         if isinstance(node, cp.Constant):
             return node
-        if not isinstance(node, Atom) or hasattr(node, "plan"):
+        if not isinstance(node, Atom) or isinstance(node, SelfValuedAtom):
             return cp.Constant(node.value if node.is_complex() else present_value(node))
         args = [self._cut(arg) for arg in node.args]
         random = [not isinstance(arg, cp.Constant) for arg in args]
@@ -99,16 +108,16 @@ def _stand_in(shape: Shape) -> Any:
 
 
 def _with_args(node: Any, args: list[Any]) -> Any:
-    return args[0] if isinstance(node, cp.atoms.affine.wraps.Wrap) else node.copy(args)
+    return args[0] if isinstance(node, Wrap) else node.copy(args)
 
 
 def _is_linear(node: Any, random: list[bool]) -> bool:
-    name = type(node).__name__
-    if name == "DivExpression":
+    kind = atom_kind(node)
+    if kind is AtomKind.DIVIDE:
         return not random[1]
-    if name in _PRODUCTS:
+    if kind in _PRODUCTS:
         return sum(random) == 1
-    return isinstance(node, cp.atoms.affine.affine_atom.AffAtom)
+    return isinstance(node, AffAtom)
 
 
 def _fixed(row: Floats, known: Batches) -> Floats:
@@ -181,29 +190,29 @@ def _applied(node: Any, parts: list[Step], known: Batches) -> Floats:
 
 def _whole_batch(node: Any, args: list[Floats]) -> Floats | None:
     """The atom at all draws in one call; None for one that has to go draw by draw."""
-    name, first = type(node).__name__, args[0]
-    if isinstance(node, Elementwise) or name in ("multiply", "DivExpression"):
+    kind, first = atom_kind(node), args[0]
+    if isinstance(node, Elementwise) or kind in (AtomKind.MULTIPLY, AtomKind.DIVIDE):
         padded = [a.reshape(len(a), *[1] * (node.ndim + 1 - a.ndim), *a.shape[1:]) for a in args]
-        if name in _BROADCASTING:
+        if kind in _BROADCASTING:
             return node.numeric(padded)
         return node.numeric([arg.flatten() for arg in np.broadcast_arrays(*padded)])
-    if name == "MulExpression" and all(arg.ndim in (2, 3) for arg in args):
+    if kind is AtomKind.MATMUL and all(arg.ndim in (2, 3) for arg in args):
         left = first if first.ndim == 3 else first[:, None, :]
         return left @ (args[1] if args[1].ndim == 3 else args[1][:, :, None])
-    if name == "QuadForm" and len(args[1]) == 1:
+    if kind is AtomKind.QUAD_FORM and len(args[1]) == 1:
         vectors = first.reshape(len(first), -1)
         return np.einsum("ij,ij->i", vectors @ np.atleast_2d(args[1][0]), vectors)
-    if name == "cummax" and node.axis is not None:
+    if kind is AtomKind.CUMMAX and node.axis is not None:
         return np.maximum.accumulate(first, axis=1 + node.axis % node.ndim)
-    if name not in (*_REDUCTIONS, "Pnorm", "PnormApprox", "quad_over_lin", "sum_largest"):
+    if kind not in _REDUCTIONS:
         return None
     runs = _runs(first, getattr(node, "axis", None))
-    if name == "quad_over_lin":
+    if kind is AtomKind.QUAD_OVER_LIN:
         return np.einsum("ijk,ijk->ij", runs, runs) / args[1].reshape(-1, 1)
-    if name == "sum_largest":
+    if kind is AtomKind.SUM_LARGEST:
         shares = np.clip(node.k - np.arange(runs.shape[2]), 0, 1)
         return np.sort(runs, axis=2)[:, :, ::-1] @ shares
-    if name.startswith("Pnorm"):
+    if kind is AtomKind.PNORM:
         return np.linalg.norm(runs, float(node.p), axis=2) if node.p >= 1 else None
     by_row = copy.copy(node)
     by_row.axis, by_row.keepdims = 1, False

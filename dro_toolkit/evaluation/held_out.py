@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import Inequality
 from dro_toolkit.analysis.read import uncertains_in
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, as_floats, labels_of
@@ -66,7 +67,7 @@ class HeldOut:
             return (
                 np.ravel(run.violation_rates if first.shape else run.violation_rate) - request.eps
             )
-        if not isinstance(constraint, cp.constraints.Inequality):
+        if not isinstance(constraint, Inequality):
             raise UnsupportedError(f"Only <= and >= can be tested on held-out rows. {_WAY_OUT}")
         left, right = map(self._value, constraint.args)
         return left - right - _SOLVER_NOISE * (np.abs(left) + np.abs(right))

@@ -7,9 +7,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
+from dro_toolkit._cvxpy import AtomKind, Equality, Inequality, atom_kind
 from dro_toolkit.analysis.read import read, uncertains_in
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Layout
@@ -97,24 +96,24 @@ def _argument(operator: Operator) -> cp.Expression:
 
 def _excess(constraint: Any) -> tuple[cp.Expression, cp.Expression]:
     """What is positive where the constraint fails, and the size of its terms."""
-    kinds, first = cp.constraints, constraint.args[0]
+    first = constraint.args[0]
     if isinstance(first, Operator) and first.plan.request.name in ("chance", "robust"):
         request = first.plan.request
-        equation = isinstance(constraint, kinds.Equality)
+        equation = isinstance(constraint, Equality)
         return _excess(request.expr == 0 if equation else request.expr <= 0)
-    if isinstance(constraint, kinds.SOC):
+    if isinstance(constraint, cp.constraints.SOC):
         height, legs = map(_opened, constraint.args)
         norms = cp.norm(legs, 2, axis=constraint.axis if legs.ndim == 2 else None)
         return _excess(norms <= height)
-    if isinstance(constraint, kinds.PSD):
+    if isinstance(constraint, cp.constraints.PSD):
         expr = _opened(constraint.expr)
         return -cp.lambda_min((expr + expr.T) / 2), cp.max(_magnitude(expr))
-    if isinstance(constraint, kinds.Equality | kinds.Zero):
+    if isinstance(constraint, Equality | cp.Zero):
         expr = _opened(constraint.expr)
         return cp.abs(expr), cp.maximum(_magnitude(expr), 1) * 10
-    if isinstance(constraint, kinds.Inequality | kinds.NonNeg | kinds.NonPos):
+    if isinstance(constraint, Inequality | cp.NonNeg | cp.constraints.NonPos):
         expr = _opened(constraint.expr)
-        return -expr if isinstance(constraint, kinds.NonNeg) else expr, _magnitude(expr)
+        return -expr if isinstance(constraint, cp.NonNeg) else expr, _magnitude(expr)
     raise UnsupportedError(
         f"A {type(constraint).__name__} constraint cannot be simulated; write it with <=, >=, == "
         "or >>."
@@ -122,6 +121,6 @@ def _excess(constraint: Any) -> tuple[cp.Expression, cp.Expression]:
 
 
 def _magnitude(expr: cp.Expression) -> cp.Expression:
-    if isinstance(expr, AddExpression | NegExpression):
+    if atom_kind(expr) in (AtomKind.ADD, AtomKind.NEGATE):
         return sum(map(_magnitude, expr.args))
     return cp.abs(expr)

@@ -8,8 +8,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
 
+from dro_toolkit._cvxpy import Equality, Inequality, store_value
 from dro_toolkit.analysis.domains import FEASIBLE, extended_value
 from dro_toolkit.analysis.leaves import leaves_in, present_value
 from dro_toolkit.analysis.linear import Vector
@@ -78,7 +78,7 @@ def _loosened(part: Counterpart, given: Collection[cp.Variable]) -> list[cp.Cons
         freeze = Freezer(given, part)
         frozen = [freeze(c.expr) for c in plain]
         for variable in leaves_in(*frozen):
-            variable.save_value(np.ones(variable.shape))
+            store_value(variable, np.ones(variable.shape))
         return [extended_value(expr) for expr in frozen]
 
     centre, room = sides(), [np.zeros(c.shape) for c in plain]
@@ -86,7 +86,7 @@ def _loosened(part: Counterpart, given: Collection[cp.Variable]) -> list[cp.Cons
         for _ in range(4):
             for variable, value in held:
                 size = np.maximum(np.abs(present_value(cp.Constant(value))), 1)
-                variable.save_value(value + FEASIBLE * size * rng.uniform(-2, 2, variable.shape))
+                store_value(variable, value + FEASIBLE * size * rng.uniform(-2, 2, variable.shape))
             with np.errstate(invalid="ignore"):
                 moves = [
                     np.nan_to_num(abs(a - b), posinf=0)
@@ -95,7 +95,7 @@ def _loosened(part: Counterpart, given: Collection[cp.Variable]) -> list[cp.Cons
             room = [old + move for old, move in zip(room, moves, strict=True)]
     finally:
         for variable, value in held:
-            variable.save_value(value)
+            store_value(variable, value)
     loose = [c for c in part.constraints if not isinstance(c, Inequality | Equality)]
     for c, margin in zip(plain, room, strict=True):
         loose += [c.expr <= margin, *([-c.expr <= margin] if isinstance(c, Equality) else [])]

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit._cvxpy import Equality, Inequality
 from dro_toolkit.arrays import Floats, Shape
 from dro_toolkit.errors import DROError, InvalidSetError
 from dro_toolkit.set_data.conditional import largest_on
@@ -18,7 +19,7 @@ from dro_toolkit.set_data.formula import Formula, domain_of
 def require_defined(formula: Formula, lower: Floats, upper: Floats) -> None:
     """Refuse a dispersion whose domain would silently cut the support."""
     for condition in domain_of(formula.expr):
-        if isinstance(condition, cp.constraints.Inequality) and condition.expr.is_affine():
+        if isinstance(condition, Inequality) and condition.expr.is_affine():
             rows, limits = _half_spaces(condition.expr, formula.z)
             most, rounding = largest_on(rows, lower, upper)
             if (most - rounding <= limits).all():
@@ -114,11 +115,11 @@ def _half_spaces(expr: cp.Expression, z: cp.Variable) -> tuple[Floats, Floats]:
 
 def excesses(name: str, constraint: Any, error: type[DROError]) -> list[cp.Expression]:
     """Expressions that are all at most zero exactly where the constraint holds."""
-    if isinstance(constraint, cp.constraints.Inequality):
+    if isinstance(constraint, Inequality):
         return [constraint.expr]
-    if isinstance(constraint, cp.constraints.NonNeg):
+    if isinstance(constraint, cp.NonNeg):
         return [-constraint.expr]
-    if isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
+    if isinstance(constraint, Equality | cp.Zero):
         return [constraint.expr, -constraint.expr]
     raise error(
         f"{name} is of type {type(constraint).__name__}, but must be a linear constraint written "

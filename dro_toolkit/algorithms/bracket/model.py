@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import Inequality
 from dro_toolkit.algorithms.substitution import outermost, substituted
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.arrays import Floats
@@ -83,8 +84,8 @@ class Model:
         cost, *constraints = self._with(marks, [self.cost, *self._guarded])
         stack = [(cost, 1)]
         for c in constraints:
-            plain = isinstance(c, cp.constraints.Inequality)
-            nonneg = isinstance(c, cp.constraints.NonNeg)
+            plain = isinstance(c, Inequality)
+            nonneg = isinstance(c, cp.NonNeg)
             stack += [(c.expr, 1)] if plain else [(arg, -nonneg) for arg in c.args]
         atom_of = {id(mark): atom for mark, atom in zip(marks, self.atoms, strict=True)}
         seen = set()

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit import arrays
+from dro_toolkit._cvxpy import store_value
 from dro_toolkit.algorithms.bracket.inner import InnerApproximation
 from dro_toolkit.algorithms.bracket.model import Model, short_name
 from dro_toolkit.algorithms.bracket.result import Bracket, relative_gap
@@ -16,7 +17,7 @@ from dro_toolkit.algorithms.clock import Clock, seconds
 from dro_toolkit.algorithms.scenario.worst import is_worst_value
 from dro_toolkit.algorithms.solving import Decision, Solver, checked_tolerance
 from dro_toolkit.algorithms.substitution import checked_problem
-from dro_toolkit.algorithms.variables import store, value_of
+from dro_toolkit.algorithms.variables import value_of
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.conic import solvers
@@ -144,7 +145,7 @@ class _Search:
             return False
         for variable in self.problem.variables():
             if value_of(variable) is None:
-                store(variable, variable.project(np.zeros(variable.shape)))
+                store_value(variable, variable.project(np.zeros(variable.shape)))
         assumed = [bound.value.value for bound in bounds]
         risen = self._refine(thorough=False) or self._refine(thorough=True)
         self._offer(assumed)

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit._cvxpy import AtomKind, atom_kind
 from dro_toolkit.algorithms.convex_max.starts import FAMILIES
 from dro_toolkit.algorithms.substitution import substituted
 from dro_toolkit.arrays import Floats, Layout
@@ -42,7 +43,7 @@ def convex_scalar(expr: Any) -> cp.Expression:
             "convex nor concave by them. Rewrite that part with convex atoms."
         )
     for node in _parts(expr):
-        if isinstance(node, cp.transforms.indicator):
+        if atom_kind(node) is AtomKind.INDICATOR:
             raise UnsupportedError(
                 "expr contains an indicator, which is infinite where its constraints fail. "
                 "Move them to the constraints."

@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit import arrays
+from dro_toolkit._cvxpy import Inequality, store_value
 from dro_toolkit.algorithms.clock import Clock, seconds
 from dro_toolkit.algorithms.convex_max import checks
 from dro_toolkit.algorithms.convex_max.edges import is_pole, value_inside
@@ -20,7 +21,7 @@ from dro_toolkit.algorithms.convex_max.result import ConvexMaximum
 from dro_toolkit.algorithms.convex_max.search import Candidate, search
 from dro_toolkit.algorithms.convex_max.starts import FAMILIES
 from dro_toolkit.algorithms.substitution import outermost
-from dro_toolkit.algorithms.variables import dense, read, split, store, value_of
+from dro_toolkit.algorithms.variables import dense, read, split, value_of
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import operators_in
 from dro_toolkit.errors import InvalidArgumentError, UnboundedError
@@ -95,11 +96,11 @@ def maximize_convex(
         found = [_settle(expr, region, c, outcome.timed_out) for c in outcome.candidates]
     except BaseException:
         for variable, value in zip(everything, before, strict=True):
-            store(variable, value)
+            store_value(variable, value)
         raise
     best, *others = sorted(found, key=lambda maximum: -maximum.value)
     for variable, value in best.point.items():
-        store(variable, value.copy())
+        store_value(variable, value.copy())
     best, *others = (
         replace(maximum, point={v: x for v, x in maximum.point.items() if id(v) not in hidden})
         for maximum in (best, *others)
@@ -117,7 +118,7 @@ def _hidden(constraints: list[cp.Constraint]) -> set[int]:
 
 
 def _is_vacuous(condition: cp.Constraint) -> bool:
-    return isinstance(condition, cp.constraints.Inequality) and condition.expr.is_nonpos()
+    return isinstance(condition, Inequality) and condition.expr.is_nonpos()
 
 
 def _settle(
@@ -136,7 +137,7 @@ def _evaluate(expr: cp.Expression, region: Region, point: Floats) -> float:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         for variable, value in split(point, region.all_variables).items():
-            store(variable, dense(variable.project(value)).astype(float))
+            store_value(variable, dense(variable.project(value)).astype(float))
         return float(dense(expr.value).item())
 
 

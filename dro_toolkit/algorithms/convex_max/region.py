@@ -8,6 +8,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import INFEASIBLE_OR_UNBOUNDED
 from dro_toolkit.algorithms.clock import Clock, OutOfTime
 from dro_toolkit.algorithms.convex_max.center import CenteredEllipsoid, analytic_center
 from dro_toolkit.algorithms.convex_max.relaxation import Relaxation
@@ -172,7 +173,7 @@ class Region:
         except SolveError:
             if self._problem.status == cp.USER_LIMIT and self._holds_a_point():
                 self.cut_short = True
-            elif self._problem.status != cp.settings.INFEASIBLE_OR_UNBOUNDED:
+            elif self._problem.status != INFEASIBLE_OR_UNBOUNDED:
                 self.clock.check()
                 if share == 1.0:
                     raise

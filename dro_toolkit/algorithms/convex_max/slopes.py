@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit, softmax
 
+from dro_toolkit._cvxpy import AtomKind, inherited_kinds
 from dro_toolkit.algorithms.variables import dense
 from dro_toolkit.arrays import Floats
 
@@ -25,8 +26,7 @@ _STEP = 1e-6
 
 def formula_for(atom: cp.Expression) -> Formula | None:
     """The formula for this kind of atom, if there is one."""
-    kinds = (kind.__name__ for kind in type(atom).__mro__ if kind.__module__.startswith("cvxpy"))
-    return next((_FORMULAS[kind] for kind in kinds if kind in _FORMULAS), None)
+    return next((_FORMULAS[kind] for kind in inherited_kinds(atom) if kind in _FORMULAS), None)
 
 
 def cvxpy_slopes(
@@ -118,24 +118,24 @@ def _quad_form(atom: Any, args: list[Any], weights: Floats) -> list[Any]:
     return [weights.item() * (matrix @ x + matrix.T @ x), None]
 
 
-_FORMULAS: dict[str, Formula] = {
-    "abs": _elementwise(lambda atom, x: np.sign(x)),
-    "entr": _elementwise(lambda atom, x: -1 - np.log(x)),
-    "exp": _elementwise(lambda atom, x: np.exp(x)),
-    "huber": _elementwise(lambda atom, x: 2 * np.clip(x, -atom.M.value, atom.M.value)),
-    "log": _elementwise(lambda atom, x: 1 / x),
-    "log1p": _elementwise(lambda atom, x: 1 / (1 + x)),
-    "logistic": _elementwise(lambda atom, x: expit(x)),
-    "Power": _elementwise(_power),
-    "maximum": _pieces(1),
-    "minimum": _pieces(-1),
-    "log_sum_exp": _reduction(lambda atom, x: softmax(x, axis=atom.axis)),
-    "max": _reduction(lambda atom, x: _shares(x, atom.axis)),
-    "min": _reduction(lambda atom, x: _shares(-x, atom.axis)),
-    "norm1": _reduction(lambda atom, x: np.sign(x)),
-    "norm_inf": _reduction(lambda atom, x: np.sign(x) * _shares(np.abs(x), atom.axis)),
-    "Pnorm": _reduction(_pnorm),
-    "cumsum": _cumsum,
-    "quad_over_lin": _quad_over_lin,
-    "QuadForm": _quad_form,
+_FORMULAS: dict[AtomKind, Formula] = {
+    AtomKind.ABS: _elementwise(lambda atom, x: np.sign(x)),
+    AtomKind.ENTR: _elementwise(lambda atom, x: -1 - np.log(x)),
+    AtomKind.EXP: _elementwise(lambda atom, x: np.exp(x)),
+    AtomKind.HUBER: _elementwise(lambda atom, x: 2 * np.clip(x, -atom.M.value, atom.M.value)),
+    AtomKind.LOG: _elementwise(lambda atom, x: 1 / x),
+    AtomKind.LOG1P: _elementwise(lambda atom, x: 1 / (1 + x)),
+    AtomKind.LOGISTIC: _elementwise(lambda atom, x: expit(x)),
+    AtomKind.POWER: _elementwise(_power),
+    AtomKind.MAXIMUM: _pieces(1),
+    AtomKind.MINIMUM: _pieces(-1),
+    AtomKind.LOG_SUM_EXP: _reduction(lambda atom, x: softmax(x, axis=atom.axis)),
+    AtomKind.MAX: _reduction(lambda atom, x: _shares(x, atom.axis)),
+    AtomKind.MIN: _reduction(lambda atom, x: _shares(-x, atom.axis)),
+    AtomKind.NORM1: _reduction(lambda atom, x: np.sign(x)),
+    AtomKind.NORM_INF: _reduction(lambda atom, x: np.sign(x) * _shares(np.abs(x), atom.axis)),
+    AtomKind.PNORM: _reduction(_pnorm),
+    AtomKind.CUMSUM: _cumsum,
+    AtomKind.QUAD_OVER_LIN: _quad_over_lin,
+    AtomKind.QUAD_FORM: _quad_form,
 }

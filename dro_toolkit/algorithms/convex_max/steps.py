@@ -7,22 +7,21 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.atom import Atom
 
+from dro_toolkit._cvxpy import AffAtom, Atom, AtomKind, Inequality, atom_kind, store_value
 from dro_toolkit.algorithms.convex_max import slopes
-from dro_toolkit.algorithms.variables import dense, split, store
+from dro_toolkit.algorithms.variables import dense, split
 from dro_toolkit.arrays import Floats
 
 _ROUNDING = 1e-7
 """How far below 0 a solver may leave an argument that must be nonnegative."""
 _INSIDE = 1e-14
 """Slopes are taken this far inside the domain, at whose edge they may be infinite."""
-_WITH_INNER_MODEL = ("perspective", "SuppFuncAtom")
+_WITH_INNER_MODEL = (AtomKind.PERSPECTIVE, AtomKind.SUPPORT_FUNCTION)
 
 
 def step_for(node: cp.Expression) -> AtomStep | OpaqueStep:
-    plain = isinstance(node, Atom) and type(node).__name__ not in _WITH_INNER_MODEL
+    plain = isinstance(node, Atom) and atom_kind(node) not in _WITH_INNER_MODEL
     return AtomStep(node) if plain and not _has_complex_argument(node) else OpaqueStep(node)
 
 
@@ -75,7 +74,7 @@ class AtomStep:
             each = self._formula(self._atom, args, shaped)
             return np.concatenate([np.ravel(each[i]) for i in self._free])
         for i, stand_in in zip(self._free, self._stand_ins, strict=True):
-            store(stand_in, args[i])
+            store_value(stand_in, args[i])
         found = slopes.cvxpy_slopes(self._atom, self._stand_ins, shaped)
         if found is None:
             return slopes.differences(lambda at: float(weights @ self.value(at)), flat)
@@ -90,7 +89,7 @@ class AtomStep:
 
     def _must_be_nonneg(self, stand_in: cp.Variable) -> bool:
         return any(
-            isinstance(condition, cp.constraints.Inequality)
+            isinstance(condition, Inequality)
             and condition.args[1] is stand_in
             and condition.args[0].is_zero()
             for condition in self._atom.domain
@@ -106,7 +105,7 @@ class OpaqueStep:
 
     def value(self, flat: Floats) -> Floats:
         for variable, value in split(flat, self.inputs).items():
-            store(variable, value)
+            store_value(variable, value)
         try:
             return dense(self._expr.value).astype(float).ravel()
         except (ValueError, cp.SolverError):

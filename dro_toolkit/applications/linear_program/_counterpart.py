@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit._cvxpy import ConeProgram
 from dro_toolkit.applications.linear_program._data import Data
 from dro_toolkit.applications.linear_program._uncertainty import Uncertainty
 from dro_toolkit.applications.linear_program._violation import worst_violation
@@ -107,13 +108,10 @@ def _matrices(
     """The matrix with the ``leading`` variables first, its row bounds, and the column bounds."""
     # The costs only tell which column CVXPY gave to each variable.
     tags = cp.Minimize(np.arange(1, leading.size + 1) @ leading)
-    compiled = cp.Problem(tags, constraints).get_problem_data(cp.HIGHS)[0]
-    order = np.argsort(np.where(compiled["c"] > 0, compiled["c"], np.inf), kind="stable")
-    matrix, row_upper = sp.csr_array(compiled["A"])[:, order], compiled["b"]
+    program = ConeProgram(cp.Problem(tags, constraints), cp.HIGHS)
+    order = np.argsort(np.where(program.c > 0, program.c, np.inf), kind="stable")
+    matrix, row_upper = sp.csr_array(program.A)[:, order], program.b
     matrix.eliminate_zeros()
-    row_lower = np.where(np.arange(len(row_upper)) < compiled["dims"].zero, row_upper, -np.inf)
-    lower, upper = (
-        (np.full(len(order), none) if compiled[key] is None else compiled[key][order])[skipped:]
-        for key, none in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
-    )
+    row_lower = np.where(np.arange(len(row_upper)) < program.zero, row_upper, -np.inf)
+    lower, upper = program.lower[order][skipped:], program.upper[order][skipped:]
     return matrix, row_lower, row_upper, lower, upper
