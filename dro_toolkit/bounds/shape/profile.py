@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dro_toolkit.arrays import Floats
-from dro_toolkit.bounds.shape.broken_line import BrokenLine
+from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.bounds.shape.generators import Generator
 from dro_toolkit.bounds.shape.scalar import Scalar, Search, Worst
 from dro_toolkit.errors import UnsupportedError
@@ -21,7 +21,7 @@ MAX_CHORDS = 512
 _MOST_DISCS = 1000
 _SLACK = 0.02
 """The share of the error that the searches for the ends of a chord may use up."""
-_IDENTITY = BrokenLine.line(0, 1)
+_IDENTITY = Piecewise.lines(0, 1)
 
 
 class Chords(NamedTuple):

@@ -8,18 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from dro_toolkit.arrays import Floats
-from dro_toolkit.bounds.shape.broken_line import BrokenLine
+from dro_toolkit.bounds.crossing import crossing
+from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.bounds.shape.exchange import maximise
 from dro_toolkit.bounds.shape.generators import Generator
-from dro_toolkit.errors import SolveError
 
-Found = TypeVar("Found")
 Averaged = Callable[[Floats], Floats]
 
 _TINY = 1e-9
@@ -60,20 +58,20 @@ class Scalar:
         variance = self.generator.variance
         return float(np.hypot(self.std * np.sqrt(1 + variance), self.mean * np.sqrt(variance)))
 
-    def expectation(self, loss: BrokenLine) -> Worst:
+    def expectation(self, loss: Piecewise) -> Worst:
         """The largest ``E loss(Y)``."""
         central = int(np.searchsorted(loss.knots, 0))
         worst = self._maximise(averaged_bends(self.generator, loss), loss.knots)
-        affine = loss.offsets[central] + loss.slopes[central] * self.mean
+        affine = loss.intercepts[central] + loss.slopes[central] * self.mean
         return worst._replace(value=worst.value + affine)
 
-    def probability(self, loss: BrokenLine, strict: bool) -> Worst:
+    def probability(self, loss: Piecewise, strict: bool) -> Worst:
         """The largest ``P(loss(Y) >= 0)``, or ``P(loss(Y) > 0)`` if ``strict``."""
-        ends = np.concatenate(loss.above_zero(strict))
-        worst = self._maximise(averaged_event(self.generator, loss, strict), ends)
+        event = loss.nonnegative(strict)
+        worst = self._maximise(_averaged_indicator(self.generator, event), _edges(event))
         return worst._replace(value=float(np.clip(worst.value, 0, 1)))
 
-    def quantile(self, loss: BrokenLine, eps: float, search: Search | None = None) -> Worst:
+    def quantile(self, loss: Piecewise, eps: float, search: Search | None = None) -> Worst:
         """The least ``t`` with ``P(loss(Y) > t) <= eps`` for every law."""
 
         def tail(level: float) -> tuple[float, Worst]:
@@ -81,10 +79,10 @@ class Scalar:
             return worst.value, worst
 
         search = search or self._search(loss, eps, 1e-10)
-        (_, _, worst), (level, _, _) = crossing(tail, eps, *search)
-        return Worst(level, worst.points, worst.weights, threshold=level)
+        low, high = crossing(tail, eps, *search)
+        return Worst(high.level, low.witness.points, low.witness.weights, threshold=high.level)
 
-    def cvar(self, loss: BrokenLine, eps: float, search: Search | None = None) -> Worst:
+    def cvar(self, loss: Piecewise, eps: float, search: Search | None = None) -> Worst:
         """The least ``t + sup E (loss(Y) - t)^+ / eps``, whose slope is ``1 - P(loss > t) / eps``.
 
         The worst laws just below and above the best ``t`` are mixed so that it is their quantile.
@@ -108,10 +106,10 @@ class Scalar:
         points, threshold = np.append(below.points, above.points), high + share * (low - high)
         return Worst(min(values), points, weights, threshold=threshold)
 
-    def _search(self, loss: BrokenLine, eps: float, tolerance: float) -> Search:
+    def _search(self, loss: Piecewise, eps: float, tolerance: float) -> Search:
         reach = self.spread * np.sqrt((1 - eps) / eps) / 2
         step = np.abs(loss.slopes).max() * max(reach, self.spread) / 2
-        start = float(loss(self.mean + np.array([-reach, reach])).max())
+        start = float(loss.sampled(self.mean + np.array([-reach, reach])).max())
         return Search(start, step or 1e-6 * abs(start) or 1e-200, tolerance)
 
     def _maximise(self, function: Averaged, knots: Floats) -> Worst:
@@ -133,7 +131,7 @@ class Scalar:
         return Worst(*found)
 
 
-def averaged_bends(generator: Generator, loss: BrokenLine) -> Averaged:
+def averaged_bends(generator: Generator, loss: Piecewise) -> Averaged:
     """``w -> E loss(T w)``, less the line that the loss follows just left of 0."""
     bends, knots = np.diff(loss.slopes), loss.knots
     sides = np.where(knots >= 0, 1.0, -1.0)
@@ -146,10 +144,19 @@ def averaged_bends(generator: Generator, loss: BrokenLine) -> Averaged:
     return average
 
 
-def averaged_event(generator: Generator, loss: BrokenLine, strict: bool) -> Averaged:
+def averaged_event(generator: Generator, loss: Piecewise, strict: bool) -> Averaged:
     """``w -> P(loss(T w) >= 0)``, or with ``>`` if ``strict``."""
-    starts, ends = loss.above_zero(strict)
-    at_mode = float(loss(0.0) > 0 if strict else loss(0.0) >= 0)
+    return _averaged_indicator(generator, loss.nonnegative(strict))
+
+
+def _edges(event: Piecewise) -> Floats:
+    """The start and the end of each interval on which an indicator is 1, in order."""
+    holds = np.concatenate([[0], event.intercepts, [0]])
+    return np.append(event.left, np.inf)[holds[1:] != holds[:-1]]
+
+
+def _averaged_indicator(generator: Generator, event: Piecewise) -> Averaged:
+    (starts, ends), at_mode = _edges(event).reshape(-1, 2).T, event.at(0)
 
     def average(w: Floats) -> Floats:
         divisor = np.where(w == 0, 1, w)[:, None]
@@ -157,37 +164,3 @@ def averaged_event(generator: Generator, loss: BrokenLine, strict: bool) -> Aver
         return np.where(w == 0, at_mode, np.abs(first - second).sum(axis=1))
 
     return average
-
-
-def crossing(
-    tail: Callable[[float], tuple[float, Found]],
-    eps: float,
-    start: float,
-    step: float,
-    tolerance: float,
-) -> tuple[tuple[float, float, Found], tuple[float, float, Found]]:
-    """Where a falling ``tail`` passes ``eps``, to ``tolerance`` steps.
-
-    Returns the level, the tail and the by-product on each side: first above ``eps``, then not.
-    """
-    seen: dict[float, tuple[float, Found]] = {}
-
-    def surplus(level: float) -> float:
-        if level not in seen:
-            seen[level] = tail(level)
-        # Tails fall like 1 / level^2, which this makes nearly straight. It is never 0.
-        return 1 - np.sqrt(eps / max(seen[level][0], 1e-4 * eps)) or -1e-300
-
-    sign = np.sign(surplus(start))
-    for doubling in range(80):
-        other = start + sign * step * 2**doubling
-        if np.sign(surplus(other)) != sign:
-            break
-        start = other
-    else:
-        raise SolveError(f"No threshold has the tail {eps:g}; use an eps further from 0 and 1.")
-    root = brentq(surplus, start, other, xtol=tolerance * step, maxiter=500)
-    nearest = sorted(seen, key=lambda level: abs(level - root))
-    low = next(level for level in nearest if surplus(level) > 0)
-    high = next(level for level in nearest if surplus(level) < 0)
-    return (low, *seen[low]), (high, *seen[high])

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.arrays import Floats
-from dro_toolkit.bounds.hinges import NOISE
+from dro_toolkit.bounds.piecewise import NOISE
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.planning.rule import Rows, SizeLimit

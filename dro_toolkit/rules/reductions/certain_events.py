@@ -6,14 +6,14 @@ import numpy as np
 
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
-from dro_toolkit.bounds.hinges import NOISE
+from dro_toolkit.bounds.piecewise import NOISE
 from dro_toolkit.distributions.base import Law, Product
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
-from dro_toolkit.rules.scalar.projection import is_piecewise_linear
+from dro_toolkit.rules.scalar.reading import is_piecewise_linear
 from dro_toolkit.set_data.supports import SupportData
 
 _SOLVED = 1e-7

@@ -14,7 +14,7 @@ from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import Pieces
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.bounds.hinges import NOISE
+from dro_toolkit.bounds.piecewise import NOISE
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
@@ -23,11 +23,8 @@ from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.faces import deepest_point, faces, is_intersection, is_union
 from dro_toolkit.rules.scalar.numeric import solved
-from dro_toolkit.rules.scalar.projection import (
-    is_piecewise_linear,
-    is_uncoupled,
-    typical_spreads,
-)
+from dro_toolkit.rules.scalar.projection import is_uncoupled, typical_spreads
+from dro_toolkit.rules.scalar.reading import is_piecewise_linear
 from dro_toolkit.set_data.second_moments import ChebyshevData
 
 

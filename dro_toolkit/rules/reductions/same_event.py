@@ -15,7 +15,8 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.monotone import directions
-from dro_toolkit.rules.scalar.projection import is_piecewise_linear, typical_spreads
+from dro_toolkit.rules.scalar.projection import typical_spreads
+from dro_toolkit.rules.scalar.reading import is_piecewise_linear
 
 _FARTHEST = 1e100
 """Stands in for an infinite end, in the search for a root."""

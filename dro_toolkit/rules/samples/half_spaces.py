@@ -9,7 +9,8 @@ import numpy as np
 
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.pieces import piece_counts, pieces
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.bounds.crossing import Bracket, narrowed
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
@@ -46,7 +47,7 @@ class NearestSamples(Rule):
 
 
 class NearestSamplesQuantile(NearestSamples):
-    """The level at which that probability falls to ``eps``, by bisection. Exact.
+    """The level at which that probability falls to ``eps``, by a search. Exact.
 
     That is not convex in variables that meet z, so these may stand only in terms without z.
     """
@@ -62,7 +63,7 @@ class NearestSamplesQuantile(NearestSamples):
 
     def law(self, task: Task) -> Law:
         union = _Union(task.form.without_offset, task.set)
-        return union.law(union.quantile(task.eps[0])[0], strict=False)
+        return union.law(_brackets([union], task.eps).low[0], strict=False)
 
 
 def _unions(task: Task) -> Iterator[_Union]:
@@ -75,7 +76,18 @@ def _probabilities(task: Task) -> Floats:
 
 
 def _quantiles(task: Task) -> Floats:
-    return np.array([u.quantile(eps)[1] for u, eps in zip(_unions(task), task.eps, strict=True)])
+    return _brackets(list(_unions(task)), task.eps).high
+
+
+def _brackets(unions: list[_Union], eps: Floats) -> Bracket:
+    """For each row, two levels a rounding error apart with the worst quantile between them."""
+
+    def tails(rows: Ints, levels: Floats) -> Floats:
+        trials = zip(rows, levels, strict=True)
+        return np.array([unions[row].probability(level, strict=True) for row, level in trials])
+
+    low, high = np.transpose([u.quantile_range(e) for u, e in zip(unions, eps, strict=True)])
+    return narrowed(tails, eps, Bracket(low, high), (high - low) / 2**60)
 
 
 class _Face:
@@ -131,16 +143,12 @@ class _Union:
         distances = [face.distances(level) for face in self.faces if face.reaches(level, strict)]
         return float(self._shares(np.min(distances, axis=0)).mean()) if distances else 0.0
 
-    def quantile(self, eps: float) -> tuple[float, float]:
-        """Two levels, a rounding error apart, with the worst-case quantile between them."""
+    def quantile_range(self, eps: float) -> tuple[float, float]:
+        """The least loss of a sample, and a level that the radius cannot move ``eps`` beyond."""
         losses = np.max([face.values for face in self.faces], axis=0)
         steepest = max(face.rates.sum() for face in self.faces)
         top = max(face.top for face in self.faces)
-        low, high = losses.min(), min(top, losses.max() + steepest * self.own.radius / eps)
-        for _ in range(60):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self.probability(middle, True) > eps else (low, middle)
-        return low, high
+        return losses.min(), min(top, losses.max() + steepest * self.own.radius / eps)
 
     def law(self, level: float, strict: bool) -> Law:
         own, faces = self.own, [face for face in self.faces if face.reaches(level, strict)]

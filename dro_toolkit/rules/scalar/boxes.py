@@ -16,7 +16,8 @@ from dro_toolkit.planning.rule import Rows
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.faces import faces, is_intersection, is_union
 from dro_toolkit.rules.scalar.numeric import NumericRule, solved
-from dro_toolkit.rules.scalar.projection import is_correlated, is_piecewise_linear
+from dro_toolkit.rules.scalar.projection import is_correlated
+from dro_toolkit.rules.scalar.reading import is_piecewise_linear
 
 
 class BoxEvent(NumericRule):

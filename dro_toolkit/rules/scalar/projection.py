@@ -9,14 +9,14 @@ import numpy as np
 
 from dro_toolkit.analysis.aggregate import Aggregate
 from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import TIE, MadMarginal, Marginal, VarianceMarginal
+from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.scalar.reading import is_piecewise_linear, of_aggregates
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.second_moments import ChebyshevData
 
@@ -72,11 +72,6 @@ def has_aggregate(form: Form) -> Mask:
     return rows
 
 
-def is_piecewise_linear(form: Form) -> Mask:
-    """Which rows are built from sums and maxima alone."""
-    return form.every(lambda t: t.every(is_piecewise_linear) & isinstance(t.function, Max))
-
-
 def projects_exactly(task: Task) -> Mask:
     """Of rows with an aggregate, those for which it can have every law of its `Projection`."""
     own, form, exact = task.set, task.form, is_lone(task)
@@ -109,9 +104,9 @@ class Projection:
         if not self.single.all():
             self.direction += Aggregate(self.form).direction * ~self.single
 
-    def hinges(self) -> Hinges:
+    def functions(self) -> Piecewise:
         """Each row as a function of its scalar."""
-        return as_hinges(self.form, self.direction.vals[self.direction.indptr[:-1]])
+        return of_aggregates(self.form, self.direction.vals[self.direction.indptr[:-1]])
 
     def groups(self) -> list[tuple[Ints, Marginal]]:
         """The rows on one coordinate and the others, each with the sets of their scalars."""
@@ -158,15 +153,3 @@ def lifted(own: Any, direction: Matrix, law: Discrete) -> Law:
     points = (points[:, None, :] + noise).reshape(-1, own.size)
     weights = np.repeat(law.weights / len(noise), len(noise))
     return Discrete(np.arange(own.size), points, weights, law.attained)
-
-
-def as_hinges(form: Form, lead: Floats) -> Hinges:
-    """Rows of numbers as functions of scalars whose first coefficients are ``lead``."""
-    linear = form.linear
-    first = np.append(linear.vals, 0.0)[linear.indptr[:-1]] * (linear.counts > 0)
-    total = Hinges.lines(form.offset.constant, first / lead)
-    for weights, term in form.terms:
-        (width,) = term.function.widths
-        inner = as_hinges(term.take(weights.cols).args[0], np.repeat(lead[weights.rows], width))
-        total += inner.largest(width).combined(weights.vals, weights.rows, form.size)
-    return total

@@ -17,13 +17,8 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.closed_forms import cantelli_tail
 from dro_toolkit.rules.scalar.linear.laws import quantile_law
 from dro_toolkit.rules.scalar.monotone import directions
-from dro_toolkit.rules.scalar.projection import (
-    is_correlated,
-    is_lone,
-    is_piecewise_linear,
-    is_uncoupled,
-    marginals,
-)
+from dro_toolkit.rules.scalar.projection import is_correlated, is_lone, is_uncoupled, marginals
+from dro_toolkit.rules.scalar.reading import is_piecewise_linear
 from dro_toolkit.rules.support.box import largest_on_box
 
 

@@ -11,8 +11,8 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.bounds.hinges import NOISE, Hinges
 from dro_toolkit.bounds.marginals import Marginal
+from dro_toolkit.bounds.piecewise import NOISE, Piecewise
 from dro_toolkit.bounds.sums import independent_tail, sum_tail
 from dro_toolkit.distributions.base import Discrete, Law, Product, comonotone
 from dro_toolkit.planning.rule import Rows
@@ -127,7 +127,7 @@ class SumTail(NumericRule):
         sets, sign = marginals(task.set, linear.cols), np.sign(linear.vals)
         ends = np.where(sign > 0, sets.upper, sets.lower)
         points = np.where(targets == terms.upper, ends, targets / linear.vals)
-        laws = worst_laws(event_cells(Hinges.lines(-sign * points, sign), sets, False), sets)
+        laws = worst_laws(event_cells(Piecewise.lines(-sign * points, sign), sets, False), sets)
         ordered = [_falling(law, i, s) for law, i, s in zip(laws, linear.cols, sign, strict=True)]
         joint = comonotone(ordered).listed()
         return Discrete(

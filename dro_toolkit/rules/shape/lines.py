@@ -1,4 +1,4 @@
-"""Read piecewise-linear rows: as functions along a line, or relative to their first piece."""
+"""Rows that are a maximum of affine pieces, and those pieces relative to the first."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import Pieces, multiplies_out, piece_counts, pieces
 from dro_toolkit.analysis.scenarios import at_point
-from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.bounds.shape.broken_line import BrokenLine
+from dro_toolkit.arrays import Mask
 from dro_toolkit.planning.task import Task
 
 MAX_PIECES = 600
@@ -21,18 +20,6 @@ def has_pieces(form: Form) -> Mask:
     """Which rows are a maximum of several affine pieces that can be listed."""
     counts = piece_counts(form)
     return (counts > 1) & np.isfinite(counts) & ((counts <= MAX_PIECES) | ~multiplies_out(form))
-
-
-def along(form: Form, start: Floats, step: Floats) -> list[BrokenLine]:
-    """Each row, which holds numbers only, as a function of ``y`` at ``z = start + y * step``."""
-    offsets = (form.offset + form.linear.dot(start)).constant
-    rows = list(map(BrokenLine.line, offsets, form.linear.dot(step).constant))
-    for weights, term in form.terms:
-        owners, entries, factors = weights.entries
-        (width,), inner = term.function.widths, along(term.take(entries).args[0], start, step)
-        for k, (row, factor) in enumerate(zip(owners, factors.constant, strict=True)):
-            rows[row] += BrokenLine.largest(inner[k * width : (k + 1) * width]) * factor
-    return rows
 
 
 def relative_pieces(task: Task) -> tuple[Pieces, Vector]:

@@ -9,15 +9,15 @@ import numpy as np
 
 from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.crossing import crossing
+from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.bounds.shape import facets, tangents
-from dro_toolkit.bounds.shape.broken_line import BrokenLine
 from dro_toolkit.bounds.shape.scalar import (
     Averaged,
     Scalar,
     Worst,
     averaged_bends,
     averaged_event,
-    crossing,
 )
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
@@ -148,13 +148,11 @@ def frame_of(task: Task) -> tuple[WhitenedRows, float]:
     )
 
 
-def _by_facet(
-    frame: WhitenedRows, level: float, average: Callable[[BrokenLine], Averaged]
-) -> Worst:
+def _by_facet(frame: WhitenedRows, level: float, average: Callable[[Piecewise], Averaged]) -> Worst:
     """The worst case of the largest ``average(piece - level)``."""
     found, factors = [], frame.ambiguity.generator.landmarks
     for offset, mean, std in zip(frame.offsets - level, frame.means, frame.stds, strict=True):
-        function = partial(_standardised, average(BrokenLine.line(offset, 1)), mean, std)
+        function = partial(_standardised, average(Piecewise.lines(offset, 1)), mean, std)
         found.append(facets.Facet(function, (-offset / factors - mean) / (std or 1)))
     normals = frame.slopes / np.where(frame.stds > 0, frame.stds, 1)[:, None]
     return facets.maximise(normals, found, frame.correlated)
@@ -168,7 +166,7 @@ def _quantile(frame: WhitenedRows, eps: float, leaving: Callable[[float], Worst]
     """Search upwards from the largest quantile of a single piece."""
     generator, singles = frame.ambiguity.generator, []
     for offset, mean, std in zip(frame.offsets, frame.means, frame.stds, strict=True):
-        singles.append(Scalar(generator, mean, std).quantile(BrokenLine.line(offset, 1), eps).value)
+        singles.append(Scalar(generator, mean, std).quantile(Piecewise.lines(offset, 1), eps).value)
     step = (frame.stds.max() or np.abs(frame.means).max()) / np.sqrt(eps) / 4
     floor = frame.offsets.max() + 1e-7 * step
 

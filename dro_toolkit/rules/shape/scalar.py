@@ -19,7 +19,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.numeric import offset_of, without_offset
-from dro_toolkit.rules.scalar.projection import is_piecewise_linear
+from dro_toolkit.rules.scalar.reading import along, is_piecewise_linear
 from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.whitening import WhitenedRows
 
@@ -125,7 +125,7 @@ def _solve(task: Task) -> tuple[WhitenedRows, Worst]:
     own, direction = task.set, Aggregate(task.form).direction
     frame = WhitenedRows.of(Form(task.space, Vector.zeros(1), direction), own)
     normal = direction.value.toarray()[0]
-    (loss,) = lines.along(task.form, own.mode, normal / (normal @ normal or 1))
+    loss = along(task.form, own.mode, normal / (normal @ normal or 1))
     scalar = Scalar(own.generator, frame.means[0], frame.stds[0])
     if task.operator == "expectation":
         worst = scalar.expectation(loss)
@@ -138,5 +138,7 @@ def _solve(task: Task) -> tuple[WhitenedRows, Worst]:
 
 def _on_ray(task: Task) -> Floats:
     own = task.set
-    ray, losses = Scalar(own.generator, 1, 0), lines.along(task.form, own.mode, own.steps.mean)
-    return np.array([ray.expectation(loss).value for loss in losses])
+    ray, losses = Scalar(own.generator, 1, 0), along(task.form, own.mode, own.steps.mean)
+    return np.array(
+        [ray.expectation(losses.take(row)).value for row in np.arange(task.size)[:, None]]
+    )

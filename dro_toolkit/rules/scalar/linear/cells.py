@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.bounds.hinges import NOISE, Hinges, Segments
 from dro_toolkit.bounds.marginals import Marginal
+from dro_toolkit.bounds.piecewise import NOISE, Piecewise
 
 
 class Cells(NamedTuple):
@@ -25,7 +25,7 @@ class Cells(NamedTuple):
     upper: Mask
     """Whether the cell counts towards ``P(z >= mean)``."""
 
-    def take(self, at: Ints) -> Cells:
+    def take(self, at: Ints | Mask) -> Cells:
         return Cells(*(column[at] for column in self))
 
     def joined(self, *others: Cells) -> Cells:
@@ -37,66 +37,40 @@ class Cells(NamedTuple):
         return self._replace(near=points, far=points, value=value)
 
 
-def payoff_cells(payoff: Hinges, sets: Marginal) -> Cells:
+def payoff_cells(payoff: Piecewise, sets: Marginal) -> Cells:
     """The intervals between the kinks, and the points where they meet the mean or an end."""
-    parts = _inside(payoff, sets)
-    intervals, points = _intervals(parts, sets), _knots(parts, sets)[0]
+    intervals, points = _within_range(payoff, sets)
     return _possible(intervals.joined(points.take(_is_special(points, sets))), sets)
 
 
-def event_cells(function: Hinges, sets: Marginal, strict: bool) -> Cells:
+def event_cells(function: Piecewise, sets: Marginal, strict: bool) -> Cells:
     """Open intervals and points, worth 1 where the function is nonnegative, or positive."""
-    parts = _inside(function, sets)
-    with np.errstate(all="ignore"):
-        root = -parts.intercept / parts.slope
-    crossing = _sign(parts, parts.left) * _sign(parts, parts.right) < 0
-    parts = _inside(function.with_knots(parts.owner[crossing], root[crossing]), sets)
-    least = 1 if strict else 0
-    signs = np.sign(_sign(parts, parts.left) + _sign(parts, parts.right))
-    intervals = _intervals(parts, sets)._replace(value=1.0 * (signs >= least))
-    points, signs = _knots(parts, sets)
+    # Cut first, so that a root within rounding of the mean or an end is at it.
+    intervals, points = _within_range(_cut(function, sets).nonnegative(strict), sets)
     # A kink that is a rounding error away from the mean or an end is the same point.
     blurred = _is_blurred(intervals.near, intervals.far)
     twin = _is_special(points, sets, blurred=True) & ~_is_special(points, sets)
-    cells = intervals.take(~blurred).joined(
-        points._replace(value=1.0 * (signs >= least)).take(~twin)
-    )
-    return _possible(cells._replace(slope=np.zeros(len(cells.owner))), sets)
+    return _possible(intervals.take(~blurred).joined(points.take(~twin)), sets)
 
 
-def _inside(function: Hinges, sets: Marginal) -> Segments:
-    """The segments within the range, cut at the mean."""
+def _cut(function: Piecewise, sets: Marginal) -> Piecewise:
+    """The same functions with knots at the mean and at the ends of the range."""
     knots = np.concatenate([sets.lower, sets.mean, sets.upper])
-    parts = function.with_knots(np.tile(np.arange(function.size), 3), knots).segments()
-    kept = (parts.left >= sets.lower[parts.owner]) & (parts.right <= sets.upper[parts.owner])
-    return Segments(*(column[kept] for column in parts))
+    return function.with_knots(np.tile(np.arange(function.size), 3), knots)
 
 
-def _intervals(parts: Segments, sets: Marginal) -> Cells:
-    upper = parts.left >= sets.mean[parts.owner]
-    near, far = np.where(upper, parts.left, parts.right), np.where(upper, parts.right, parts.left)
-    return Cells(parts.owner, near, far, parts.intercept + parts.slope * near, parts.slope, upper)
-
-
-def _knots(parts: Segments, sets: Marginal) -> tuple[Cells, Floats]:
-    """The finite ends of the segments, once each, and the sign of the function there."""
-    last = np.flatnonzero(parts.right == sets.upper[parts.owner])
-    at, points = (
-        np.append(np.arange(len(parts.left)), last),
-        np.append(parts.left, parts.right[last]),
+def _within_range(function: Piecewise, sets: Marginal) -> tuple[Cells, Cells]:
+    """The segments and the knots that lie in the range, once it is cut at the mean."""
+    function = _cut(function, sets)
+    owner, left, right, slope = function.owner, function.left, function.right, function.slopes
+    lower, upper, above = sets.lower[owner], sets.upper[owner], left >= sets.mean[owner]
+    near, far = np.where(above, left, right), np.where(above, right, left)
+    intervals = Cells(owner, near, far, function.intercepts + slope * near, slope, above)
+    points = Cells(owner, left, left, function.values, np.zeros(len(owner)), above)
+    return (
+        intervals.take((lower <= left) & (right <= upper)),
+        points.take(np.isfinite(left) & (lower <= left) & (left <= upper)),
     )
-    finite = np.isfinite(points)
-    own, points = Segments(*(column[at[finite]] for column in parts)), points[finite]
-    value, upper = own.intercept + own.slope * points, points >= sets.mean[own.owner]
-    return Cells(own.owner, points, points, value, own.slope, upper), _sign(own, points)
-
-
-def _sign(parts: Segments, points: Floats) -> Floats:
-    """The sign of each line at a point, which is 0 within rounding."""
-    rise = parts.slope * np.where(parts.slope == 0, 0, points)
-    noise = parts.noise + NOISE * np.abs(np.where(np.isinf(rise), 0, rise))
-    value = parts.intercept + rise
-    return np.sign(value) * (np.abs(value) > noise)
 
 
 def _is_blurred(first: Floats, second: Floats) -> Mask:

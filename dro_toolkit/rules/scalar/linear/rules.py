@@ -10,8 +10,9 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.pieces import multiplies_out
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.bounds.hinges import Hinges
+from dro_toolkit.bounds.crossing import Bracket, narrowed
 from dro_toolkit.bounds.marginals import Marginal
+from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, SizeLimit
@@ -26,8 +27,14 @@ from dro_toolkit.rules.scalar.projection import (
     lifted,
     projects_exactly,
 )
+from dro_toolkit.units.rows import largest_by_row
 
 _SEGMENTS_AT_ONCE = 50
+"""A solve with up to this many segments costs about as much as the smallest."""
+_QUANTILE_ACCURACY = 1e-9
+"""Where the search stops, as a share of what the row changes by over two spreads."""
+_TAIL_TIE = 1e-10
+"""A tail that exceeds ``eps`` by this share of it counts as ``eps``."""
 _PRICE_IN_A_MODEL = 50
 """A quantile that variables shift has the CVaR to fall back on, so its pieces count this often."""
 
@@ -72,17 +79,19 @@ class OneScalar(NumericRule):
             varies = np.flatnonzero(sets.spread > 0)
             if varies.size:
                 own = task.take(rows[varies])
-                values[rows[varies]] = self.worst(own, Projection(own).hinges(), sets.take(varies))
+                values[rows[varies]] = self.worst(
+                    own, Projection(own).functions(), sets.take(varies)
+                )
         return values
 
     def certain(self, task: Task, at_mean: Floats) -> Floats:
         """The result for rows that always take these values."""
         return at_mean.copy()
 
-    def cells(self, task: Task, function: Hinges, sets: Marginal) -> Cells:
+    def cells(self, task: Task, function: Piecewise, sets: Marginal) -> Cells:
         return payoff_cells(function, sets)
 
-    def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
+    def worst(self, task: Task, function: Piecewise, sets: Marginal) -> Floats:
         """The result for these functions of scalars in these sets."""
         return worst_values(self.cells(task, function, sets), sets, _levels(task))
 
@@ -93,7 +102,7 @@ class OneScalar(NumericRule):
             return Product([])
         if sets.at_most and not task.set.at_most:
             sets = type(sets)(sets.mean, sets.lower, sets.upper, sets.spread, False)
-        (law,) = worst_laws(self.cells(task, projection.hinges(), sets), sets, _levels(task))
+        (law,) = worst_laws(self.cells(task, projection.functions(), sets), sets, _levels(task))
         return lifted(task.set, projection.direction, self.polished(task, law, sets))
 
     def polished(self, task: Task, law: Discrete, sets: Marginal) -> Discrete:
@@ -130,10 +139,10 @@ class Event(OneScalar):
     def certain(self, task: Task, at_mean: Floats) -> Floats:
         return 1.0 * (at_mean > 0 if task.options.strict else at_mean >= 0)
 
-    def cells(self, task: Task, function: Hinges, sets: Marginal) -> Cells:
+    def cells(self, task: Task, function: Piecewise, sets: Marginal) -> Cells:
         return event_cells(function, sets, task.options.strict)
 
-    def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
+    def worst(self, task: Task, function: Piecewise, sets: Marginal) -> Floats:
         return np.clip(super().worst(task, function, sets), 0, 1)
 
     def polished(self, task: Task, law: Discrete, sets: Marginal) -> Discrete:
@@ -141,12 +150,11 @@ class Event(OneScalar):
         plain = task.form.is_affine[0] and np.abs(task.form.linear.vals).tolist() == [1]
         if plain or task.options.strict:
             return law
-        points, parts = law.points[:, 0], Projection(task).hinges().segments()
+        points, function = law.points[:, 0], Projection(task).functions()
         step = 1e-13 * (np.abs(points) + np.abs(sets.mean) + np.minimum(sets.spread, 1))
         step[(points == sets.mean) & (getattr(sets, "beta", None) is not None)] = 0
         tried = np.clip([points - step, points + step], sets.lower, sets.upper)
-        at = np.searchsorted(parts.left, tried) - 1
-        left, right = parts.intercept[at] + parts.slope[at] * tried > 0
+        left, right = (function.sampled(side) > 0 for side in tried)
         points = np.where(left == right, points, np.where(left, *tried))
         return replace(law, points=points[:, None])
 
@@ -176,25 +184,21 @@ class QuantileSearch(OneScalar):
             task.form.fixed | task.value_only, 1, _PRICE_IN_A_MODEL
         )
 
-    def worst(self, task: Task, function: Hinges, sets: Marginal) -> Floats:
-        parts, steepest = function.segments(), np.zeros(task.size)
-        np.maximum.at(steepest, parts.owner, np.abs(parts.slope))
+    def worst(self, task: Task, function: Piecewise, sets: Marginal) -> Floats:
+        steepest = largest_by_row(function.owner, function.slopes, task.size, otherwise=0.0)
         centre, reach = at_point(task.form, task.space.mean).constant, 2 * steepest * sets.spread
-        low, high = centre - reach / (1 - task.eps), centre + reach / task.eps
-        # A small solve costs the same for several levels as for one.
-        count, each = (
-            int(np.clip(_SEGMENTS_AT_ONCE // len(parts.owner), 1, 31)),
-            np.arange(task.size),
-        )
-        rows = np.tile(each, count)
-        copies = Projection(task.take(rows)).hinges()
-        while ((high - low) > np.maximum(1e-9 * reach, 8 * np.spacing(np.abs(high)))).any():
-            levels = np.linspace(low, high, count + 2)
-            excess = copies + Hinges.lines(-levels[1:-1].ravel(), np.zeros(len(rows)))
-            tails = worst_values(event_cells(excess, sets.take(rows), True), sets.take(rows))
-            often = (tails.reshape(count, -1) > task.eps * (1 + 1e-10)).sum(axis=0)
-            low, high = levels[often, each], levels[often + 1, each]
-        return high
+
+        def tails(rows: Ints, levels: Floats) -> Floats:
+            excess, marginal = function.take(rows) - levels, sets.take(rows)
+            return worst_values(event_cells(excess, marginal, strict=True), marginal)
+
+        return narrowed(
+            tails,
+            task.eps * (1 + _TAIL_TIE),
+            Bracket(centre - reach / (1 - task.eps), centre + reach / task.eps),
+            _QUANTILE_ACCURACY * reach,
+            levels_at_once=int(np.clip(_SEGMENTS_AT_ONCE // len(function.owner), 1, 31)),
+        ).high
 
     def law(self, task: Task) -> Law:
         return quantile_law(task)

@@ -11,20 +11,16 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import multiplies_out
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.bounds.hinges import Hinges
 from dro_toolkit.bounds.marginals import VarianceMarginal
+from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.linear.cells import payoff_cells
 from dro_toolkit.rules.scalar.linear.programme import at_ends, standardised
 from dro_toolkit.rules.scalar.numeric import solved
-from dro_toolkit.rules.scalar.projection import (
-    as_hinges,
-    is_lone,
-    is_piecewise_linear,
-    marginals,
-)
+from dro_toolkit.rules.scalar.projection import is_lone, marginals
+from dro_toolkit.rules.scalar.reading import is_piecewise_linear, of_aggregates
 
 
 class WeightedPayoff(Rule):
@@ -92,13 +88,13 @@ class WeightedPayoff(Rule):
         )
 
 
-def _kinks(form: Form) -> Hinges:
+def _kinks(form: Form) -> Piecewise:
     """Zero functions with a knot wherever a term of the row bends."""
-    found = Hinges.lines(np.zeros(form.size), np.zeros(form.size))
+    found = Piecewise.lines(np.zeros(form.size), np.zeros(form.size))
     for weights, term in form.terms:
         rows, entries, _ = weights.entries
-        own = as_hinges(Form.of_term(term).take(entries), np.ones(len(entries)))
-        found = found.with_knots(rows[own.owner], own.kink)
+        bends = of_aggregates(Form.of_term(term).take(entries), np.ones(len(entries)))
+        found = found.with_knots(rows[bends.owner], bends.left)
     return found
 
 

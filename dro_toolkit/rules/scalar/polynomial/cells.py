@@ -41,9 +41,9 @@ class Cell(NamedTuple):
         return [float(np.sign(end)) for end in (self.lower, self.upper) if np.isinf(end)]
 
 
-def cells(line: Line, payoff: Piecewise, points: bool = True) -> list[Cell]:
-    """The cells for a payoff. ``points`` adds those knots at which something jumps."""
-    weight, gain = line.inside, payoff * line.inside
+def cells(line: Line, payoff: Piecewise | None = None) -> list[Cell]:
+    """The intervals between the knots, and the knots at which something jumps. No payoff is 0."""
+    weight, gain = line.inside, line.inside * 0.0 if payoff is None else payoff * line.inside
     if line.symmetric:
         weight, gain = ((f + f.mirrored()) * 0.5 for f in (weight, gain))
     at_mode = weight.at(0), gain.at(0)
@@ -59,7 +59,7 @@ def cells(line: Line, payoff: Piecewise, points: bool = True) -> list[Cell]:
             found.append(Cell(lower, upper, x, *parts))
     if line.unimodal:
         found = [_averaged(cell) for cell in found]
-    for x in knots if points else ():
+    for x in knots:
         if line.unimodal and x != 0:
             continue
         here = np.array(at_mode if line.unimodal else (weight.at(x), gain.at(x)))
@@ -131,7 +131,7 @@ def is_delicate(line: Line) -> bool:
 
 def _margin(line: Line, escape: float) -> float:
     (prices, constraints), least = multipliers(line), cp.Variable()
-    found = cells(line, Piecewise.of(0))
+    found = cells(line)
     if all(cell.weight.any() for cell in found):
         return np.inf
     for cell in found:

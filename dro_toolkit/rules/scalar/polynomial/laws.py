@@ -120,8 +120,12 @@ def _clear_of_jumps(line: Line, payoff: Piecewise, points: Floats) -> Floats:
     """Move points at a jump a few roundings to the side on which the payoff keeps its value."""
     points = points.copy()
     for k, x in enumerate(payoff.knots):
-        left, right = (polynomial.polyval(x, cell) for cell in payoff.cells[k : k + 2])
-        if line.only is None and abs(right - left) > 1e-6 and max(left, right) >= payoff.values[k]:
+        left, right = (polynomial.polyval(x, cell) for cell in payoff.polynomials[k : k + 2])
+        if (
+            line.only is None
+            and abs(right - left) > 1e-6
+            and max(left, right) >= payoff.values[k + 1]
+        ):
             step = 64 * np.spacing(1 + abs(x) + abs(line.centre) / line.scale)
             points[close(points, x)] = x + np.sign(right - left) * step
     return points

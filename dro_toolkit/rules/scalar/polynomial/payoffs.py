@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -10,14 +9,13 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.form import Form, Term
-from dro_toolkit.analysis.functions import Entrywise, Function, Max, Product, Square
+from dro_toolkit.analysis.functions import Max, Square
 from dro_toolkit.analysis.linear import Vector
-from dro_toolkit.arrays import Mask
-from dro_toolkit.bounds.piecewise import Piecewise, added
+from dro_toolkit.bounds.piecewise import STANDARD, Piecewise
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.rules.scalar.polynomial.line import Line
+from dro_toolkit.rules.scalar.reading import MAX_DEGREE, along
 
-MAX_DEGREE = 12
 MAX_PATCHES = 256
 
 
@@ -29,30 +27,16 @@ class Patch(NamedTuple):
     coefficients: Vector
 
 
-def is_polynomial(form: Form) -> Mask:
-    """Which rows are made of maxima, products, whole powers and Huber functions alone."""
-
-    def passes(term: Term) -> Mask:
-        function = term.function
-        known = isinstance(function, Max | Square | Product) or _exponent(function) > 0
-        return term.every(is_polynomial) & (known or _huber_width(function) is not None)
-
-    return form.every(passes)
-
-
 def piecewise(form: Form, line: Line) -> Piecewise:
-    """The one row of a form that holds numbers only."""
-    slope = form.linear.vals.sum()
-    level = added(form.offset.constant, np.array([slope * line.centre]))[0]
-    total = Piecewise.of(level, slope * line.scale)
-    for weight, term in _summands(form):
-        total += _applied(term, line) * float(weight.constant[0])
-    if total.degree > MAX_DEGREE:
+    """The one row of a form that holds numbers only, as a function of ``u``."""
+    ones = np.ones(form.space.size)
+    function = along(form, line.centre * ones, line.scale * ones, STANDARD)
+    if function.degree > MAX_DEGREE:
         raise TooLargeError(
-            f"The expression is a polynomial of degree {total.degree}, past the limit of "
+            f"The expression is a polynomial of degree {function.degree}, past the limit of "
             f"{MAX_DEGREE}; lower its powers."
         )
-    return total
+    return function
 
 
 def patches(form: Form, line: Line) -> list[Patch]:
@@ -107,7 +91,7 @@ def too_many(count: int) -> TooLargeError:
 
 def _term_patches(term: Term, line: Line) -> tuple[list[Patch], bool]:
     if term.every(lambda arg: arg.numeric).all() and not term.function.parameters:
-        return patches_of(_applied(term, line)), True
+        return patches_of(piecewise(Form.of_term(term), line)), True
     if isinstance(term.function, Max):
         return [patch for row in _rows(term) for patch in patches(row, line)], False
     if isinstance(term.function, Square):
@@ -133,8 +117,8 @@ def _not_convex() -> UnsupportedError:
 
 def patches_of(function: Piecewise) -> list[Patch]:
     """The patches of a continuous function with known coefficients."""
-    edges = np.concatenate([[-np.inf], function.knots, [np.inf]])
-    return [Patch(edges[k], edges[k + 1], Vector.of(c)) for k, c in enumerate(function.cells)]
+    segments = zip(function.left, function.right, function.polynomials, strict=True)
+    return [Patch(lower, upper, Vector.of(c)) for lower, upper, c in segments]
 
 
 def _summands(form: Form) -> list[tuple[Vector, Term]]:
@@ -147,32 +131,3 @@ def _summands(form: Form) -> list[tuple[Vector, Term]]:
 
 def _rows(term: Term) -> list[Form]:
     return [arg.take(np.array([k])) for arg in term.args for k in range(arg.size)]
-
-
-def _applied(term: Term, line: Line) -> Piecewise:
-    function, args = term.function, [piecewise(row, line) for row in _rows(term)]
-    if isinstance(function, Max):
-        return reduce(Piecewise.maximum, args)
-    if isinstance(function, Product):
-        return args[0] * args[1]
-    if (width := _huber_width(function)) is not None:
-        size, limit = args[0].maximum(args[0] * -1.0), Piecewise.of(width)
-        far, outer = (size - limit).nonnegative(), size * (2 * width) - limit * limit
-        return outer * far + size * size * (Piecewise.of(1) - far)
-    return reduce(
-        Piecewise.__mul__, args * (2 if isinstance(function, Square) else _exponent(function))
-    )
-
-
-def _exponent(function: Function) -> int:
-    """The exponent of a whole power, which is read as a polynomial on the whole line; else 0."""
-    if isinstance(function, Entrywise) and type(function.atom).__name__.startswith("Power"):
-        exponent = float(function.atom.p.value)
-        return int(exponent) if exponent.is_integer() and 0 < exponent <= MAX_DEGREE else 0
-    return 0
-
-
-def _huber_width(function: Function) -> float | None:
-    if not isinstance(function, Entrywise) or type(function.atom).__name__ != "huber":
-        return None
-    return None if function.parameters or function.widths != (1,) else float(function.atom.M.value)

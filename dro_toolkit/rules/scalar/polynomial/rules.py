@@ -12,7 +12,7 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.bounds.piecewise import Piecewise
+from dro_toolkit.bounds.piecewise import STANDARD, Piecewise
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 from dro_toolkit.planning.computed import computed
@@ -24,8 +24,9 @@ from dro_toolkit.rules.scalar.polynomial import suprema
 from dro_toolkit.rules.scalar.polynomial.cells import is_delicate, least_margin
 from dro_toolkit.rules.scalar.polynomial.laws import worst_law
 from dro_toolkit.rules.scalar.polynomial.line import Line, coordinate_of, line_at, scalar_rows
-from dro_toolkit.rules.scalar.polynomial.payoffs import is_polynomial, patches, piecewise
+from dro_toolkit.rules.scalar.polynomial.payoffs import patches, piecewise
 from dro_toolkit.rules.scalar.polynomial.squares import cvar_squares, squares
+from dro_toolkit.rules.scalar.reading import is_polynomial
 from dro_toolkit.rules.support.box import largest_on_box
 
 
@@ -87,7 +88,7 @@ class SumOfSquares(Rule):
         elif task.operator == "quantile":
             _, unit, _ = suprema.standardised(line, payoff)
             level = suprema.quantile(line, payoff, task.eps[0]) - 1e-6 * unit
-            law = _law(task, line, (payoff - Piecewise.of(level)).nonnegative())
+            law = _law(task, line, (payoff - level).nonnegative())
             return replace(law, attained=False)  # type: ignore[type-var]
         elif task.operator == "cvar":
             return None
@@ -180,7 +181,9 @@ def _affine(task: Task) -> Counterpart:
             if not (nonneg, nonpos)[side][row]:
                 key = task.operator, sign, task.eps[row] if len(task.eps) else 0
                 if key not in line.known:
-                    line.known[key] = sign * _worst(task, row, line, Piecewise.of(0, sign))
+                    line.known[key] = sign * _worst(
+                        task, row, line, Piecewise.lines(0, sign, STANDARD)
+                    )
                 end = line.known[key]
                 ends[side, row] = line.centre + line.scale * end
                 collapsed |= line.conditional and np.isfinite(end) and end == line.reach[side]

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.linear import Vector
-from dro_toolkit.bounds.piecewise import Piecewise, close
+from dro_toolkit.bounds.piecewise import close
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.rules.messages import COLLAPSED, DELICATE, INFINITE
 from dro_toolkit.rules.scalar.polynomial.cells import (
@@ -61,7 +61,7 @@ def squares(line: Line, payoff: list[Patch], means: Means = exact_means) -> Coun
     avoidable = is_avoidable(line)
     units = Units() if avoidable else Units.of(line, partial(_size_at, payoff))
     prices, bound = prices * units.prices, bound * units.bound
-    for cell in cells(line, Piecewise.of(0)):
+    for cell in cells(line):
         checked = cell.features.shape[1]
         if not cell.weight.any():
             if not avoidable:

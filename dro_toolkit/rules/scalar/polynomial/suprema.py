@@ -7,9 +7,10 @@ from contextlib import suppress
 import cvxpy as cp
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import minimize_scalar
 
 from dro_toolkit.arrays import Floats
+from dro_toolkit.bounds.crossing import crossing
 from dro_toolkit.bounds.piecewise import Piecewise, added, close, roots
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError
@@ -34,6 +35,13 @@ from dro_toolkit.set_data.conditional import impossible
 _REACHED = 2e-7
 """A standardised bound this near the largest payoff is that payoff."""
 _FARTHEST = 1e9
+"""A standardised quantile beyond this is taken to be the largest payoff."""
+_BELOW_CEILING = 1e-6
+"""So is one that is this near the largest payoff."""
+_QUANTILE_ACCURACY = 1e-8
+"""Where the search for a standardised quantile stops."""
+_TAIL_TIE = 1e-9
+"""A tail that exceeds ``eps`` by this much counts as ``eps``."""
 _RARE = 0.2
 """Below this margin to laws that avoid the event, its probability can be too small for a solver."""
 
@@ -47,7 +55,7 @@ def expectation(line: Line, payoff: Piecewise) -> float:
         return level + unit * _under_only(line, payoff)
     if not line.conditional and not len(payoff.knots) and payoff.degree < len(line.moments):
         spread = np.arange(1, len(line.moments) + 1) if line.unimodal else 1
-        mean = widened(payoff.cells[0], len(line.moments)) @ (line.moments / spread)
+        mean = widened(payoff.polynomials[0], len(line.moments)) @ (line.moments / spread)
         return level + unit * float(mean)
     most = max(largest_ratio(cell)[0] for cell in found if cell.weight.any())
     if is_avoidable(line):
@@ -72,7 +80,7 @@ def cvar(line: Line, loss: Piecewise, eps: float) -> float:
         return level + unit * (most if value > most - _REACHED / eps else value)
 
     def bound(threshold: float) -> float:
-        excess = (loss - Piecewise.of(threshold)).maximum(Piecewise.of(0))
+        excess = (loss - threshold).positive_part()
         return threshold + expectation(line, excess) / eps
 
     if np.isinf(bound(0.0)):
@@ -92,31 +100,17 @@ def _cvar_dual(line: Line, loss: Piecewise, eps: float) -> float:
 def quantile(line: Line, loss: Piecewise, eps: float) -> float:
     """The least ``t`` with ``sup P(loss > t | event) <= eps``, from above."""
     level, unit, loss = standardised(line, loss)
-    most, allowed = ceiling(line, loss), [np.inf]
-
-    def surplus(t: float) -> float:
-        tail = probability(line, loss - Piecewise.of(t), strict=True)
-        if tail <= eps + 1e-9:
-            allowed.append(t)
-        return np.sqrt(tail) - np.sqrt(eps + 1e-9)
-
+    most = ceiling(line, loss)
     for cell in cells(line, loss) if np.isinf(most) else ():
         if any(_rises(cell, end) and is_avoidable(line, end) for end in cell.open_ends):
             return np.inf
-    low, high = -1.0, min(1.0, most)
-    while surplus(high) > 0:
-        if high > _FARTHEST:
-            return np.inf
-        low, high = high, min(4 * high, most)
-    if high == most and surplus(most - 1e-6) > 0:
-        return level + unit * most
-    low = min(low, high - 1)
-    while surplus(low) <= 0:
-        if low < -_FARTHEST:
-            raise SolveError("The quantile lies too far from the mean; use a smaller eps.")
-        low = 4 * low - 1
-    brentq(surplus, low, min(allowed), xtol=1e-8, rtol=1e-8)
-    return level + unit * min(allowed)
+
+    def tail(threshold: float) -> tuple[float, None]:
+        return probability(line, loss - threshold, strict=True), None
+
+    allowed, last = eps + _TAIL_TIE, min(most - _BELOW_CEILING, _FARTHEST)
+    _, high = crossing(tail, allowed, 1.0, 2.0, _QUANTILE_ACCURACY / 2, ceiling=last)
+    return level + unit * (most if high.tail > allowed else high.level)
 
 
 def ceiling(line: Line, payoff: Piecewise) -> float:
@@ -130,14 +124,13 @@ def standardised(line: Line, payoff: Piecewise) -> tuple[float, float, Piecewise
     lower, upper = line.reach
     start = float(np.clip(0, lower, upper))
     level = payoff.at(start)
-    payoff = payoff - Piecewise.of(level)
-    edges = np.concatenate([[-np.inf], payoff.knots, [np.inf]])
+    payoff = payoff - level
     sizes = [
         np.abs(cell[1:] if len(cell) > 1 else cell).max()
-        for cell, first, last in zip(payoff.cells, edges, edges[1:], strict=False)
+        for cell, first, last in zip(payoff.polynomials, payoff.left, payoff.right, strict=True)
         if first <= upper and lower <= last
     ]
-    unit = max([*sizes, *np.abs(payoff.values) * (payoff.degree == 0)]) or 1.0
+    unit = max([*sizes, *np.abs(payoff.values[1:]) * (payoff.degree == 0)]) or 1.0
     return level, unit, payoff * (1 / unit)
 
 
