@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 
@@ -25,9 +23,6 @@ class EquationRequest(Request):
 
 class _EquationPlan(Plan):
     """An entry that varies over the support has the value that lies furthest from zero."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _EquationPlan, (self.request,)
 
     def _evaluate(self) -> Floats:
         task = self.request.task()
