@@ -98,10 +98,12 @@ def labels_of(value: Any) -> tuple[Any, ...] | None:
 def reindex(name: str, value: Any, labels: tuple[Any, ...], error: type[DROError]) -> Any:
     """Order a pandas object by ``labels``, which are matched to its axes from the last."""
     for axis in range(-1, -1 - min(value.ndim, len(labels)), -1):
-        own, wanted = value.axes[axis], labels[axis]
-        if own.has_duplicates:
-            raise error(f"{name} repeats the label {own[own.duplicated()][0]!r}; make them unique.")
-        missing, extra = wanted.difference(own, sort=False), own.difference(wanted, sort=False)
+        given, wanted = value.axes[axis], labels[axis]
+        if given.has_duplicates:
+            raise error(
+                f"{name} repeats the label {given[given.duplicated()][0]!r}; make them unique."
+            )
+        missing, extra = wanted.difference(given, sort=False), given.difference(wanted, sort=False)
         if len(missing) or len(extra):
             fault = f"lacks {missing.tolist()[0]!r}" if len(missing) else f"adds {extra[0]!r}"
             raise error(f"The labels of {name} do not match: it {fault}. Use the same labels.")

@@ -24,6 +24,8 @@ _MOST_POLLED = 8
 """Up to this many rows, a search that stalls tries these changes to one factor at a time."""
 _WIDEST = 1e4
 """No factor moves further than this from the row's own units, which keeps the solves accurate."""
+_LEAST_GAIN = 1e-8
+"""A longer step has to lower the cost by this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,28 +143,28 @@ class _Search:
     def improved(self, best: _Trial, gain: float) -> _Trial | None:
         """A trial that gains more than ``gain``, if one of the next scalings gives one."""
         best.restore()
-        found = self.along(best, self.most_slack(best.scaling) / best.scaling)
+        leader = self.along(best, self.most_slack(best.scaling) / best.scaling)
         # With a linear counterpart the alternation can stall at a kink; single factors get past it.
         risky = np.flatnonzero(self.rows.form.dimension)
         for change in _CHANGES if 1 < len(risky) <= _MOST_POLLED else ():
-            if found.cost < best.cost - gain:
+            if leader.cost < best.cost - gain:
                 break
             for row in risky:
-                found = self.along(found, np.where(np.arange(self.rows.size) == row, change, 1))
-        return found if found.cost < best.cost - gain else None
+                leader = self.along(leader, np.where(np.arange(self.rows.size) == row, change, 1))
+        return leader if leader.cost < best.cost - gain else None
 
     def along(self, start: _Trial, step: Floats) -> _Trial:
         """Multiply the scaling by ever larger powers of ``step``, while that pays."""
-        found = start
+        leader = start
         for doublings in range(7):
             try:
                 trial = self.solve(self._bounded(start.scaling * step ** (2**doublings)))
             except SolveError:
                 break
-            if trial.cost >= found.cost - 1e-8 * abs(found.cost):
+            if trial.cost >= leader.cost - _LEAST_GAIN * abs(leader.cost):
                 break
-            found = trial
-        return found
+            leader = trial
+        return leader
 
     def towards_feasibility(self, scaling: Floats) -> Floats:
         """The best scaling for the decision that comes closest to being feasible."""
@@ -178,9 +180,9 @@ class _Search:
         form = (self.rows.form.frozen() * scaling).take(risky).times(Vector.of(factors))
         form = form.largest(np.array([len(risky)]))
         task = self.rows.on(form, operator="cvar", eps=self.request.eps, method="auto")
-        part = task.counterpart()
+        cvar = task.counterpart()
         normalised = [cp.mean(factors) == 1, factors >= _LEAST_FACTOR]
-        problem = cp.Problem(cp.Minimize(part.value.expr()[0]), part.constraints + normalised)
+        problem = cp.Problem(cp.Minimize(cvar.value.expr()[0]), cvar.constraints + normalised)
         result = scaling.copy()
         if np.isfinite(solvers.solve(problem, "the best scaling")):
             result[risky] *= factors.value
@@ -197,9 +199,9 @@ class _Search:
 
 def _request(constraint: cp.Constraint) -> Any:
     """The request behind the result of ``chance(..., joint=True)``; None for anything else."""
-    found = operators_in(constraint)
-    is_joint = found and constraint.args[0] is found[0]
-    request = found[0].plan.request if is_joint else None
+    operators = operators_in(constraint)
+    is_joint = operators and constraint.args[0] is operators[0]
+    request = operators[0].plan.request if is_joint else None
     return request if isinstance(request, JointRequest) else None
 
 

@@ -12,6 +12,9 @@ from dro_toolkit.arrays import as_floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError
 
+_MIP_GAP = 1e-9
+"""With HiGHS's default gap the value would bound the optimum on one side only."""
+
 
 class Solver:
     """The user's choice of solver, or the package's own."""
@@ -31,8 +34,7 @@ class Solver:
     def __call__(self, problem: cp.Problem, what: str, seconds: float = float("inf")) -> float:
         """The optimum. Only a mixed-integer linear solve, which can take any time, is cut off."""
         if self.name in (None, cp.HIGHS) and problem.is_mixed_integer() and problem.is_lp():
-            # With HiGHS's default gap the value would bound the optimum on one side only.
-            settings = {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-9, "time_limit": seconds}
+            settings = {"mip_rel_gap": _MIP_GAP, "mip_abs_gap": _MIP_GAP, "time_limit": seconds}
             return solvers.solve(problem, what, cp.HIGHS, **{**settings, **self.settings})
         return solvers.solve(problem, what, self.name, **self.settings)
 

@@ -48,10 +48,10 @@ def _without_operators(inner: cp.Problem) -> cp.Problem:
 
 def outermost(*roots: Any) -> list[Operator]:
     """The distinct operators that lie in no other."""
-    found: dict[int, Operator] = {}
+    operators: dict[int, Operator] = {}
     for root in roots:
-        substituted(root, lambda atom: found.setdefault(id(atom.plan), atom))
-    return list(found.values())
+        substituted(root, lambda atom: operators.setdefault(id(atom.plan), atom))
+    return list(operators.values())
 
 
 def checked_problem(problem: Any) -> cp.Problem:

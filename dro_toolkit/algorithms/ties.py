@@ -16,6 +16,11 @@ from dro_toolkit.errors import InvalidArgumentError, SolveError, UnsupportedErro
 from dro_toolkit.set_data.supports import SupportData
 from dro_toolkit.sets.base import data_of
 
+_RETRY_SHARE = 1e-6
+"""The least share of the optimum that is given up if the first solve among the optima fails."""
+_RETRY_ROOM = 1e-7
+"""What is given up then besides, for an optimum of 0."""
+
 
 def break_ties(
     problem: cp.Problem,
@@ -54,7 +59,10 @@ def break_ties(
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
     constraints = [substituted(c, lambda atom: atom) for c in problem.constraints]
     # Without room the optima form a set with no interior, which a solver may call empty.
-    for room in (tolerance * abs(optimum), max(tolerance, 1e-6) * abs(optimum) + 1e-7):
+    for room in (
+        tolerance * abs(optimum),
+        max(tolerance, _RETRY_SHARE) * abs(optimum) + _RETRY_ROOM,
+    ):
         optimal = sign * problem.objective.expr <= sign * optimum + room
         among = cp.Problem(second, [*constraints, optimal])
         try:

@@ -15,9 +15,7 @@ import scipy.sparse as sp
 from dro_toolkit._cvxpy import Atom, Elementwise, SelfValuedAtom, nonneg_arguments
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.arrays import Floats
-
-FEASIBLE = 1e-6
-"""How far a condition on the user's variables alone may be broken, as solvers leave them."""
+from dro_toolkit.tolerances import FEASIBLE
 
 
 def extended_value(expr: cp.Expression) -> Floats:

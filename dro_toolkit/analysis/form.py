@@ -51,10 +51,10 @@ class Term:
     @cached_property
     def touches(self) -> sp.csr_array:
         """A one for each coordinate that an entry depends on."""
-        found = [arg.cells for arg in self.args]
+        cells = [arg.cells for arg in self.args]
         widths = self.function.widths
-        rows = np.concatenate([r // width for (r, _), width in zip(found, widths, strict=True)])
-        cols = np.concatenate([c for _, c in found])
+        rows = np.concatenate([r // width for (r, _), width in zip(cells, widths, strict=True)])
+        cols = np.concatenate([c for _, c in cells])
         return incidence(rows, cols, (self.size, self.args[0].space.size))
 
     @property
@@ -195,14 +195,14 @@ class Form:
         tables = [weights for weights, _ in self.terms] + [self.linear] * with_linear
         owner = np.concatenate([np.empty(0, np.int64), *(t.entries[0] for t in tables)])
         size, order = len(owner), np.argsort(owner, kind="stable")
-        place, first, spread = np.argsort(order), 0, []
+        place, first, summand_tables = np.argsort(order), 0, []
         for table in tables:
             _, cols, values = table.entries
             rows = place[first : first + len(cols)]
-            spread.append(Matrix.of((size, table.width), rows, cols, values))
+            summand_tables.append(Matrix.of((size, table.width), rows, cols, values))
             first += len(cols)
-        linear = spread[-1] if with_linear else Matrix.zeros(size, self.space.size)
-        terms = tuple(zip(spread, (term for _, term in self.terms), strict=False))
+        linear = summand_tables[-1] if with_linear else Matrix.zeros(size, self.space.size)
+        terms = tuple(zip(summand_tables, (term for _, term in self.terms), strict=False))
         return Form(self.space, Vector.zeros(size), linear, terms), owner[order]
 
     def rebuilt(
@@ -238,21 +238,22 @@ class Form:
             result &= ~weights.rows_with(~of(term)[weights.cols])
         return result
 
-    def _throughout(self, of: Callable[[Table], Mask], name: str) -> Mask:
+    def _throughout(self, of: Callable[[Table], Mask], of_argument: Callable[[Form], Mask]) -> Mask:
+        """Which rows pass ``of`` in all their tables, and ``of_argument`` in all their terms."""
         tables = [self.offset, self.linear, *(weights for weights, _ in self.terms)]
-        inner = self.every(lambda term: term.every(lambda arg: getattr(arg, name)))
+        inner = self.every(lambda term: term.every(of_argument))
         return np.logical_and.reduce([inner, *map(of, tables)])
 
     @cached_property
     def numeric(self) -> Mask:
         """Which rows hold neither variables nor parameters."""
         plain = self.every(lambda term: np.full(term.size, not term.function.parameters))
-        return plain & self._throughout(lambda table: table.numeric, "numeric")
+        return plain & self._throughout(lambda table: table.numeric, lambda arg: arg.numeric)
 
     @cached_property
     def fixed(self) -> Mask:
         """Which rows hold no variables; they may hold parameters."""
-        return self._throughout(lambda table: ~table.decided, "fixed")
+        return self._throughout(lambda table: ~table.decided, lambda arg: arg.fixed)
 
     @cached_property
     def summand_counts(self) -> Ints:
@@ -294,10 +295,10 @@ class Form:
     def symbols(self) -> list[Any]:
         """The variables and parameters that the form may depend on."""
         tables = [self.offset, self.linear, *(weights for weights, _ in self.terms)]
-        found = [leaf for table in tables for leaf in table.used_leaves()]
+        leaves = [leaf for table in tables for leaf in table.used_leaves()]
         for _, term in self.terms:
-            found += [*term.function.parameters, *(s for arg in term.args for s in arg.symbols)]
-        return leaves_in(*found)
+            leaves += [*term.function.parameters, *(s for arg in term.args for s in arg.symbols)]
+        return leaves_in(*leaves)
 
     def touching(self, coordinates: Mask) -> Mask:
         """Which rows depend on at least one of the marked coordinates."""

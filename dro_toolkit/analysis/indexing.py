@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -41,12 +42,20 @@ def products(owner: Ints, counts: Floats | Ints, size: int) -> Floats:
     return np.where(np.isinf(logs), logs, np.rint(np.exp(np.minimum(logs, 600))))
 
 
-def combinations(owner: Ints, counts: Ints, size: int) -> tuple[Ints, Ints, Ints, Ints]:
+class Combinations(NamedTuple):
+    """Combination ``combination[k]`` gives item ``item[k]`` its option number ``choice[k]``."""
+
+    owner: Ints
+    """The owner of each combination."""
+    combination: Ints
+    item: Ints
+    choice: Ints
+
+
+def combinations(owner: Ints, counts: Ints, size: int) -> Combinations:
     """List, for each owner, every way to choose one option for each of its items.
 
-    Item ``j`` belongs to ``owner[j]`` (sorted) and has ``counts[j]`` options. Returns the owner of
-    each combination, and then for each pair of a combination and one of its items: the
-    combination, the item, and the option chosen.
+    Item ``j`` belongs to ``owner[j]`` (sorted) and has ``counts[j]`` options.
     """
     items = np.bincount(owner, minlength=size)
     first = starts(items)[:-1]
@@ -61,7 +70,8 @@ def combinations(owner: Ints, counts: Ints, size: int) -> tuple[Ints, Ints, Ints
     number = ranges(np.zeros(size, dtype=np.int64), total)
     combination = owners(items[combination_owner])
     item = ranges(first[combination_owner], items[combination_owner])
-    return combination_owner, combination, item, number[combination] // stride[item] % counts[item]
+    choice = number[combination] // stride[item] % counts[item]
+    return Combinations(combination_owner, combination, item, choice)
 
 
 def incidence(rows: Ints, cols: Ints, shape: tuple[int, int]) -> sp.csr_array:

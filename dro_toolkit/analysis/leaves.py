@@ -98,7 +98,7 @@ def assemble(rows: Ints, keys: Ints, vals: Floats, leaves: Leaves, constant: Flo
 
 def leaves_in(*exprs: Any) -> list[cp.Expression]:
     """The distinct variables and parameters, visiting a shared subexpression once."""
-    seen, found, stack = set(), [], list(reversed(exprs))
+    seen, leaves, stack = set(), [], list(reversed(exprs))
     while stack:
         node = stack.pop()
         if id(node) not in seen:
@@ -107,5 +107,5 @@ def leaves_in(*exprs: Any) -> list[cp.Expression]:
                 data = [d for d in node.get_data() or [] if isinstance(d, cp.Parameter)]
                 stack.extend(reversed(node.args + data))
             elif not isinstance(node, cp.Constant):
-                found.extend(node.variables() + node.parameters())
-    return list({id(leaf): leaf for leaf in found}.values())
+                leaves.extend(node.variables() + node.parameters())
+    return list({id(leaf): leaf for leaf in leaves}.values())

@@ -50,8 +50,8 @@ class Vector(Table):
 
     @classmethod
     def scatter(cls, size: int, parts: Sequence[tuple[Ints, Vector]]) -> Vector:
-        """Sum each part into the rows listed with it."""
-        return cls.sum([part.add_up(rows, size) for rows, part in parts] or [cls.zeros(size)])
+        """Sum each vector into the rows listed with it."""
+        return cls.sum([vector.add_up(rows, size) for rows, vector in parts] or [cls.zeros(size)])
 
     @cached_property
     def constant(self) -> Floats:
@@ -109,8 +109,13 @@ class Vector(Table):
         known = self * (other.constant * other.numeric)
         known += other * (self.constant * (self.numeric & ~other.numeric))
         parts = [(np.arange(self.size), known)]
-        for own, theirs in ((False, False), (False, True), (True, False), (True, True)):
-            kind = (self.decided == own) & (other.decided == theirs)
+        for left_decided, right_decided in (
+            (False, False),
+            (False, True),
+            (True, False),
+            (True, True),
+        ):
+            kind = (self.decided == left_decided) & (other.decided == right_decided)
             if (rows := np.flatnonzero(kind & ~self.numeric & ~other.numeric)).size:
                 product = cp.multiply(self.take(rows).expr(), other.take(rows).expr())
                 parts.append((rows, Vector.of(product)))

@@ -19,6 +19,7 @@ from dro_toolkit.arrays import Ints
 from dro_toolkit.errors import UnsupportedError
 
 _MAX_SUBSETS = 500
+"""The most affine pieces that one ``sum_largest`` is written out as."""
 
 
 def apply_nonlinear(node: cp.Expression, args: Sequence[Form]) -> Form:
@@ -98,6 +99,7 @@ def _cummax(node: cp.Expression, args: Sequence[Form]) -> Form:
 
 
 def _abs(node: cp.Expression, args: Sequence[Form]) -> Form:
+    """``abs(u) = max(u, -u)``, or just ``u`` or ``-u`` for a nonlinear row of known sign."""
     (form,) = args
     # The sign of an affine row is not used: it may hold on the support alone.
     sign = np.zeros(form.size)
@@ -173,16 +175,20 @@ def _quad_form(node: cp.Expression, args: Sequence[Form]) -> Form | None:
 
 
 def _sum_largest(node: cp.Expression, args: Sequence[Form]) -> Form | None:
+    """The sum of the ``k`` largest entries is the largest sum of ``k`` entries.
+
+    A fractional ``k`` adds that fraction of one more entry. None if there are too many sums.
+    """
     index = runs(node.args[0].shape, node.axis)
     width = index.shape[1]
-    whole, part = divmod(min(node.k, width), 1)
-    count = math.comb(width, int(whole)) * (width - int(whole) if part else 1)
+    whole, fraction = divmod(min(node.k, width), 1)
+    count = math.comb(width, int(whole)) * (width - int(whole) if fraction else 1)
     if count > _MAX_SUBSETS:
         return None
     choices = []
     for subset in itertools.combinations(range(width), int(whole)):
         chosen = np.isin(np.arange(width), subset).astype(float)
-        choices += list(chosen + part * np.eye(width)[chosen == 0]) if part else [chosen]
+        choices += list(chosen + fraction * np.eye(width)[chosen == 0]) if fraction else [chosen]
     sums = args[0].take(index.ravel()).apply(sp.kron(sp.eye_array(len(index)), choices, "csr"))
     return _largest(sums, positions((len(index), count)), node)
 

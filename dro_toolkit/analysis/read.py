@@ -46,6 +46,8 @@ def read(expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None) -> 
 
 
 class _Reader:
+    """Keeps, by ``id``, the form of each node and whether it holds an `Uncertain`."""
+
     def __init__(self, uncertains: Sequence[Uncertain]) -> None:
         self.space = Space([data_of(z.set) for z in uncertains])
         self.first = {id(z): start for z, start in zip(uncertains, self.space.starts, strict=False)}
@@ -79,7 +81,10 @@ class _Reader:
         return self.forms[id(node)]
 
     def free(self, node: cp.Expression) -> Form:
-        """Linear atoms are opened, so that equal combinations of variables are seen to be equal."""
+        """The form of a node that is free of z.
+
+        Linear atoms are opened, so that equal combinations of variables are seen to be equal.
+        """
         if _is_number(node):
             return Form.free(self.space, _finite(node))
         kind = atom_kind(node)

@@ -78,6 +78,10 @@ class Slopes:
         return broken
 
     def _compose(self, term: Term, entries: Ints, args: list[Vector]) -> tuple[Vector, Mask]:
+        """The slope of a term's entries from the slopes ``args`` of their arguments.
+
+        The mask marks the entries whose slope is infinite whatever the decision.
+        """
         function, never = term.function, np.zeros(len(entries), dtype=bool)
         kind = function.kind
         if isinstance(function, Max | Norm) or kind in _HOMOGENEOUS:
@@ -102,12 +106,14 @@ class Slopes:
 
     @staticmethod
     def _size(term: Term, entries: Ints, slope: Vector) -> Vector:
+        """``abs(slope)``, as ``slope`` or ``-slope`` where the argument's sign is known."""
         traits = term.args[0].traits
         sign = np.where(traits.nonneg[entries], 1.0, np.where(traits.nonpos[entries], -1.0, 0.0))
         return slope * sign + (slope * (sign == 0)).abs()
 
 
 def _end_slopes(term: Term) -> tuple[float, float]:
+    """The function's derivative at minus and at plus infinity, as in `_SLOPES`."""
     function = term.function
     if isinstance(function, Square):
         return -_INF, _INF

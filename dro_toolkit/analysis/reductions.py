@@ -36,8 +36,8 @@ def norms(values: Vector, owner: Ints, size: int, order: float) -> Vector:
         return values.abs().add_up(owner, size)
     counts, parts = np.bincount(owner, minlength=size), []
     for width, rows in groups(counts):
-        own = values.take(ranges(starts(counts)[rows], counts[rows]))
+        entries = values.take(ranges(starts(counts)[rows], counts[rows]))
         if width > 1:
-            own = at_point(Form.call(Norm(width), [Form.free(_NOWHERE, own)]), np.empty(0))
-        parts += [(rows, own.abs())] if width else []
+            entries = at_point(Form.call(Norm(width), [Form.free(_NOWHERE, entries)]), np.empty(0))
+        parts += [(rows, entries.abs())] if width else []
     return Vector.scatter(size, parts)

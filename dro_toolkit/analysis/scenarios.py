@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,11 +37,12 @@ def at(form: Form, rows: Ints, points: Points, which: Ints | None = None) -> Vec
     moved = linear_at(form.linear, rows, points, which, origin)
     parts = [_shortened(offset, rows).take(rows), moved]
     for weights, term in form.terms:
-        pair, entries, scenarios, position, factors = needed(weights, term, rows, which)
-        if len(pair):
-            args = [at(arg, r, points, s) for arg, r, s in argument_rows(term, entries, scenarios)]
-            values = call(term, entries, args).take(position)
-            parts.append(values.times(factors).add_up(pair, len(rows)))
+        uses = needed(weights, term, rows, which)
+        if len(uses.request):
+            arguments = argument_rows(term, uses.entries, uses.points)
+            args = [at(arg, arg_rows, points, where) for arg, arg_rows, where in arguments]
+            values = call(term, uses.entries, args).take(uses.evaluation)
+            parts.append(values.times(uses.weight).add_up(uses.request, len(rows)))
     return Vector.sum(parts)
 
 
@@ -80,20 +81,28 @@ def linear_at(
     return coefficients.apply(weights)
 
 
-def needed(
-    weights: Matrix, term: Term, rows: Ints, which: Ints
-) -> tuple[Ints, Ints, Ints, Ints, Vector]:
-    """The distinct pairs of a term entry and a point that the requested rows use.
+class TermUses(NamedTuple):
+    """Use ``k`` adds ``weight[k]`` times evaluation ``evaluation[k]`` to request ``request[k]``.
 
-    Returns the request of each use, the entry and the point of each distinct pair, the pair of each
-    use, and the weight of each use.
+    Evaluation ``e`` is the term's entry ``entries[e]`` at the point ``points[e]``. They are
+    distinct, so that an entry which several rows share is evaluated once at each point.
     """
+
+    request: Ints
+    entries: Ints
+    points: Ints
+    evaluation: Ints
+    weight: Vector
+
+
+def needed(weights: Matrix, term: Term, rows: Ints, which: Ints) -> TermUses:
+    """What it takes to find row ``rows[j]`` of ``weights @ term`` at point ``which[j]``."""
     weight_rows, cols, values = weights.entries
     counts = np.bincount(weight_rows, minlength=weights.size)
     guard(counts[rows].sum() * sum(term.function.widths))
     use, request = ranges(starts(counts)[rows], counts[rows]), owners(counts[rows])
     pairs, position = np.unique(which[request] * term.size + cols[use], return_inverse=True)
-    return request, pairs % term.size, pairs // term.size, position, values.take(use)
+    return TermUses(request, pairs % term.size, pairs // term.size, position, values.take(use))
 
 
 def argument_rows(term: Term, entries: Ints, which: Ints) -> list[tuple[Form, Ints, Ints]]:
@@ -122,17 +131,17 @@ def call(
     kinds = 1 + decided + 2 * curved + 4 * ((signs + 1) @ 3 ** np.arange(len(args)))
     parts = []
     for kind, chosen in groups(np.where(numeric, 0, kinds)):
-        own = [
+        chosen_args = [
             arg if len(chosen) == size else arg.take((chosen[:, None] * w + np.arange(w)).ravel())
             for arg, w in zip(args, function.widths, strict=True)
         ]
         if kind == 0:
-            values = function.numbers([arg.constant for arg in own])
-            outside = any((own[j].constant < 0).any() for j in function.nonneg_domain)
+            values = function.numbers([arg.constant for arg in chosen_args])
+            outside = any((chosen_args[j].constant < 0).any() for j in function.nonneg_domain)
             faulty = outside or bool(np.isnan(values).any())
         else:
-            values = function.applied(own, signs[chosen[0]].tolist())
-            faulty = not all(np.isfinite(arg.vals).all() for arg in own)
+            values = function.applied(chosen_args, signs[chosen[0]].tolist())
+            faulty = not all(np.isfinite(arg.vals).all() for arg in chosen_args)
         if faulty:
             raise UnsupportedError(
                 f"{term.sources[entries[chosen[0]]]} is not defined and finite on the whole "
@@ -160,7 +169,7 @@ def _origin(form: Form, rows: Ints) -> Floats | None:
 
 
 def _shortened(vector: Vector, uses: Ints) -> Vector:
-    """Give a name to each long affine entry that is used many times."""
+    """Make each long affine entry that ``uses`` lists many times one `Named` variable."""
     if len(uses) < 9 or vector.counts.max(initial=0) < 4:
         return vector
     often = np.bincount(uses, minlength=vector.size) >= 9

@@ -13,18 +13,19 @@ from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask
+from dro_toolkit.tolerances import RANK
 
 
 def substituted(form: Form, term: Term, entries: np.ndarray, replacement: Form) -> Form:
     """The form with the listed entries of one of its terms replaced by rows of another form."""
     position = np.full(term.size, -1)
     position[entries] = np.arange(len(entries))
-    weights = next(w for w, own in form.terms if own is term)
+    weights = next(w for w, held in form.terms if held is term)
     rows, cols, values = weights.entries
     hit = position[cols] >= 0
     at = np.flatnonzero(hit)
     added = replacement.take(position[cols[at]]).times(values.take(at)).add_up(rows[at], form.size)
-    kept = tuple((w, own) for w, own in form.terms if own is not term)
+    kept = tuple((w, held) for w, held in form.terms if held is not term)
     if not hit.all():
         kept += ((Matrix.of((form.size, term.size), rows, cols, values * ~hit), term),)
     return Form(form.space, form.offset, form.linear, kept) + added
@@ -75,7 +76,7 @@ def one_sided_hinges(form: Form) -> Form:
     variables, so a simplex method starts dual feasible if they are nonnegative.
     """
     for term in _hinges(form):
-        weights = next(w for w, own in form.terms if own is term)
+        weights = next(w for w, held in form.terms if held is term)
         _, cols, values = weights.entries
         usable = np.setdiff1d(cols, cols[values.decided])
         usable = usable[(term.every(_is_bilinear) & ~term.every(lambda arg: arg.fixed))[usable]]
@@ -137,7 +138,7 @@ def signed_squares(form: Form, matrix: Floats, source: Any) -> Form:
         # Equilibrate, so that rows on different scales keep their small eigenvalues.
         scale = np.sqrt(np.where(weights != 0, np.abs(weights), np.abs(matrix).max()))
         weights, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-        weights = np.where(np.abs(weights) > 1e-13 * np.abs(weights).max(), weights, 0)
+        weights = np.where(np.abs(weights) > RANK * np.abs(weights).max(), weights, 0)
         basis = sp.csr_array(vectors.T * scale)
     squares = Form.call(Square(), [form.apply(basis)], source) * weights
     return squares.add_up(np.zeros(len(weights), dtype=np.int64), 1)
@@ -148,6 +149,7 @@ def _hinges(form: Form) -> list[Term]:
 
 
 def _is_bilinear(form: Form) -> Mask:
+    """Which rows are affine in z, with coefficients that are affine in the variables."""
     return form.is_affine & form.offset.affine & form.linear.affine
 
 

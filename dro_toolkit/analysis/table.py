@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -18,9 +18,7 @@ from dro_toolkit.analysis.leaves import (
     leaf_values,
 )
 from dro_toolkit.arrays import Floats, Ints, Mask
-
-CANCELLED = 1e-14
-"""A sum this small beside its terms is rounding error, and is read as zero."""
+from dro_toolkit.tolerances import ROUNDING
 
 
 class Table:
@@ -54,7 +52,7 @@ class Table:
                 scale = np.add.reduceat(np.abs(vals), first)
                 rows, cols, keys = rows[first], cols[first], keys[first]
                 vals = np.add.reduceat(vals, first)
-                vals[np.abs(vals) < CANCELLED * scale] = 0
+                vals[np.abs(vals) < ROUNDING * scale] = 0
         if not vals.all():
             keep = vals != 0
             rows, cols, keys, vals = rows[keep], cols[keep], keys[keep], vals[keep]
@@ -186,8 +184,9 @@ class Table:
 
     def representatives(self) -> tuple[Ints, Floats]:
         """Group proportional rows: ``row i == factor[i] * row first[i]``, with ``first <= i``."""
-        own = np.arange(self.size)
+        itself = np.arange(self.size)
         lead = np.append(self.vals, 1.0)[self.indptr[:-1]]
+        # Hash each row over its first entry. `multiples` then confirms every match.
         place = (self.keys * 0x1E3779B97F4A7C15 + self.cols * 0x2545F4914F6CDD1D).view(np.uint64)
         digits = (self.vals / lead[self.rows]).astype(np.float32).view(np.uint32).astype(np.uint64)
         mixed = (place ^ (place >> 29) ^ digits) * np.uint64(0xBF58476D1CE4E5B9)
@@ -195,17 +194,24 @@ class Table:
         fingerprint = running[self.indptr[1:]] - running[self.indptr[:-1]]
         _, first, group = np.unique(fingerprint, return_index=True, return_inverse=True)
         if len(first) == self.size:
-            return own, np.ones(self.size)
+            return itself, np.ones(self.size)
         factor = self.multiples(first[group])
         same = np.isfinite(factor) & (factor != 0)
-        return np.where(same, first[group], own), np.where(same, factor, 1.0)
+        return np.where(same, first[group], itself), np.where(same, factor, 1.0)
 
 
-def _concatenated(tables: Sequence[Table]) -> tuple[Ints, Ints, Floats, Leaves]:
+class _Nonzeros(NamedTuple):
+    cols: Ints
+    keys: Ints
+    vals: Floats
+    leaves: Leaves
+
+
+def _concatenated(tables: Sequence[Table]) -> _Nonzeros:
     leaves: Leaves = {}
     for distinct in {id(t.leaves): t.leaves for t in tables}.values():
         leaves.update(distinct)
-    return (
+    return _Nonzeros(
         np.concatenate([t.cols for t in tables]),
         np.concatenate([t.keys for t in tables]),
         np.concatenate([t.vals for t in tables]),

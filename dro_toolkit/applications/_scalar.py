@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, Layout
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.sets.base import UncertaintySet
@@ -25,13 +26,13 @@ class Interval(NamedTuple):
 
 def checked_set(name: str, value: Any) -> Any:
     """Read a set, or an `Uncertain` for its set."""
-    own = getattr(value, "set", value)
-    if not isinstance(own, UncertaintySet):
+    ambiguity = value.set if isinstance(value, Uncertain) else value
+    if not isinstance(ambiguity, UncertaintySet):
         raise InvalidArgumentError(
             f"{name} is of type {type(value).__name__}, but must be a set such as "
             "MeanMAD(mean=5, mad=1.5, lower=0, upper=10)."
         )
-    return own
+    return ambiguity
 
 
 def require(layout: Layout, holds: Any, name: str, values: Floats, problem: str) -> None:

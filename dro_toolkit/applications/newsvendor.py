@@ -7,7 +7,7 @@ one newsvendor an entry.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -20,6 +20,7 @@ from dro_toolkit.errors import InvalidArgumentError, UnboundedError
 from dro_toolkit.sets.base import layout_of
 
 _JUST_BELOW = 1 - 1e-11
+"""The factor on the critical ratio that breaks a tie towards the lower order."""
 
 
 def order_interval(demand: Any, price: Any, cost: Any, salvage: Any = 0) -> Interval:
@@ -68,17 +69,24 @@ def scarf_order(mean: Any, std: Any, price: Any, cost: Any, salvage: Any = 0) ->
     return Decision(layout.wrap(quantity), layout.wrap(margin * np.maximum(profit, 0)))
 
 
-def _read(
-    demand: Any, price: Any, cost: Any, salvage: Any
-) -> tuple[Layout, cp.Expression, Floats, Floats]:
-    """The layout of the result, and for each entry its demand, ratio and ``price - salvage``."""
-    own = checked_set("demand", demand)
-    positions = layout_of(own).wrap(np.arange(own.size, dtype=float))
+class _Newsvendors(NamedTuple):
+    """The layout of the result, and flat data with one newsvendor an entry."""
+
+    layout: Layout
+    demand: cp.Expression
+    critical_ratio: Floats
+    margin: Floats
+    """``price - salvage``."""
+
+
+def _read(demand: Any, price: Any, cost: Any, salvage: Any) -> _Newsvendors:
+    ambiguity = checked_set("demand", demand)
+    positions = layout_of(ambiguity).wrap(np.arange(ambiguity.size, dtype=float))
     layout, (entries, *prices) = broadcast(
         InvalidArgumentError, demand=positions, price=price, cost=cost, salvage=salvage
     )
-    z = cp.vec(dro.Uncertain(own), order="C")[entries.astype(int)]
-    return layout, z, *_critical_ratio(layout, *prices)
+    z = cp.vec(dro.Uncertain(ambiguity), order="C")[entries.astype(int)]
+    return _Newsvendors(layout, z, *_critical_ratio(layout, *prices))
 
 
 def _critical_ratio(

@@ -14,6 +14,10 @@ from dro_toolkit.errors import InvalidArgumentError
 _POINTS = 1001
 _PEAKS = 4
 """How many of the grid's highest local maxima are refined."""
+_FIRST_STEP = 1e-12
+"""The geometric grid starts this share of the way from the mean to the upper end."""
+_TIE = 1e-12
+"""Profits within this share of the best are equal to it."""
 
 
 def max_min_price(valuation: Any, cost: float = 0) -> Decision:
@@ -24,23 +28,23 @@ def max_min_price(valuation: Any, cost: float = 0) -> Decision:
     the price jumps as the spread grows, so each is refined on the closed-form tail. If no price
     guarantees a profit, the result is ``cost`` and 0.
     """
-    own = checked_set("valuation", valuation)
-    if not isinstance(own, dro.MeanMAD | dro.MeanMADBeta | dro.Chebyshev) or own.shape:
+    ambiguity = checked_set("valuation", valuation)
+    if not isinstance(ambiguity, dro.MeanMAD | dro.MeanMADBeta | dro.Chebyshev) or ambiguity.shape:
         raise InvalidArgumentError(
-            f"valuation is a {type(own).__name__} of shape {own.shape}, but must be a scalar "
-            "MeanMAD, MeanMADBeta or Chebyshev; price one product at a time."
+            f"valuation is a {type(ambiguity).__name__} of shape {ambiguity.shape}, but must be "
+            "a scalar MeanMAD, MeanMADBeta or Chebyshev; price one product at a time."
         )
     cost = float(Layout(()).align("cost", as_floats("cost", cost))[0])
     require(Layout(()), np.isfinite([cost]), "cost", np.array([cost]), "must be finite.")
-    z = dro.Uncertain(own)
+    z = dro.Uncertain(ambiguity)
 
     def profit(prices: Floats) -> Floats:
         return (prices - cost) * dro.inf_probability(z >= prices).value
 
     # Without an upper end, a price above the mean may never sell.
-    top = own.upper if np.isfinite(own.upper) else own.mean
-    marks = np.clip([cost, own.lower, own.mean, top], cost, max(cost, top))
-    above = marks[2] + (marks[3] - marks[2]) * np.geomspace(1e-12, 1, _POINTS)
+    top = ambiguity.upper if np.isfinite(ambiguity.upper) else ambiguity.mean
+    marks = np.clip([cost, ambiguity.lower, ambiguity.mean, top], cost, max(cost, top))
+    above = marks[2] + (marks[3] - marks[2]) * np.geomspace(_FIRST_STEP, 1, _POINTS)
     even = np.linspace(marks[:-1], marks[1:], _POINTS)
     grid = np.unique(np.concatenate([marks, even.ravel(), np.minimum(above, marks[3])]))
     padded = np.pad(profit(grid), 1, constant_values=-np.inf)
@@ -53,5 +57,5 @@ def max_min_price(valuation: Any, cost: float = 0) -> Decision:
         low, high = (prices[np.clip(best + side, 0, 100), column] for side in (-1, 1))
     candidates = np.append(marks, prices[best, column])
     profits = profit(candidates)
-    chosen = int(np.argmax(profits >= profits.max() * (1 - 1e-12)))
+    chosen = int(np.argmax(profits >= profits.max() * (1 - _TIE)))
     return Decision(float(candidates[chosen]), float(profits[chosen]))

@@ -134,19 +134,21 @@ def make_atom(request: Request, affine: bool = False) -> Operator:
     ``affine`` is for a counterpart with an affine value and hidden equalities only.
     """
     plan = Plan(request)
-    part = plan.counterpart
-    value = part.value if request.sense > 0 else -part.value
-    below, zero = _as_expressions(part.constraints)
+    counterpart = plan.counterpart
+    value = counterpart.value if request.sense > 0 else -counterpart.value
+    below, zero = _as_expressions(counterpart.constraints)
     present = {id(leaf) for leaf in leaves_in(*value.used_leaves(), *below, *zero)}
-    own = {id(variable) for variable in plan.variables}
-    hidden = part.constraints or any(
-        id(v) not in own for v in leaves_in(*value.used_leaves()) if isinstance(v, cp.Variable)
+    decisions = {id(variable) for variable in plan.variables}
+    hidden = counterpart.constraints or any(
+        id(v) not in decisions
+        for v in leaves_in(*value.used_leaves())
+        if isinstance(v, cp.Variable)
     )
-    convex, concave = part.value.curvature
-    usable = part.disciplined and (convex.all() or (concave.all() and not hidden))
+    convex, concave = counterpart.value.curvature
+    usable = counterpart.disciplined and (convex.all() or (concave.all() and not hidden))
 
     atom: Operator
-    if part.endless.any() or not usable:
+    if counterpart.endless.any() or not usable:
         atom = Refused(0, 0, cp.Variable(request.shape), *plan.variables)
     elif hidden and not affine and not plan.inputs:
         # A plain bound is a constant, as any atom of constants is. It is found when first read.
@@ -166,18 +168,18 @@ def make_atom(request: Request, affine: bool = False) -> Operator:
 
 def operators_in(*roots: Any) -> list[Operator]:
     """The distinct operators in expressions, constraints or objectives, outermost first."""
-    found: dict[int, Operator] = {}
+    operators: dict[int, Operator] = {}
     seen, stack = set(), list(reversed(roots))
     while stack:
         node = stack.pop()
         if id(node) not in seen:
             seen.add(id(node))
             if isinstance(node, Operator):
-                found.setdefault(id(node.plan), node)
+                operators.setdefault(id(node.plan), node)
                 stack.append(node.plan.request.expr)
             else:
                 stack.extend(reversed(node if isinstance(node, list) else node.args))
-    return list(found.values())
+    return list(operators.values())
 
 
 def _as_expressions(
@@ -208,19 +210,19 @@ def _as_expressions(
 
 
 def _refusal(plan: Plan) -> DROError:
-    request, part = plan.request, plan.counterpart
+    request, counterpart = plan.request, plan.counterpart
     name = str(request)
-    if part.endless.any():
-        entry = Layout(request.shape).entry(name, int(np.argmax(part.endless)))
-        what = "is infinite" if part.exact else "has no finite safe bound"
-        return UnboundedError(f"{entry} {what} whatever the decision: {part.why}")
+    if counterpart.endless.any():
+        entry = Layout(request.shape).entry(name, int(np.argmax(counterpart.endless)))
+        what = "is infinite" if counterpart.exact else "has no finite safe bound"
+        return UnboundedError(f"{entry} {what} whatever the decision: {counterpart.why}")
     return UnsupportedError(
-        f"{name} has a .value but cannot be used in a problem: {_why_not(part)}"
+        f"{name} has a .value but cannot be used in a problem: {_why_not(counterpart)}"
     )
 
 
-def _why_not(part: Counterpart) -> str:
-    return part.refusal or (
+def _why_not(counterpart: Counterpart) -> str:
+    return counterpart.refusal or (
         "it is not convex in the variables by the DCP rules. A worst case is convex when the "
         "expression is convex in the variables, and a best case is concave when it is concave."
     )

@@ -64,8 +64,12 @@ def chance(
     accuracy
         How close a safe rule that converges, such as ``"chords"``, comes to the exact one.
     """
-    parts = _violations(constraints)
-    expr = parts[0] if len(parts) == 1 else cp.hstack([cp.vec(p, order="C") for p in parts])
+    violations = _violations(constraints)
+    expr = (
+        violations[0]
+        if len(violations) == 1
+        else cp.hstack([cp.vec(p, order="C") for p in violations])
+    )
     if joint is None and expr.size > 1:
         raise InvalidArgumentError(
             f"constraints has {expr.size} rows, so joint must be given: joint=True if all must "
@@ -73,14 +77,14 @@ def chance(
         )
     options = as_options(max_size, accuracy)
     if joint is not None and flag("joint", joint, InvalidArgumentError):
-        return _joint(parts, expr, eps, method, weights, scaling, options)
+        return _joint(violations, expr, eps, method, weights, scaling, options)
     if weights is not None or scaling is not None:
         raise InvalidArgumentError(
             f"{'scaling' if weights is None else 'weights'} is given, but applies only with "
             "joint=True. For rows on their own, give one eps for each row."
         )
     probabilities("eps", eps, as_floats("eps", eps).shape)
-    levels = _by_row("eps", eps, parts)
+    levels = _by_row("eps", eps, violations)
     request = Request("chance", "quantile", expr, eps=levels, method=method, options=options)
     return make_atom(request) <= 0
 
@@ -116,7 +120,7 @@ class JointRequest(Request):
 
 
 def _joint(
-    parts: list[cp.Expression],
+    violations: list[cp.Expression],
     expr: cp.Expression,
     eps: Any,
     method: str,
@@ -150,8 +154,8 @@ def _joint(
         eps=probabilities("eps", np.squeeze(eps)),
         method=method if scaling is None else "cvar",
         options=options,
-        weights=_positive("weights", weights, parts),
-        scaling=_positive("scaling", scaling, parts),
+        weights=_positive("weights", weights, violations),
+        scaling=_positive("scaling", scaling, violations),
     )
     return make_atom(request) <= 0
 
@@ -181,23 +185,23 @@ def _violation(name: str, item: Any) -> cp.Expression:
     )
 
 
-def _by_row(name: str, value: Any, parts: list[cp.Expression]) -> Floats:
+def _by_row(name: str, value: Any, violations: list[cp.Expression]) -> Floats:
     """One number for each row, from one for all, one a row, or one for each inequality."""
-    if len(parts) == 1:
+    if len(violations) == 1:
         given = as_floats(name, value)
-        return Layout(parts[0].shape).align(name, given.item() if given.size == 1 else given)
-    given, sizes = as_floats(name, value), [part.size for part in parts]
-    if given.shape == (len(parts),):
+        return Layout(violations[0].shape).align(name, given.item() if given.size == 1 else given)
+    given, sizes = as_floats(name, value), [violation.size for violation in violations]
+    if given.shape == (len(violations),):
         return np.repeat(given, sizes)
     if given.shape not in ((), (sum(sizes),)):
         raise InvalidArgumentError(
             f"{name} has shape {given.shape}, but must be one number, one for each of the "
-            f"{len(parts)} inequalities, or one for each of the {sum(sizes)} rows."
+            f"{len(violations)} inequalities, or one for each of the {sum(sizes)} rows."
         )
     return np.broadcast_to(given, sum(sizes)).copy()
 
 
-def _positive(name: str, value: Any, parts: list[cp.Expression]) -> Floats | None:
+def _positive(name: str, value: Any, violations: list[cp.Expression]) -> Floats | None:
     if value is None:
         return None
     given = as_floats(name, value)
@@ -205,4 +209,4 @@ def _positive(name: str, value: Any, parts: list[cp.Expression]) -> Floats | Non
     Layout(given.shape).require(
         holds, name, given, "must be positive and finite.", InvalidArgumentError
     )
-    return _by_row(name, given, parts)
+    return _by_row(name, given, violations)

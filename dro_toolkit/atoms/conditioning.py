@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -26,6 +27,8 @@ from dro_toolkit.sets.formulas import excesses
 
 MAX_FACES = 1024
 """The most half-spaces that one piecewise-linear condition may multiply out to."""
+_SAME_VALUE: dict[str, Any] = {"rtol": 1e-7, "atol": 1e-9}
+"""When a conditional bound counts as equal to the worst value on the event."""
 
 
 def conditioned(
@@ -71,14 +74,16 @@ def collapse_notes(task: Task, values: Floats) -> list[str]:
         return []
     form = task.form.frozen()
     try:
-        part = Task(task.planner, "value", form, method="exact", value_only=True).counterpart()
-        most = evaluate(part)
+        worst_value = Task(
+            task.planner, "value", form, method="exact", value_only=True
+        ).counterpart()
+        largest = evaluate(worst_value)
     except DROError:
         return []
-    if most is None or most.shape != values.shape:
+    if largest is None or largest.shape != values.shape:
         return []
-    rows = np.isfinite(most) & (form.dimension > 0)
-    return [COLLAPSED] if np.isclose(values[rows], most[rows], rtol=1e-7, atol=1e-9).any() else []
+    rows = np.isfinite(largest) & (form.dimension > 0)
+    return [COLLAPSED] if np.isclose(values[rows], largest[rows], **_SAME_VALUE).any() else []
 
 
 def _half_spaces(name: str, excess: cp.Expression, uncertains: Sequence[Uncertain]) -> Form:

@@ -123,8 +123,8 @@ def roots_of(model: Any) -> list[Any]:
 
 
 def _explanation(atom: Operator, wrong_side: bool) -> Explanation:
-    part = atom.plan.counterpart
-    steps = [step for step in part.steps if step.method != "mean"] or list(part.steps)
+    counterpart = atom.plan.counterpart
+    steps = [step for step in counterpart.steps if step.method != "mean"] or list(counterpart.steps)
     steps = steps or [Step("nominal", True, "no uncertainty")]
     notes = [step.note for step in steps if step.note]
     request = atom.plan.request
@@ -132,8 +132,8 @@ def _explanation(atom: Operator, wrong_side: bool) -> Explanation:
         suprema = atom.value
         if suprema is not None:
             notes += collapse_notes(request.task(), request.sense * np.ravel(suprema))
-    if part.endless.any():
-        notes.append(f"Infinite: {part.why}")
+    if counterpart.endless.any():
+        notes.append(f"Infinite: {counterpart.why}")
     elif isinstance(atom, Refused):
         notes.append("It has a value, but cannot be used in a problem.")
     elif not atom.plan.inputs and atom.parameters():
@@ -147,7 +147,7 @@ def _explanation(atom: Operator, wrong_side: bool) -> Explanation:
     text, used = " ".join(atom.name().split()), set(atom.atoms())
     return Explanation(
         text if len(text) <= 120 else f"{text[:115]} ...)",
-        part.exact,
+        counterpart.exact,
         " + ".join(dict.fromkeys(step.method for step in steps)),
         "; ".join(dict.fromkeys(step.reference for step in steps)),
         tuple(dict.fromkeys(notes)),

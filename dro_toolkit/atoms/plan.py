@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit._cvxpy import next_id, reserve_ids
+from dro_toolkit._cvxpy import SelfValuedAtom, next_id, reserve_ids
 from dro_toolkit.analysis.read import leaves_in
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
@@ -46,7 +46,7 @@ class Plan:
 
     @cached_property
     def variables(self) -> list[cp.Variable]:
-        """The variables that are not the counterpart's own."""
+        """The variables of the user's expression, as opposed to those that the rules add."""
         return [leaf for leaf in leaves_in(self.request.expr) if isinstance(leaf, cp.Variable)]
 
     def value(self) -> Any:
@@ -62,16 +62,16 @@ class Plan:
         return self._last[1].reshape(self.request.shape).copy()[()]
 
     def _evaluate(self) -> Floats:
-        part = self.counterpart
-        size = part.value.size
-        values = None if part.endless.all() else evaluate(part, self.variables)
-        if values is not None or size == 1 or part.endless.all():
+        counterpart = self.counterpart
+        size = counterpart.value.size
+        values = None if counterpart.endless.all() else evaluate(counterpart, self.variables)
+        if values is not None or size == 1 or counterpart.endless.all():
             return np.full(size, np.inf) if values is None else values
         # Some entry is infinite at this decision; take them one by one to see which.
         task = self.request.task()
         rows = (task.take(np.array([i])).plan() for i in range(size))
-        found = (evaluate(row, self.variables) for row in rows)
-        return np.array([np.inf if value is None else value[0] for value in found])
+        by_row = (evaluate(row, self.variables) for row in rows)
+        return np.array([np.inf if value is None else value[0] for value in by_row])
 
 
 def _restored(kind: type[Plan], request: Request, ids_in_use: int) -> Plan:
@@ -82,17 +82,17 @@ def _restored(kind: type[Plan], request: Request, ids_in_use: int) -> Plan:
 
 def _inputs(expr: cp.Expression) -> list[cp.Expression]:
     """The leaves that need a value: not the hidden variables of operators inside ``expr``."""
-    found, seen, stack = [], set(), [expr]
+    leaves, seen, stack = [], set(), [expr]
     while stack:
         node = stack.pop()
         if id(node) in seen or isinstance(node, Uncertain | cp.Constant):
             continue
         seen.add(id(node))
-        if isinstance(getattr(node, "plan", None), Plan):
+        if isinstance(node, SelfValuedAtom):
             stack.append(node.plan.request.expr)
         elif isinstance(node, cp.Variable | cp.Parameter):
-            found.append(node)
+            leaves.append(node)
         else:
             data = [d for d in node.get_data() or [] if isinstance(d, cp.Parameter)]
             stack.extend([*node.args, *data])
-    return found
+    return leaves

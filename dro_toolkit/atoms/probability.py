@@ -109,16 +109,18 @@ class ProbabilityRequest(Request):
         return replace(super().task(), value_only=True)
 
     def counterpart(self) -> Counterpart:
-        part = self.task().plan()
+        supremum = self.task().plan()
         if self.sense < 0:
-            part = replace(part, value=part.value + Vector.of(np.full(part.value.size, -1.0)))
+            supremum = replace(
+                supremum, value=supremum.value + Vector.of(np.full(supremum.value.size, -1.0))
+            )
         if self.expr.variables():
             refusal = (
                 "a probability is not convex in the variables. Constrain it with "
                 "chance(constraint, eps), or read its .value after the solve."
             )
-            part = replace(part, refusal=refusal)
-        return part
+            supremum = replace(supremum, refusal=refusal)
+        return supremum
 
     def __str__(self) -> str:
         return f"{self.name}({', '.join(map(str, self.event))})"
@@ -137,7 +139,7 @@ def _probability(
     ]
     excess = excesses[0]
     if listed:
-        joined = cp.hstack([cp.vec(part, order="C") for part in excesses])
+        joined = cp.hstack([cp.vec(each, order="C") for each in excesses])
         excess = cp.max(joined) if joined.size > 1 else cp.sum(excess)
     request = ProbabilityRequest(
         name,

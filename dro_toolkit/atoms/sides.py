@@ -21,7 +21,7 @@ def unguarded(roots: list[Any]) -> set[int]:
             stack += zip(root.args, (1, -1), strict=True)
         elif isinstance(root, Equality):
             stack += [(arg, 0) for arg in root.args]
-    found, seen = set(), set()
+    plans, seen = set(), set()
     while stack:
         # The side is 1 if raising the node tightens the constraint, -1 if it loosens it, else 0.
         node, side = stack.pop()
@@ -30,13 +30,14 @@ def unguarded(roots: list[Any]) -> set[int]:
         seen.add((id(node), side))
         if isinstance(node, Operator):
             if side != node.plan.request.sense and not node.plan.counterpart.exact:
-                found.add(id(node.plan))
+                plans.add(id(node.plan))
         else:
-            stack += [(arg, side * _slope(node, j)) for j, arg in enumerate(node.args)]
-    return found
+            stack += [(arg, side * monotonicity(node, j)) for j, arg in enumerate(node.args)]
+    return plans
 
 
-def _slope(node: Any, j: int) -> int:
+def monotonicity(node: Any, j: int) -> int:
+    """1 if the node rises with its argument ``j``, -1 if it falls, and 0 if that is not known."""
     if not isinstance(node, Atom):
         return 0
     return 1 if node.is_incr(j) else -1 if node.is_decr(j) else 0

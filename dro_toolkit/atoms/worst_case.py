@@ -12,7 +12,7 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, operators_in
 from dro_toolkit.atoms.explain import roots_of
 from dro_toolkit.bounds.cvar import cvar
-from dro_toolkit.distributions.base import Law
+from dro_toolkit.distributions.base import Discrete, Law, Mixture, Product
 from dro_toolkit.distributions.distribution import Distribution
 from dro_toolkit.errors import (
     DROError,
@@ -25,7 +25,11 @@ from dro_toolkit.planning.task import Task, completed
 from dro_toolkit.sets.base import layout_of
 
 _AGREEMENT = 1e-3
+"""The share of its scale by which the value under a worst-case law may miss the worst case."""
 _MOST_CHECKED = 200_000
+"""The most numbers (points times coordinates) in a law that is checked."""
+_LEAST_SPREAD = 1e-4
+"""In that scale, a coordinate moves by at least this share of its size."""
 
 
 def worst_case_distribution(atom: Any, index: Any = None) -> Distribution:
@@ -71,12 +75,13 @@ def worst_case_distribution(atom: Any, index: Any = None) -> Distribution:
 
 def only_operator(model: Any) -> Operator:
     """The one operator in a model."""
-    found = operators_in(*roots_of(model))
-    if len(found) != 1:
+    operators = operators_in(*roots_of(model))
+    if len(operators) != 1:
         raise InvalidArgumentError(
-            f"atom holds {len(found)} operators, but must hold one; pass the operator's own result."
+            f"atom holds {len(operators)} operators, but must hold one; "
+            "pass the operator's own result."
         )
-    return found[0]
+    return operators[0]
 
 
 def entries(operator: Operator, index: Any) -> np.ndarray:
@@ -103,8 +108,8 @@ def _needs_index(operator: Operator) -> DROError:
 
 def _reaches(law: Law, task: Task, target: float) -> bool:
     """Check a law against the value, if it is small enough to list."""
-    factors = getattr(law, "factors", [law])
-    sizes = [len(getattr(factor, "weights", ())) or np.inf for factor in factors]
+    factors = law.factors if isinstance(law, Product) else [law]
+    sizes = [len(f.weights) if isinstance(f, Discrete | Mixture) else np.inf for f in factors]
     if task.operator not in ("expectation", "cvar") or sum(map(np.log, sizes)) > np.log(
         _MOST_CHECKED / max(task.space.size, 1)
     ):
@@ -121,7 +126,7 @@ def _reaches(law: Law, task: Task, target: float) -> bool:
     # The loss may be zero on the whole law; then what it does nearby gives the scale.
     spread = np.zeros(task.space.size)
     spread[listed.coordinates] = weights @ np.abs(listed.points - weights @ listed.points)
-    spread[listed.coordinates] += 1e-4 * (weights @ np.abs(listed.points))
+    spread[listed.coordinates] += _LEAST_SPREAD * (weights @ np.abs(listed.points))
     scale = abs(target) + weights @ np.abs(losses) + _slope_size(task.form, spread)
     return bool(value == target or abs(value - target) <= _AGREEMENT * scale)
 

@@ -15,6 +15,8 @@ from dro_toolkit.errors import TooLargeError, UnsupportedError
 
 MAX_LISTED = 20_000_000
 """The most numbers (points times coordinates) in a listed law."""
+_NO_WEIGHT = 1e-15
+"""A point with at most this probability is not listed."""
 
 
 class Law(ABC):
@@ -60,7 +62,7 @@ class Discrete(Law):
 
     def listed(self) -> Discrete:
         """Drop points without weight, merge equal ones, and sort."""
-        keep = self.weights > 1e-15
+        keep = self.weights > _NO_WEIGHT
         points, position = np.unique(self.points[keep], axis=0, return_inverse=True)
         weights = np.bincount(position.ravel(), self.weights[keep])
         return Discrete(self.coordinates, points, weights / weights.sum(), self.attained)
@@ -71,7 +73,9 @@ class Product(Law):
 
     def __init__(self, factors: Sequence[Law]) -> None:
         self.factors: list[Law] = [
-            part for law in factors for part in (law.factors if isinstance(law, Product) else [law])
+            factor
+            for law in factors
+            for factor in (law.factors if isinstance(law, Product) else [law])
         ]
         empty = np.empty(0, dtype=np.int64)
         self.coordinates = np.concatenate([empty, *(law.coordinates for law in self.factors)])
@@ -84,8 +88,8 @@ class Product(Law):
         return Product([law.moved(positions) for law in self.factors])
 
     def listed(self) -> Discrete:
-        parts = [law.listed() for law in self.factors]
-        total = prod(len(part.weights) for part in parts)
+        listed_laws = [law.listed() for law in self.factors]
+        total = prod(len(discrete.weights) for discrete in listed_laws)
         if total * len(self.coordinates) > MAX_LISTED:
             raise TooLargeError(
                 f"This product law has about 10^{len(str(total)) - 1} points of "
@@ -93,11 +97,11 @@ class Product(Law):
                 "Use .sample(n, rng) or .marginal(index)."
             )
         columns, weights, repeat = [np.empty((total, 0))], np.ones(total), total
-        for part in parts:
-            repeat //= len(part.weights)
-            choice = np.arange(total) // repeat % len(part.weights)
-            columns.append(part.points[choice])
-            weights *= part.weights[choice]
+        for discrete in listed_laws:
+            repeat //= len(discrete.weights)
+            choice = np.arange(total) // repeat % len(discrete.weights)
+            columns.append(discrete.points[choice])
+            weights *= discrete.weights[choice]
         return Discrete(self.coordinates, np.hstack(columns), weights, self.attained)
 
 
@@ -121,9 +125,13 @@ class Mixture(Law):
         return Mixture([law.moved(positions) for law in self.laws], self.weights, self.attained)
 
     def listed(self) -> Discrete:
-        parts = [law.listed() for law in self.laws]
-        points = np.vstack([part.points[:, np.argsort(part.coordinates)] for part in parts])
-        weights = np.concatenate([w * p.weights for w, p in zip(self.weights, parts, strict=True)])
+        listed_laws = [law.listed() for law in self.laws]
+        points = np.vstack(
+            [discrete.points[:, np.argsort(discrete.coordinates)] for discrete in listed_laws]
+        )
+        weights = np.concatenate(
+            [w * p.weights for w, p in zip(self.weights, listed_laws, strict=True)]
+        )
         return Discrete(self.coordinates, points, weights, self.attained).listed()
 
 

@@ -11,6 +11,9 @@ from scipy.special import ndtr
 from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Discrete, Law
 
+_OPEN_LEVELS = (1e-300, 1 - 1e-16)
+"""Levels are kept inside (0, 1), at whose ends a quantile may be infinite."""
+
 
 class GaussianCopula(Law):
     """Entry ``i`` is the quantile of its marginal at ``Phi((factor @ normal)[i])``.
@@ -24,7 +27,7 @@ class GaussianCopula(Law):
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         levels = ndtr(self.factor @ rng.standard_normal((n, self.factor.shape[1])).T)
-        levels = np.clip(levels, 1e-300, 1 - 1e-16)
+        levels = np.clip(levels, *_OPEN_LEVELS)
         return np.column_stack(list(map(_quantiles, self.marginals, levels)))
 
 

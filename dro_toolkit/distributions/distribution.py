@@ -72,8 +72,8 @@ class Distribution:
     def __getitem__(self, z: Any) -> Distribution:
         """The law of one of the `Uncertain` arrays."""
         first = 0
-        for own, layout in zip(self._uncertains, self._layouts, strict=False):
-            if own is z:
+        for uncertain, layout in zip(self._uncertains, self._layouts, strict=False):
+            if uncertain is z:
                 chosen = self._coordinates[first : first + layout.size]
                 return Distribution(self._law, [layout], [z], chosen)
             first += layout.size

@@ -8,6 +8,12 @@ from scipy.optimize import linprog
 
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import SolveError
+from dro_toolkit.tolerances import TINY
+
+_DEPENDENT = 1e-11
+"""A singular value of the moment equations below this share of the largest is zero."""
+_CENTRED = 1e-3
+"""Newton's method stops when no weight changes by this share."""
 
 
 def uniform_weights(
@@ -29,7 +35,7 @@ def uniform_weights(
         rates = direction / state
         back, forth = -1 / rates.max(axis=1), -1 / rates.min(axis=1)
         state += rng.uniform(back, forth)[:, None] * direction
-        np.maximum(state, 1e-300, out=state)
+        np.maximum(state, TINY, out=state)
     weights = np.zeros((n, len(inside)))
     weights[:, free] = state * centre
     return weights
@@ -39,21 +45,21 @@ def _directions(matrix: Floats, point: Floats) -> Floats:
     """Orthonormal rows that span the relative changes of ``point`` which keep the moments."""
     scaled = matrix * point
     sizes = np.linalg.norm(scaled, axis=1, keepdims=True)
-    return null_space(scaled / np.where(sizes > 0, sizes, 1), rcond=1e-11).T
+    return null_space(scaled / np.where(sizes > 0, sizes, 1), rcond=_DEPENDENT).T
 
 
 def _relative_interior(matrix: Floats, target: Floats) -> Floats:
     """A point that is positive wherever any point is: scale it up, and count entries up to 1."""
     size = matrix.shape[1]
-    found = linprog(
+    solution = linprog(
         np.concatenate([-np.ones(size), np.zeros(size + 1)]),
         A_eq=np.column_stack([matrix, matrix, -target]),
         b_eq=np.zeros(len(target)),
         bounds=[(0, 1)] * size + [(0, None)] * size + [(1, None)],
     )
-    if found.status != 0:
+    if solution.status != 0:
         raise SolveError("No law on the grid has the moments of the set; use more points.")
-    counted, rest, scale = np.split(found.x, [size, 2 * size])
+    counted, rest, scale = np.split(solution.x, [size, 2 * size])
     return np.where(counted > 0.5, (counted + rest) / scale, 0)
 
 
@@ -63,6 +69,6 @@ def _analytic_centre(matrix: Floats, point: Floats) -> Floats:
         directions = _directions(matrix, point)
         step = directions.sum(axis=1) @ directions
         point = point * (1 + step / (1 + np.abs(step).max()))
-        if np.abs(step).max() < 1e-3:
+        if np.abs(step).max() < _CENTRED:
             break
     return point

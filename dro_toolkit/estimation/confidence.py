@@ -18,6 +18,12 @@ RESERVE = 0.5
 """The share of the risk that an asymptotic set keeps back for the error of its approximation."""
 FEW_ROWS = 30
 """With fewer rows than this, a bound that rests on the central limit theorem draws a warning."""
+_LEAST_SKEW = 1e-6
+"""Hall's transformation divides by the skewness, so that is at least this."""
+_COLLINEAR = 1e-7
+"""A singular value of the standardised rows below this share of the largest is zero."""
+_SINGULAR = 1e-12
+"""The covariance of a whitened resample is singular if it has an eigenvalue below this."""
 
 
 def read_confidence(confidence: Any) -> float:
@@ -33,7 +39,7 @@ def margin(std: Any, skewness: Any, n: int, risk: float) -> Any:
     ``std`` has the divisor ``n``.
     """
     plain = stats.t.isf(risk, n - 1) / np.sqrt(n - 1)
-    skew = np.maximum(skewness, 1e-6)
+    skew = np.maximum(skewness, _LEAST_SKEW)
     # Past this skewness the inverse transformation turns back, and the margin would shrink.
     if plain > 0:
         skew = np.minimum(skew, 1.5 / plain)
@@ -100,14 +106,14 @@ def delage_ye_radii(table: Table, confidence: float) -> tuple[float, float]:
     if not standard.size:
         return 0.0, 1.0
     vectors, sizes, _ = np.linalg.svd(standard, full_matrices=False)
-    white = vectors[:, sizes > 1e-7 * sizes[0]] * np.sqrt(n)
+    white = vectors[:, sizes > _COLLINEAR * sizes[0]] * np.sqrt(n)
     rank, columns = white.shape[1], standard.shape[1]
     rng = np.random.default_rng(0)
     draws = int(min(RESAMPLES / risk, MAX_RESAMPLES))
     radii = np.full(2, np.inf)
     if n > rank + 1:
-        found = [_resampled(white, draws, rng), _if_normal(n, rank, draws, rng)]
-        radii = np.quantile(found, 1 - risk, axis=1, method="higher").max(axis=0)
+        simulated = [_resampled(white, draws, rng), _if_normal(n, rank, draws, rng)]
+        radii = np.quantile(simulated, 1 - risk, axis=1, method="higher").max(axis=0)
     if not np.isfinite(radii).all():
         raise InvalidSetError(
             f"{table.name} has {n} rows for {columns} varying columns, too few (or too few "
@@ -124,31 +130,38 @@ def delage_ye_radii(table: Table, confidence: float) -> tuple[float, float]:
 
 def _resampled(white: Floats, draws: int, rng: np.random.Generator) -> Floats:
     """The radii that each resample needs to cover the sample, whose covariance is the identity."""
-    n, found = len(white), []
+    n, radii = len(white), []
     batch = max(1, 2_000_000 // white.size)
     for done in range(0, draws, batch):
         rows = np.take(white, rng.integers(n, size=(min(batch, draws - done), n)), axis=0)
         mean = np.ones(n) @ rows / n
-        found.append(_needed(mean, rows.mT @ rows / n - mean[:, :, None] * mean[:, None, :]))
-    return np.vstack(found)
+        radii.append(
+            _covering_radii(mean, rows.mT @ rows / n - mean[:, :, None] * mean[:, None, :])
+        )
+    return np.vstack(radii)
 
 
 def _if_normal(n: int, rank: int, draws: int, rng: np.random.Generator) -> Floats:
     """The same for samples of a normal law, from Bartlett's decomposition of their covariance."""
-    found, batch = [], max(1, 2_000_000 // rank**2)
+    radii, batch = [], max(1, 2_000_000 // rank**2)
     for done in range(0, draws, batch):
         size = min(batch, draws - done)
         root = np.tril(rng.standard_normal((size, rank, rank)), -1)
         diagonal = np.sqrt(rng.chisquare(n - 1 - np.arange(rank), (size, rank)))
         root[:, np.arange(rank), np.arange(rank)] = diagonal
-        found.append(_needed(rng.standard_normal((size, rank)) / np.sqrt(n), root @ root.mT / n))
-    return np.vstack(found)
+        radii.append(
+            _covering_radii(rng.standard_normal((size, rank)) / np.sqrt(n), root @ root.mT / n)
+        )
+    return np.vstack(radii)
 
 
-def _needed(mean: Floats, cov: Floats) -> Floats:
-    """The least radii about each mean and covariance that hold the standard moments."""
+def _covering_radii(mean: Floats, cov: Floats) -> Floats:
+    """The least ``gamma1`` and ``gamma2`` with which each Delage-Ye set holds a standard law.
+
+    The sets have these means and covariances, one a row; the law has mean 0 and covariance I.
+    """
     values, vectors = np.linalg.eigh(cov)
-    singular = values[:, 0] < 1e-12
+    singular = values[:, 0] < _SINGULAR
     values[singular] = 1
     shift = (mean[:, None, :] @ vectors)[:, 0] / np.sqrt(values)
     second = shift[:, :, None] * shift[:, None, :] + np.eye(mean.shape[1]) / values[:, None, :]

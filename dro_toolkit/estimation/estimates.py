@@ -13,6 +13,7 @@ from dro_toolkit.estimation.confidence import mad_influence
 from dro_toolkit.estimation.display import Displayed, as_frame, cells
 from dro_toolkit.estimation.independence import strongest_dependence
 from dro_toolkit.estimation.table import Table, read_table
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +86,7 @@ def estimate_moments(
     columns = (
         *(table.mean, error(centred), mad, error(of_mad), table.beta, error(of_beta)),
         *(largest, np.where(largest > 0, mad_pvalue, 1)),
-        *(room, np.where(room > 1e-9, stats.norm.sf(beta_score), 1)),
+        *(room, np.where(room > EDGE_OF_POSSIBLE, stats.norm.sf(beta_score), 1)),
     )
     dependence = strongest_dependence(table)
     pvalue = 1.0 if dependence is None else dependence.pvalue

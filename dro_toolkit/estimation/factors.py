@@ -13,6 +13,9 @@ from dro_toolkit.estimation.display import Displayed, cells
 from dro_toolkit.estimation.table import Table, read_rows, read_table, warn
 from dro_toolkit.extras import optional
 
+_COLLINEAR = 1e-9
+"""A singular value of the standardised rows below this share of the largest is zero."""
+
 
 class FactorModel(Displayed):
     """The principal components of a table: ``row = mean + loadings @ scores + residual``.
@@ -42,7 +45,7 @@ class FactorModel(Displayed):
         standard = np.linalg.svd(
             table.centred / np.where(table.std > 0, table.std, 1), False, False
         )
-        rank = int(np.count_nonzero(standard > 1e-9 * standard[0]))
+        rank = int(np.count_nonzero(standard > _COLLINEAR * standard[0]))
         shares = sizes[:rank] ** 2 / np.sum(sizes[:rank] ** 2)
         kept = _kept(n_factors, shares)
         if kept < rank:

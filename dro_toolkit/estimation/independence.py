@@ -13,6 +13,8 @@ PLAINLY = 1e-3
 """The p-value below which columns that were declared independent draw a warning."""
 
 _BLOCK = 512
+_CONSTANT = 1e-12
+"""Rank scores with a standard deviation below this do not vary."""
 
 
 class Dependence(NamedTuple):
@@ -39,7 +41,7 @@ def strongest_dependence(table: Table) -> Dependence | None:
     scores = np.hstack([ranks, ranks**2])
     scores -= scores.mean(axis=0)
     spread = scores.std(axis=0)
-    kept = spread > 1e-12
+    kept = spread > _CONSTANT
     scores, owner = scores[:, kept] / spread[kept], np.tile(varying, 2)[kept]
     skewness = (scores**3).mean(axis=0)
     best, tests = Dependence(int(varying[0]), int(varying[1]), 0.0, 1.0), 0
@@ -59,11 +61,11 @@ def strongest_dependence(table: Table) -> Dependence | None:
 
 def doubt_independence(table: Table) -> None:
     """Warn if the columns are plainly dependent."""
-    found = strongest_dependence(table)
-    if found is not None and found.pvalue < PLAINLY:
+    pair = strongest_dependence(table)
+    if pair is not None and pair.pvalue < PLAINLY:
         warn(
-            f"independent=True, but {table.column(found.first)} and {table.column(found.second)} "
-            f"are dependent (rank correlation of their values or sizes {found.correlation:.2f}, "
-            f"p = {found.pvalue:.1g}), so a bound may be too low. Use independent=False, or "
+            f"independent=True, but {table.column(pair.first)} and {table.column(pair.second)} "
+            f"are dependent (rank correlation of their values or sizes {pair.correlation:.2f}, "
+            f"p = {pair.pvalue:.1g}), so a bound may be too low. Use independent=False, or "
             "FactorModel(data) for uncorrelated factors."
         )

@@ -14,6 +14,14 @@ from dro_toolkit.arrays import Floats
 _MOST_POINTS = 1_000_000
 _DEPTH = 200.0
 """The tails are followed down to a probability of ``exp(-_DEPTH)``."""
+_NEGLIGIBLE_MASS = 1e-40
+"""A discrete law is summed out to points of this probability."""
+_SUM_SETTLED = 1e-9
+"""A sum that is cut off converges if its outer half is below this share of it."""
+_INTEGRAND_SETTLED = 1e-7
+"""An integral converges if its integrand has fallen to this share at the full depth."""
+_QUADRATURE = 1e-11
+"""The relative error that the quadrature aims for."""
 
 
 def expectation(law: Any, function: Callable[[Floats], Floats]) -> Floats:
@@ -28,13 +36,17 @@ def _summed(law: Any, function: Callable[[Floats], Floats]) -> Floats:
         points, weights = law.dist.xk + law.support()[0] - law.dist.xk[0], law.dist.pk
         return weights @ function(np.asarray(points, dtype=float)[:, None])
     middle, reach = float(law.median()), 16
-    while reach < _MOST_POINTS and law.pmf([middle - reach, middle + reach]).max() > 1e-40:
+    while (
+        reach < _MOST_POINTS and law.pmf([middle - reach, middle + reach]).max() > _NEGLIGIBLE_MASS
+    ):
         reach *= 2
     points = middle + np.arange(-reach, reach + 1)
     points = points[law.pmf(points) > 0]
     terms = law.pmf(points)[:, None] * function(points[:, None])
     total, outer = terms.sum(axis=0), terms[np.abs(points - middle) > reach / 2].sum(axis=0)
-    return np.where((reach < _MOST_POINTS) | (np.abs(outer) <= 1e-9 * np.abs(total)), total, np.inf)
+    return np.where(
+        (reach < _MOST_POINTS) | (np.abs(outer) <= _SUM_SETTLED * np.abs(total)), total, np.inf
+    )
 
 
 def _integrated(law: Any, function: Callable[[Floats], Floats]) -> Floats:
@@ -50,12 +62,12 @@ def _integrated(law: Any, function: Callable[[Floats], Floats]) -> Floats:
         depth = max(depth / 2, 30)
     sizes = np.array([np.abs(both_tails(d)) for d in (0.5, 1, 3, 10, 20, depth)])
     scale = np.where(sizes[:-1].max(axis=0) > 0, sizes[:-1].max(axis=0), 1)
-    converges = np.isfinite(scale) & (sizes[-1] <= 1e-7 * scale)
+    converges = np.isfinite(scale) & (sizes[-1] <= _INTEGRAND_SETTLED * scale)
     total, _ = integrate.quad_vec(
         lambda d: np.where(converges, both_tails(d) / scale, 0),
         0,
         depth,
-        epsrel=1e-11,
+        epsrel=_QUADRATURE,
         limit=60,
         points=[1, 5, 20],
     )

@@ -13,8 +13,15 @@ from dro_toolkit.estimation.scipy_laws import ScipyLaw
 from dro_toolkit.estimation.table import Table, warn
 
 _LEVEL = 0.001
+"""The p-value below which a column is plainly skewed."""
 _TAIL = np.geomspace(1e-10, 0.004, 20)
 _SHARES = np.concatenate([_TAIL, np.linspace(0.005, 0.995, 199), 1 - _TAIL[::-1]])
+_FLAT = 1e-6
+"""A density that changes by less than this share between two points neither rises nor falls."""
+_AT_PEAK = 1e-12
+"""A density within this share of the highest is as high."""
+_MODE_ACCURACY = 1e-8
+"""The error of the mode, as a share of the interval that is searched."""
 
 
 def law_modes(law: ScipyLaw) -> Floats:
@@ -53,15 +60,17 @@ def _mode(law: Any, mean: float) -> float | None:
     density = np.minimum(law.pdf(points), 1e300)
     top = int(density.argmax())
     steps = np.diff(density) / np.maximum(density[1:], density[:-1])
-    if (steps[:top] < -1e-6).any() or (steps[top:] > 1e-6).any():
+    if (steps[:top] < -_FLAT).any() or (steps[top:] > _FLAT).any():
         return None
-    if law.pdf(mean) >= density[top] * (1 - 1e-12) and np.isclose(law.cdf(mean), 0.5):
+    if law.pdf(mean) >= density[top] * (1 - _AT_PEAK) and np.isclose(law.cdf(mean), 0.5):
         return mean
     for end, at in zip(law.support(), (0, -1), strict=True):
-        if np.isfinite(end) and density[at] >= density[top] * (1 - 1e-12):
+        if np.isfinite(end) and density[at] >= density[top] * (1 - _AT_PEAK):
             return float(end)
     low, high = points[max(top - 1, 0)], points[min(top + 1, len(points) - 1)]
-    found = optimize.minimize_scalar(
-        lambda share: -law.pdf(low + share * (high - low)), bounds=(0, 1), options={"xatol": 1e-8}
+    peak = optimize.minimize_scalar(
+        lambda share: -law.pdf(low + share * (high - low)),
+        bounds=(0, 1),
+        options={"xatol": _MODE_ACCURACY},
     )
-    return float(low + found.x * (high - low))
+    return float(low + peak.x * (high - low))

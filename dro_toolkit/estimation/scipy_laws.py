@@ -18,6 +18,12 @@ from dro_toolkit.extras import optional
 
 MAX_LATTICE = 10_000_000
 """The most points of a discrete law that are summed for its MAD."""
+_NEGLIGIBLE_MASS = 1e-18
+"""The lower tail of a discrete law that is left out of its MAD."""
+_QUADRATURE = 1e-9
+"""The relative error that the quadrature of a MAD aims for."""
+_TRUSTED = 1e-6
+"""The largest estimate of that error with which the MAD is accepted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,26 +64,26 @@ class ScipyLaw:
             return None
         std, matrix = self.std, getattr(self.joint, "cov", None)
         matrix = self.joint.shape if matrix is None else matrix() if callable(matrix) else matrix
-        own = np.sqrt(np.diag(matrix))
-        scale = np.divide(std, own, out=np.zeros(len(std)), where=own > 0)
+        matrix_std = np.sqrt(np.diag(matrix))
+        scale = np.divide(std, matrix_std, out=np.zeros(len(std)), where=matrix_std > 0)
         return matrix * np.outer(scale, scale)
 
     def support(self, lower: Any = None, upper: Any = None) -> tuple[Floats, Floats]:
         """The law's own ends, but for those that are given."""
-        own = self._each("support").T
+        ends = self._each("support").T
         low, high = (
             end.copy() if given is None else self.layout.align(name, given, InvalidSetError)
-            for name, given, end in zip(("lower", "upper"), (lower, upper), own, strict=True)
+            for name, given, end in zip(("lower", "upper"), (lower, upper), ends, strict=True)
         )
         return low, high
 
     @cached_property
     def mad(self) -> Floats:
-        found: dict[int, float] = {}
+        by_law: dict[int, float] = {}
         for j, (law, mean) in enumerate(zip(self.marginals, self.mean, strict=True)):
-            if id(law) not in found:
-                found[id(law)] = _mad(law, mean, self.layout.entry(self.name, j))
-        return np.array([found[id(law)] for law in self.marginals])
+            if id(law) not in by_law:
+                by_law[id(law)] = _mad(law, mean, self.layout.entry(self.name, j))
+        return np.array([by_law[id(law)] for law in self.marginals])
 
     @cached_property
     def beta(self) -> Floats:
@@ -113,11 +119,13 @@ def read_law(source: Any, name: str = "law", error: type[DROError] = InvalidSetE
         layout = Layout(laws.shape, labels_of(source))
         if not laws.size:
             raise error(f"{name} is empty; give at least one law.")
-        parts = [read_law(law, layout.entry(name, j), error) for j, law in enumerate(laws.flat)]
-        for part in parts:
-            if part.layout.size != 1:
-                raise error(f"{part.name} has shape {part.layout.shape}, but must be a scalar law.")
-        return ScipyLaw(layout, tuple(part.marginals[0] for part in parts), None, name)
+        scalars = [read_law(law, layout.entry(name, j), error) for j, law in enumerate(laws.flat)]
+        for scalar in scalars:
+            if scalar.layout.size != 1:
+                raise error(
+                    f"{scalar.name} has shape {scalar.layout.shape}, but must be a scalar law."
+                )
+        return ScipyLaw(layout, tuple(scalar.marginals[0] for scalar in scalars), None, name)
     if is_random_variable(source):
         if np.isnan(source.support()[0]).any():
             raise error(f"{name} has parameters that scipy.stats rejects.")
@@ -175,7 +183,7 @@ def _atoms_below(law: Any, mean: float, name: str) -> tuple[Floats, Floats]:
     if hasattr(law.dist, "xk"):
         points, weights = law.dist.xk + (law.support()[0] - law.dist.xk[0]), law.dist.pk
     else:
-        first = law.ppf(1e-18)
+        first = law.ppf(_NEGLIGIBLE_MASS)
         if not mean - first <= MAX_LATTICE:
             raise TooLargeError(
                 f"{name} has more than {MAX_LATTICE:,} points below its mean; use a continuous law."
@@ -202,9 +210,14 @@ def _mad(law: Any, mean: float, name: str) -> float:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             half, doubt = integrate.quad(
-                lambda u, q=quantile: abs(q(u) - mean), 0, mass, epsabs=0, epsrel=1e-9, limit=200
+                lambda u, q=quantile: abs(q(u) - mean),
+                0,
+                mass,
+                epsabs=0,
+                epsrel=_QUADRATURE,
+                limit=200,
             )
-        if doubt <= 1e-6 * half:
+        if doubt <= _TRUSTED * half:
             return float(2 * half)
     raise InvalidSetError(
         f"The MAD of {name} could not be integrated accurately; state it, or fit draws of the law "

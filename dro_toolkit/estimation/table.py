@@ -21,6 +21,8 @@ from dro_toolkit.errors import DROError, InvalidArgumentError, InvalidSetError
 from dro_toolkit.extras import optional
 
 _KINDS = {"M": "dates", "m": "durations", "c": "complex numbers", "U": "text", "S": "text"}
+_AT_MEAN = 1e-9
+"""Rounding moves an observation below the mean by at most this share of the MAD."""
 
 
 class DataWarning(UserWarning):
@@ -30,9 +32,9 @@ class DataWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `DataWarning` at the user's own line."""
     package, level = f"{Path(__file__).parents[1]}{os.sep}", 1
-    frame: Any = sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    caller: Any = sys._getframe()
+    while caller.f_back is not None and caller.f_code.co_filename.startswith(package):
+        caller, level = caller.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
@@ -78,7 +80,7 @@ class Table:
     @cached_property
     def beta(self) -> Floats:
         """The share of observations at or above the mean, however that was rounded."""
-        rounding = np.minimum(4 * np.spacing(np.abs(self.mean) + self.mad), 1e-9 * self.mad)
+        rounding = np.minimum(4 * np.spacing(np.abs(self.mean) + self.mad), _AT_MEAN * self.mad)
         return (self.centred >= -rounding).mean(axis=0)
 
     @cached_property
@@ -223,15 +225,15 @@ def _numbers(data: Any, name: str, error: type[DROError]) -> Table:
 
 
 def _from_pandas(data: Any, name: str, error: type[DROError]) -> Table:
-    frame = data.to_frame() if data.ndim == 1 else data
-    names = frame.columns
+    dataframe = data.to_frame() if data.ndim == 1 else data
+    names = dataframe.columns
     if names.has_duplicates:
         raise error(f"{name} repeats the column {names[names.duplicated()][0]!r}; rename one.")
     layout = Layout(()) if data.ndim == 1 else Layout((len(names),), (names,))
-    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes):
-        return Table(layout, frame.to_numpy(dtype=float), name, frame.index)
-    table = Table(layout, np.empty(frame.shape), name, frame.index)
-    for j, (_, column) in enumerate(frame.items()):
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in dataframe.dtypes):
+        return Table(layout, dataframe.to_numpy(dtype=float), name, dataframe.index)
+    table = Table(layout, np.empty(dataframe.shape), name, dataframe.index)
+    for j, (_, column) in enumerate(dataframe.items()):
         if column.dtype.name == "category":
             raise error(
                 f"{table.column(j)} holds categories; drop it, or use .astype(float) if they "

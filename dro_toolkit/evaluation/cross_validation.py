@@ -21,6 +21,9 @@ from dro_toolkit.extras import optional
 _SUMMARY = ("score", "std_error", "value", "exact", "excess", "failed")
 _BY_FOLD = ("fold", "rows", "status", "score", "value", "exact", "excess", "error")
 _TIE = 1e-7
+"""Scores within this share of the best are equal to it."""
+_NO_EXCESS = 1e-12
+"""A mean excess below this share of the largest is rounding error."""
 
 
 def cross_validate(
@@ -189,8 +192,8 @@ def _splits(n: int, folds: int, ordered: bool, seed: Any) -> list[tuple[Ints, In
     rows = np.arange(n)
     if ordered:
         return [(rows[: run[0]], run) for run in np.array_split(rows, folds + 1)[1:]]
-    parts = np.array_split(generator(seed).permutation(n), folds)
-    return [(np.delete(rows, part), np.sort(part)) for part in parts]
+    held_out = np.array_split(generator(seed).permutation(n), folds)
+    return [(np.delete(rows, fold), np.sort(fold)) for fold in held_out]
 
 
 def _require_sorted(index: Any) -> None:
@@ -223,7 +226,7 @@ def _mean_excess(excesses: list[Any], weights: Ints) -> Any:
         excesses = [excess.max() if len(excess) else 0.0 for excess in excesses]
     mean = np.average(excesses, axis=0, weights=weights)
     # Rates that average to exactly eps must not fail by rounding.
-    return np.where(np.abs(mean) <= 1e-12 * np.abs(excesses).max(axis=0), 0.0, mean)
+    return np.where(np.abs(mean) <= _NO_EXCESS * np.abs(excesses).max(axis=0), 0.0, mean)
 
 
 def _largest(excess: Any) -> float:

@@ -54,7 +54,9 @@ class Evaluator:
         if expr.is_complex():
             raise UnsupportedError(f"{expr} is complex; simulate its real and imaginary parts.")
         self._inputs = [_stand_in(z.shape) for z in uncertains]
-        self._copies = {id(z): own for z, own in zip(uncertains, self._inputs, strict=True)}
+        self._copies = {
+            id(z): stand_in for z, stand_in in zip(uncertains, self._inputs, strict=True)
+        }
         self._steps: list[tuple[Uncertain, Step]] = []
         try:
             self._result = _affine(self._cut(expr))
@@ -94,11 +96,11 @@ class Evaluator:
         if any(arg.is_complex() for arg in args):
             step: Step = partial(_draw_by_draw, _with_args(node, args))
         else:
-            parts = [
+            arguments = [
                 _affine(arg) if varies else partial(_fixed, present_value(arg).reshape(1, -1))
                 for arg, varies in zip(args, random, strict=True)
             ]
-            step = partial(_applied, node, parts)
+            step = partial(_applied, node, arguments)
         self._steps.append((_stand_in(node.shape), step))
         return self._steps[-1][0]
 
@@ -172,9 +174,12 @@ def _multiplier(matrix: sp.csc_array) -> Callable[[Floats], Floats]:
     return multiply
 
 
-def _applied(node: Any, parts: list[Step], known: Batches) -> Floats:
+def _applied(node: Any, arguments: list[Step], known: Batches) -> Floats:
     """A nonlinear atom on a batch. An argument that is certain has a single row."""
-    args = [part(known).reshape(-1, *a.shape) for part, a in zip(parts, node.args, strict=True)]
+    args = [
+        argument(known).reshape(-1, *a.shape)
+        for argument, a in zip(arguments, node.args, strict=True)
+    ]
     n = len(next(iter(known.values())))
     values = _whole_batch(node, args)
     if values is None:
@@ -206,7 +211,7 @@ def _whole_batch(node: Any, args: list[Floats]) -> Floats | None:
         return np.maximum.accumulate(first, axis=1 + node.axis % node.ndim)
     if kind not in _REDUCTIONS:
         return None
-    runs = _runs(first, getattr(node, "axis", None))
+    runs = _runs(first, node.axis)
     if kind is AtomKind.QUAD_OVER_LIN:
         return np.einsum("ijk,ijk->ij", runs, runs) / args[1].reshape(-1, 1)
     if kind is AtomKind.SUM_LARGEST:

@@ -15,9 +15,11 @@ from dro_toolkit.atoms.atom import Operator, operators_in
 from dro_toolkit.bounds.cvar import cvar
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
 from dro_toolkit.evaluation.simulate import simulate
+from dro_toolkit.tolerances import FEASIBLE
 
 _WAY_OUT = "Return the problem and a function that scores the held-out rows."
-_SOLVER_NOISE = 1e-6
+_WHOLE_ROW = 1e-9
+"""A count of rows this close to a whole number is that number."""
 
 
 class HeldOut:
@@ -57,7 +59,7 @@ class HeldOut:
         scored = _estimable(score) if isinstance(score, cp.Expression) else []
         requests = [operator.plan.request for operator in (*self.operators, *scored)]
         levels = [np.min(r.eps) for r in requests if r.name in ("sup_cvar", "sup_quantile")]
-        return int(np.ceil(1 / min(levels, default=1) - 1e-9))
+        return int(np.ceil(1 / min(levels, default=1) - _WHOLE_ROW))
 
     def _excess(self, constraint: cp.Constraint) -> Any:
         first = constraint.args[0]
@@ -70,7 +72,7 @@ class HeldOut:
         if not isinstance(constraint, Inequality):
             raise UnsupportedError(f"Only <= and >= can be tested on held-out rows. {_WAY_OUT}")
         left, right = map(self._value, constraint.args)
-        return left - right - _SOLVER_NOISE * (np.abs(left) + np.abs(right))
+        return left - right - FEASIBLE * (np.abs(left) + np.abs(right))
 
     def _value(self, expr: cp.Expression) -> Floats:
         statistics = {id(op.plan): cp.Constant(self._statistic(op)) for op in _estimable(expr)}
@@ -93,22 +95,22 @@ class HeldOut:
 
     def _source(self, expr: cp.Expression) -> dict[Uncertain, Any]:
         """Several `Uncertain` arrays can share the rows only if labels tell their columns apart."""
-        own = uncertains_in(expr)
+        uncertains = uncertains_in(expr)
         others = (z for op in self.operators for z in op.plan.request.uncertains)
-        every = {id(z): z for z in (*own, *others)}.values()
+        every = {id(z): z for z in (*uncertains, *others)}.values()
         if len(every) > 1 and not (labels_of(self.rows) and all(z.set.labels for z in every)):
             raise UnsupportedError(
                 f"The model has {len(every)} Uncertain arrays, and no labels that match them with "
                 f"the columns of the data. {_WAY_OUT}"
             )
-        return dict.fromkeys(own, self.rows)
+        return dict.fromkeys(uncertains, self.rows)
 
 
 def _estimable(*roots: Any) -> list[Operator]:
     """The operators that rows can estimate. A worst case over the support is not among them."""
-    found = operators_in(*roots)
+    operators = operators_in(*roots)
     return [
-        op for op in found if op.plan.request.operator != "value" and op.plan.request.uncertains
+        op for op in operators if op.plan.request.operator != "value" and op.plan.request.uncertains
     ]
 
 
@@ -117,5 +119,5 @@ def _cvar(values: Floats, eps: float) -> float:
 
 
 def _quantile(values: Floats, eps: float) -> float:
-    above = min(int(eps * len(values) + 1e-9), len(values) - 1)
+    above = min(int(eps * len(values) + _WHOLE_ROW), len(values) - 1)
     return float(np.sort(values)[-1 - above])

@@ -32,7 +32,7 @@ def run_point(point: Point) -> Row:
     row: Row = {"status": "ok", "error": ""}
     try:
         drawn = {} if point.seed is None else {"rng": np.random.default_rng(point.seed)}
-        problem, outputs = _parts(point.function(**point.settings, **drawn))
+        problem, outputs = _problem_and_outputs(point.function(**point.settings, **drawn))
         if problem is not None:
             row |= _solved(problem, point)
             if row["status"] != cp.OPTIMAL:
@@ -53,7 +53,7 @@ def failed(failure: BaseException) -> Row:
     return {"status": status, "error": f"{type(failure).__name__}: {failure}"}
 
 
-def _parts(result: Any) -> tuple[cp.Problem | None, Mapping[str, Any]]:
+def _problem_and_outputs(result: Any) -> tuple[cp.Problem | None, Mapping[str, Any]]:
     """The problem to solve, if there is one, and the results by name."""
     if isinstance(result, cp.Problem):
         return result, {v.name(): v for v in result.variables() if v.name() != f"var{v.id}"}

@@ -29,6 +29,8 @@ from dro_toolkit.sets.mean_mad import MeanMADFamily
 MAX_GRID = 500
 MAX_WORK = 5e9
 """The most laws times entries times grid points times steps."""
+_SAME_POINT = 1e-9
+"""A grid point within this share of the MAD of an added point gives way to it."""
 
 
 def hit_and_run(
@@ -52,34 +54,34 @@ def hit_and_run(
     rng
         A NumPy generator or a seed.
     """
-    layout, own = _bounded_mean_mad("set", set)
+    layout, mean_mad = _bounded_mean_mad("set", set)
     laws, points, rng = (
         1 if n is None else count("n", n),
         count("points", points, 2),
         generator(rng),
     )
     steps = points**2 if steps is None else count("steps", steps)
-    if points > MAX_GRID or laws * own.size * points * steps > MAX_WORK:
+    if points > MAX_GRID or laws * mean_mad.size * points * steps > MAX_WORK:
         raise TooLargeError(
-            f"{laws:,} laws of {own.size:,} entries with {points:,} points and {steps:,} steps "
-            f"pass the limit of {MAX_WORK:.0e} for their product, or of {MAX_GRID} points; lower "
-            "n, points or steps."
+            f"{laws:,} laws of {mean_mad.size:,} entries with {points:,} points and {steps:,} "
+            f"steps pass the limit of {MAX_WORK:.0e} for their product, or of {MAX_GRID} points; "
+            "lower n, points or steps."
         )
-    beta = np.zeros(own.size) if own.beta is None else own.beta
-    data = np.column_stack([own.mean, own.mad, own.lower, own.upper, beta])
+    beta = np.zeros(mean_mad.size) if mean_mad.beta is None else mean_mad.beta
+    data = np.column_stack([mean_mad.mean, mean_mad.mad, mean_mad.lower, mean_mad.upper, beta])
     factors: list[list[Discrete]] = [[] for _ in range(laws)]
     distinct, kind = np.unique(data, axis=0, return_inverse=True)
     for k, entry in enumerate(distinct):
         alike = np.flatnonzero(kind.ravel() == k)
-        grid, matrix, target = _polytope(entry, points, own.at_most)
+        grid, matrix, target = _polytope(entry, points, mean_mad.at_most)
         weights = uniform_weights(matrix, target, laws * len(alike), steps, rng)[:, : len(grid)]
-        for parts, chosen in zip(factors, np.split(weights, laws), strict=True):
-            parts += [
+        for marginals, chosen in zip(factors, np.split(weights, laws), strict=True):
+            marginals += [
                 Discrete(np.array([j]), grid[p > 0, None], p[p > 0] / p.sum())
                 for j, p in zip(alike, chosen, strict=True)
             ]
-    found = [Distribution(Product(parts), [layout]) for parts in factors]
-    return found[0] if n is None else found
+    members = [Distribution(Product(marginals), [layout]) for marginals in factors]
+    return members[0] if n is None else members
 
 
 def gaussian_copula(marginals: Any, correlation: Any) -> Distribution:
@@ -120,13 +122,13 @@ def gaussian_copula(marginals: Any, correlation: Any) -> Distribution:
 
 
 def _bounded_mean_mad(name: str, given: Any) -> tuple[Layout, MeanMADData]:
-    own = given.set if isinstance(given, Uncertain) else given
-    if not isinstance(own, MeanMADFamily):
+    ambiguity = given.set if isinstance(given, Uncertain) else given
+    if not isinstance(ambiguity, MeanMADFamily):
         raise UnsupportedError(
-            f"{name} is of type {type(own).__name__}, but must be a MeanMAD or a MeanMADBeta."
+            f"{name} is of type {type(ambiguity).__name__}, but must be a MeanMAD or a MeanMADBeta."
         )
     problem = "a law is drawn on a bounded support; give the set finite lower and upper ends."
-    layout, data = layout_of(own), data_of(own)
+    layout, data = layout_of(ambiguity), data_of(ambiguity)
     for end, values in (("lower", data.lower), ("upper", data.upper)):
         layout.require(np.isfinite(values), end, values, problem, InvalidArgumentError)
     return layout, data
@@ -139,7 +141,7 @@ def _polytope(entry: Floats, points: int, at_most: bool) -> tuple[Floats, Floats
         return np.array([mean]), np.ones((1, 1)), np.ones(1)
     grid = np.linspace(lower, upper, points)
     for extra in [mean, *([max(mean - mad / (2 * (1 - beta)), lower)] if beta else [])]:
-        near = (np.abs(grid - extra) < 1e-9 * mad) & (grid != mean)
+        near = (np.abs(grid - extra) < _SAME_POINT * mad) & (grid != mean)
         grid = np.union1d(grid[~near], [extra])
     gaps = (grid - mean) / mad
     rows = [np.ones(len(grid)), gaps, np.abs(gaps), *([gaps >= 0] if beta else [])]
@@ -156,9 +158,9 @@ def _marginals(given: Any) -> tuple[Layout, list[Any]]:
         plain = Distribution(given._law, [Layout(given._layout.shape)], (), given._coordinates)
         return given._layout, [plain.marginal(index)._listed for index in entries]
     if isinstance(given, Uncertain | MeanMADFamily):
-        layout, own = _bounded_mean_mad("marginals", given)
-        if own.independent and own.size > 1:
+        layout, mean_mad = _bounded_mean_mad("marginals", given)
+        if mean_mad.independent and mean_mad.size > 1:
             warn("The set is independent, so a law with correlation lies outside it.")
-        return layout, [law.listed() for law in own.marginals(np.arange(own.size))]
+        return layout, [law.listed() for law in mean_mad.marginals(np.arange(mean_mad.size))]
     law = read_law(given, "marginals", InvalidArgumentError)
     return law.layout, list(law.marginals)

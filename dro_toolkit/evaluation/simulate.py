@@ -18,6 +18,7 @@ BATCH = 500_000
 """About how many numbers are in work at a time."""
 
 _OF_SPREAD, _OF_TERMS = 1e-6, 1e-8
+"""The default tolerance, as shares of the mean size of the values and of their terms."""
 
 
 def simulate(

@@ -12,6 +12,7 @@ from dro_toolkit.errors import InvalidArgumentError, TooLargeError
 from dro_toolkit.estimation.confidence import column_margins, margin
 from dro_toolkit.estimation.display import Displayed, as_frame, cells
 from dro_toolkit.extras import optional
+from dro_toolkit.tolerances import ROUNDING
 
 MAX_KEPT = 25_000_000
 """The most values (draws times entries) that are kept for quantiles and CVaR."""
@@ -154,33 +155,35 @@ class Simulation(Displayed):
     def summary(self, eps: float = 0.05) -> Any:
         """A DataFrame of the statistics with their intervals; for an array, one row an entry."""
         pandas = optional("pandas", "data", "summary")
-        found, ends = self._statistics(eps), ["estimate", "lower", "upper"]
+        statistics, ends = self._statistics(eps), ["estimate", "lower", "upper"]
         if not self._layout.shape:
-            return pandas.DataFrame(list(found.values()), list(found), ends)
-        columns = {(k, end): np.ravel(v[i]) for k, v in found.items() for i, end in enumerate(ends)}
+            return pandas.DataFrame(list(statistics.values()), list(statistics), ends)
+        columns = {
+            (k, end): np.ravel(v[i]) for k, v in statistics.items() for i, end in enumerate(ends)
+        }
         return as_frame(self._layout, columns)
 
     def _statistics(self, eps: float) -> dict[str, tuple[Any, Any, Any]]:
-        found, eps = {"mean": (self.mean, *self.mean_interval)}, _level("eps", eps)
+        statistics, eps = {"mean": (self.mean, *self.mean_interval)}, _level("eps", eps)
         if self._tally.values is not None:
             q = 1 - eps
-            found[f"quantile({q:g})"] = self.quantile(q), *self.quantile_interval(q)
-            found[f"cvar({eps:g})"] = self.cvar(eps), *self.cvar_interval(eps)
+            statistics[f"quantile({q:g})"] = self.quantile(q), *self.quantile_interval(q)
+            statistics[f"cvar({eps:g})"] = self.cvar(eps), *self.cvar_interval(eps)
         if self._tally.tolerance is not None:
-            found["violation rate"] = self.violation_rates, *self.violation_intervals
-        return found
+            statistics["violation rate"] = self.violation_rates, *self.violation_intervals
+        return statistics
 
     def _display(self) -> tuple[str, list[list[str]]]:
         title = f"Simulation of {self.n:,} draws, with {100 * self.confidence:g}% intervals"
-        found = self._statistics(0.05)
+        statistics = self._statistics(0.05)
         if not self._layout.shape:
-            rows = [[name, *(f"{v:.5g}" for v in values)] for name, values in found.items()]
+            rows = [[name, *(f"{v:.5g}" for v in values)] for name, values in statistics.items()]
             return title, [["", "estimate", "lower", "upper"], *rows]
         if self._tally.tolerance is not None:
             title += f"; any violated: {_with_ends(self.violation_rate, *self.violation_interval)}"
         columns = {
             name: np.array(list(map(_with_ends, *map(np.ravel, values))))
-            for name, values in found.items()
+            for name, values in statistics.items()
         }
         return title, cells(self._layout, columns)
 
@@ -208,7 +211,7 @@ class Simulation(Displayed):
         return self._tally.any_violation, self._tally.violations.reshape(self._slack.shape)
 
     def _rank(self, q: float) -> int:
-        return max(1, int(np.ceil(q * self.n * (1 - 1e-14))))
+        return max(1, int(np.ceil(q * self.n * (1 - ROUNDING))))
 
     def _ranked(self, rank: int) -> Floats:
         """The order statistic of each entry, counted from 1."""

@@ -34,12 +34,12 @@ class Draws:
         if isinstance(source, Distribution) and _covers(source, uncertains):
             self.joint = source
         else:
-            for z, own in zip(uncertains, _by_uncertain(source, uncertains), strict=True):
+            for z, given in zip(uncertains, _by_uncertain(source, uncertains), strict=True):
                 name = "source" if len(uncertains) == 1 else f"source[{z.name()}]"
-                if sampler := _sampler(own, z, name):
+                if sampler := _sampler(given, z, name):
                     self.samplers[id(z)] = sampler
                 else:
-                    self.tables[id(z)] = read_rows(own, layout_of(z.set), name, missing)
+                    self.tables[id(z)] = read_rows(given, layout_of(z.set), name, missing)
         self.n, self.index = self._length(n, missing)
 
     def _length(self, n: Any, missing: str) -> tuple[int, Any]:

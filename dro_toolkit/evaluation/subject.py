@@ -34,10 +34,10 @@ class Subject:
         for z in self.uncertains:
             if z.set.labels and z.shape == self.expr.shape:
                 try:
-                    found = read(self.expr, self.uncertains).touches[:, first : first + z.size]
+                    touched = read(self.expr, self.uncertains).touches[:, first : first + z.size]
                 except DROError:
                     break
-                if found.nnz and found.nnz == np.count_nonzero(found.diagonal()):
+                if touched.nnz and touched.nnz == np.count_nonzero(touched.diagonal()):
                     return layout_of(z.set)
             first += z.size
         return Layout(self.expr.shape)
@@ -101,17 +101,17 @@ def _excess(constraint: Any) -> tuple[cp.Expression, cp.Expression]:
         request = first.plan.request
         equation = isinstance(constraint, Equality)
         return _excess(request.expr == 0 if equation else request.expr <= 0)
-    if isinstance(constraint, cp.constraints.SOC):
+    if isinstance(constraint, cp.SOC):
         height, legs = map(_opened, constraint.args)
         norms = cp.norm(legs, 2, axis=constraint.axis if legs.ndim == 2 else None)
         return _excess(norms <= height)
-    if isinstance(constraint, cp.constraints.PSD):
+    if isinstance(constraint, cp.PSD):
         expr = _opened(constraint.expr)
         return -cp.lambda_min((expr + expr.T) / 2), cp.max(_magnitude(expr))
     if isinstance(constraint, Equality | cp.Zero):
         expr = _opened(constraint.expr)
         return cp.abs(expr), cp.maximum(_magnitude(expr), 1) * 10
-    if isinstance(constraint, Inequality | cp.NonNeg | cp.constraints.NonPos):
+    if isinstance(constraint, Inequality | cp.NonNeg | cp.NonPos):
         expr = _opened(constraint.expr)
         return -expr if isinstance(constraint, cp.NonNeg) else expr, _magnitude(expr)
     raise UnsupportedError(

@@ -74,8 +74,8 @@ def sweep(
     # Dask would answer a call that it has seen before from its cache.
     run = uuid.uuid4().hex
     points = [
-        Point(function, own, stream, solver, dict(solver_options or {}), f"{run}-{i}")
-        for i, (own, stream) in enumerate(zip(settings, seeds, strict=True))
+        Point(function, keywords, stream, solver, dict(solver_options or {}), f"{run}-{i}")
+        for i, (keywords, stream) in enumerate(zip(settings, seeds, strict=True))
     ]
 
     rows: dict[int, Row] = {}
@@ -89,12 +89,13 @@ def sweep(
         warn(f"Every point of the sweep failed; the first with {rows[0]['error']}")
 
     table = [
-        own | {f"result_{key}" if key in names else key: value for key, value in rows[i].items()}
-        for i, own in enumerate(settings)
+        keywords
+        | {f"result_{key}" if key in names else key: value for key, value in rows[i].items()}
+        for i, keywords in enumerate(settings)
     ]
-    frame = pandas.DataFrame(table)
-    results = [name for name in frame.columns if name not in (*names, "status", "error")]
-    return frame[[*names, "status", *results, "error"]]
+    outcomes = pandas.DataFrame(table)
+    results = [name for name in outcomes.columns if name not in (*names, "status", "error")]
+    return outcomes[[*names, "status", *results, "error"]]
 
 
 def read_grid(grid: Any) -> list[dict[str, Any]]:

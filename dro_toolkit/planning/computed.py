@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
@@ -27,8 +28,8 @@ def computed(function: Computation, task: Task, **more: Any) -> Counterpart:
     if task.form.numeric.all():
         return Counterpart.of(function(task), **more)
     if not task.form.fixed.all():
-        own = {id(leaf) for leaf in task.decisions or ()}
-        if any(isinstance(s, cp.Variable) and id(s) not in own for s in task.form.symbols):
+        decisions = {id(leaf) for leaf in task.decisions or ()}
+        if any(isinstance(s, cp.Variable) and id(s) not in decisions for s in task.form.symbols):
             raise UnsupportedError(
                 "The worst case is not convex in a quantity that the operator minimises over, such "
                 "as the threshold of CVaR. Use a loss that is convex in the uncertain data."
@@ -45,10 +46,12 @@ def fingerprint(leaves: list[cp.Expression]) -> tuple[bytes, ...] | None:
     values = [leaf.value for leaf in leaves]
     if any(value is None for value in values):
         return None
-    return tuple(np.asarray(v.toarray() if hasattr(v, "toarray") else v).tobytes() for v in values)
+    return tuple(np.asarray(v.toarray() if sp.issparse(v) else v).tobytes() for v in values)
 
 
 class _Recomputed:
+    """The callback of the parameter: ``function`` at the present values, kept until they change."""
+
     def __init__(self, function: Computation, task: Task) -> None:
         self.function, self.task, self.inputs = function, task, task.form.symbols
         self.seen: list[Any] | None = None
@@ -66,7 +69,7 @@ class _Recomputed:
         return self.result
 
     def _values(self, task: Task) -> Floats:
-        """A coefficient that is now zero can leave a row without any coordinate."""
+        """The value of each row. One whose coefficients of z are now all zero needs no rule."""
         certain = (task.form.dimension == 0) & (task.operator in OPERATORS)
         if not certain.any():
             return self.function(task)

@@ -33,10 +33,11 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Counterpart:
-    """Row ``i`` of the worst case is the least ``value[i]`` over the rule's own variables.
+    """Row ``i`` of the worst case is the least ``value[i]`` over the *hidden* variables.
 
-    Those variables are subject to ``constraints``, and one choice of them must minimise every row
-    at once. Supported constraints: ``<=``, ``>=``, ``==``, ``>>``, ``cp.SOC`` and ``cp.ExpCone``.
+    Those are the variables that the rules add. They are subject to ``constraints``, and one choice
+    of them must minimise every row at once. Supported constraints: ``<=``, ``>=``, ``==``, ``>>``,
+    ``cp.SOC`` and ``cp.ExpCone``.
     """
 
     value: Vector
@@ -48,7 +49,7 @@ class Counterpart:
     refusal: str = ""
     """Why the counterpart gives a value but cannot enter a problem."""
     pins: tuple[Pin, ...] = ()
-    """Own variables whose best value has a closed form, which spares ``.value`` a solve."""
+    """Hidden variables whose best value has a closed form, which spares ``.value`` a solve."""
     shortcut: tuple[Vector, Callable[[], Floats]] | None = None
     """A function that gives the whole value once the entries of the vector have theirs."""
     note: str = ""
@@ -69,19 +70,19 @@ class Counterpart:
 
     @classmethod
     def gather(cls, size: int, parts: Sequence[tuple[Ints, Counterpart]]) -> Counterpart:
-        """Sum the rows of each part into the rows listed with it."""
+        """Sum the rows of each counterpart into the rows listed with it."""
         infinite = np.zeros(size, dtype=bool)
-        for rows, part in parts:
-            infinite[rows[part.endless]] = True
+        for rows, summand in parts:
+            infinite[rows[summand.endless]] = True
         return cls(
-            Vector.scatter(size, [(rows, part.value) for rows, part in parts]),
-            [constraint for _, part in parts for constraint in part.constraints],
+            Vector.scatter(size, [(rows, summand.value) for rows, summand in parts]),
+            [constraint for _, summand in parts for constraint in summand.constraints],
             infinite,
-            next((part.why for _, part in parts if part.endless.any()), ""),
-            next((part.refusal for _, part in parts if part.refusal), ""),
-            tuple(pin for _, part in parts for pin in part.pins),
-            note=" ".join(dict.fromkeys(part.note for _, part in parts if part.note)),
-            steps=tuple(dict.fromkeys(step for _, part in parts for step in part.steps)),
+            next((summand.why for _, summand in parts if summand.endless.any()), ""),
+            next((summand.refusal for _, summand in parts if summand.refusal), ""),
+            tuple(pin for _, summand in parts for pin in summand.pins),
+            note=" ".join(dict.fromkeys(summand.note for _, summand in parts if summand.note)),
+            steps=tuple(dict.fromkeys(step for _, summand in parts for step in summand.steps)),
         )
 
     @property
@@ -149,12 +150,14 @@ def _with_plain_parameters(vector: Vector) -> Vector:
     curved = leaf_flags(vector.keys, vector.leaves, _is_curved_in_parameters)
     if not curved.any():
         return vector
-    part = Vector.collect(
+    nonlinear = Vector.collect(
         (vector.size, 1), vector.rows, vector.cols, vector.keys, vector.vals * curved, vector.leaves
     )
-    rows = np.flatnonzero(part.counts)
-    parameter = cp.CallbackParam(partial(getattr, part.take(rows).expr(), "value"), (len(rows),))
-    return vector - part + Vector.of(parameter).add_up(rows, vector.size)
+    rows = np.flatnonzero(nonlinear.counts)
+    parameter = cp.CallbackParam(
+        partial(getattr, nonlinear.take(rows).expr(), "value"), (len(rows),)
+    )
+    return vector - nonlinear + Vector.of(parameter).add_up(rows, vector.size)
 
 
 def _is_curved_in_parameters(leaf: cp.Expression) -> bool:

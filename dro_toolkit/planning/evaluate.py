@@ -10,38 +10,46 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import Equality, Inequality, store_value
-from dro_toolkit.analysis.domains import FEASIBLE, extended_value
+from dro_toolkit.analysis.domains import extended_value
 from dro_toolkit.analysis.leaves import leaves_in, present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError, UnboundedError
 from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.tolerances import FEASIBLE
+
+_LAST_DIGIT = 1e-15
+"""By how much an equation or inequality between numbers may fail through rounding."""
 
 
-def evaluate(part: Counterpart, given: Collection[cp.Variable] = ()) -> Floats | None:
+def evaluate(counterpart: Counterpart, given: Collection[cp.Variable] = ()) -> Floats | None:
     """Minimise over all variables but the ``given``. None if some row is infinite at them."""
-    freeze = Freezer(given, part)
-    if part.shortcut and freeze.knows(part.shortcut[0]):
-        return np.where(part.endless, np.inf, part.shortcut[1]())
-    values = _minimise(part, freeze)
-    if values is None and given and part.constraints:
-        return _minimise(replace(part, constraints=_loosened(part, given)), Freezer(given, part))
+    freeze = Freezer(given, counterpart)
+    if counterpart.shortcut and freeze.knows(counterpart.shortcut[0]):
+        return np.where(counterpart.endless, np.inf, counterpart.shortcut[1]())
+    values = _minimise(counterpart, freeze)
+    if values is None and given and counterpart.constraints:
+        return _minimise(
+            replace(counterpart, constraints=_loosened(counterpart, given)),
+            Freezer(given, counterpart),
+        )
     return values
 
 
-def minimisers(part: Counterpart, *variables: cp.Variable) -> list[Floats]:
-    """The best values of some own variables, for a counterpart without any of the user's."""
-    freeze = Freezer((), part)
-    if _minimise(part, freeze) is None:
+def minimisers(counterpart: Counterpart, *variables: cp.Variable) -> list[Floats]:
+    """The best values of some hidden variables, for a counterpart without any of the user's."""
+    freeze = Freezer((), counterpart)
+    if _minimise(counterpart, freeze) is None:
         raise UnboundedError("The worst case is infinite, so no law attains it.")
     return [present_value(freeze(variable)) for variable in variables]
 
 
-def _minimise(part: Counterpart, freeze: Freezer) -> Floats | None:
+def _minimise(counterpart: Counterpart, freeze: Freezer) -> Floats | None:
+    """The rows at the optimum over the variables that ``freeze`` leaves; None if infeasible."""
     with np.errstate(all="ignore"):
-        value = freeze(part.value.expr())
-        constraints = [c.copy([freeze(arg) for arg in c.args]) for c in part.constraints]
+        value = freeze(counterpart.value.expr())
+        constraints = [c.copy([freeze(arg) for arg in c.args]) for c in counterpart.constraints]
         if any(
             not c.variables() and not np.all(c.violation() <= _rounding(c)) for c in constraints
         ):
@@ -58,24 +66,24 @@ def _minimise(part: Counterpart, freeze: Freezer) -> Floats | None:
             if optimum == -np.inf:
                 raise SolveError("The worst case is -inf: no law fits the data of the set.")
         result = present_value(value).ravel()
-    return np.where(part.endless | np.isnan(result), np.inf, result)
+    return np.where(counterpart.endless | np.isnan(result), np.inf, result)
 
 
 def _rounding(constraint: cp.Constraint) -> float:
     """What a constraint between numbers may be broken by, if `_loosened` cannot widen it."""
-    return 1e-15 if isinstance(constraint, Inequality | Equality) else FEASIBLE
+    return _LAST_DIGIT if isinstance(constraint, Inequality | Equality) else FEASIBLE
 
 
-def _loosened(part: Counterpart, given: Collection[cp.Variable]) -> list[cp.Constraint]:
+def _loosened(counterpart: Counterpart, given: Collection[cp.Variable]) -> list[cp.Constraint]:
     """Widen each constraint by what a solver's error in the given variables can do to it.
 
     A fixed tolerance would let a true violation pass in small units, and fail noise in large ones.
     """
     rng, held = np.random.default_rng(0), [(v, v.value) for v in given if v.value is not None]
-    plain = [c for c in part.constraints if isinstance(c, Inequality | Equality)]
+    plain = [c for c in counterpart.constraints if isinstance(c, Inequality | Equality)]
 
     def sides() -> list[Floats]:
-        freeze = Freezer(given, part)
+        freeze = Freezer(given, counterpart)
         frozen = [freeze(c.expr) for c in plain]
         for variable in leaves_in(*frozen):
             store_value(variable, np.ones(variable.shape))
@@ -96,7 +104,7 @@ def _loosened(part: Counterpart, given: Collection[cp.Variable]) -> list[cp.Cons
     finally:
         for variable, value in held:
             store_value(variable, value)
-    loose = [c for c in part.constraints if not isinstance(c, Inequality | Equality)]
+    loose = [c for c in counterpart.constraints if not isinstance(c, Inequality | Equality)]
     for c, margin in zip(plain, room, strict=True):
         loose += [c.expr <= margin, *([-c.expr <= margin] if isinstance(c, Equality) else [])]
     return loose
@@ -105,13 +113,13 @@ def _loosened(part: Counterpart, given: Collection[cp.Variable]) -> list[cp.Cons
 class Freezer:
     """Copies expressions with numbers for the given variables, and for all parameters."""
 
-    def __init__(self, given: Collection[cp.Variable], part: Counterpart) -> None:
+    def __init__(self, given: Collection[cp.Variable], counterpart: Counterpart) -> None:
         self.given = {id(variable) for variable in given}
         self.done: dict[int, Any] = {}
         self.alive: list[Any] = []
         self.endless = False
         """Whether the given values have left the domain of some convex expression."""
-        for variable, source, best in part.pins:
+        for variable, source, best in counterpart.pins:
             if self.knows(source):
                 self.done[id(variable)] = cp.Constant(best(source.value))
 

@@ -52,11 +52,11 @@ def worst_case(law: Any, entries: Any = None, *, ax: Any = None) -> Any:
 
 def _points(ax: Any, law: Distribution, coordinates: Ints) -> tuple[Floats, Floats | None]:
     """Points with their weights, or draws without. Mass that is off the scale gets a note."""
-    part = Distribution(law._law, [Layout((len(coordinates),))], (), coordinates)
+    marginal = Distribution(law._law, [Layout((len(coordinates),))], (), coordinates)
     try:
-        points, weights = part.points, part.weights
+        points, weights = marginal.points, marginal.weights
     except (UnsupportedError, TooLargeError):
-        points, counts = np.unique(draws := part.sample(_DRAWS, 0), axis=0, return_counts=True)
+        points, counts = np.unique(draws := marginal.sample(_DRAWS, 0), axis=0, return_counts=True)
         if len(points) > _DRAWS / 20:
             return draws, None
         weights = counts / _DRAWS

@@ -63,16 +63,18 @@ def price_of_robustness(
 
 def _curve(ax: Any, rows: Any, x: str, y: str, label: str | None) -> None:
     levels, values = rows[x].to_numpy(), rows[y].to_numpy(dtype=float, na_value=np.nan)
-    found = np.isfinite(values)
-    (line,) = ax.plot(levels, np.where(found, values, np.nan), "o-", label=label)
+    solved = np.isfinite(values)
+    (line,) = ax.plot(levels, np.where(solved, values, np.nan), "o-", label=label)
     color = line.get_color()
-    safe = found & (rows["exact"].eq(False).to_numpy() if "exact" in rows else False)
+    safe = solved & (rows["exact"].eq(False).to_numpy() if "exact" in rows else False)
     if safe.any():
         ax.plot(levels[safe], values[safe], "o", color=color, mfc="white")
         ax.plot([], [], "o", color="0.4", mfc="white", label="safe bound")
-    if not found.all():
+    if not solved.all():
         on_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot(levels[~found], np.zeros(np.sum(~found)), "x", color=color, ms=8, mew=2, **on_axis)
+        ax.plot(
+            levels[~solved], np.zeros(np.sum(~solved)), "x", color=color, ms=8, mew=2, **on_axis
+        )
         ax.plot([], [], "x", color="0.4", mew=2, label="no solution")
 
 
@@ -132,4 +134,5 @@ def _run(name: Any, result: Any) -> Simulation:
         )
     tally = Tally(len(values), values.mean(axis=0), None)
     tally.add(values)
-    return Simulation(tally, Layout(()), getattr(result, "confidence", 0.95))
+    confidence = result.confidence if isinstance(result, Simulation) else 0.95
+    return Simulation(tally, Layout(()), confidence)

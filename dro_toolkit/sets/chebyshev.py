@@ -18,6 +18,9 @@ from dro_toolkit.sets.fitting import law_second_moments, sample_second_moments
 from dro_toolkit.sets.views import WithRange, WithSecondMoments
 from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
+_PAIR_SLACK = 1e-8
+"""The share by which a covariance may pass what the ranges of its two entries allow."""
+
 
 class Chebyshev(WithSecondMoments, WithRange):
     """All laws with a given mean and covariance, on ``lower <= z <= upper``.
@@ -128,9 +131,9 @@ class Chebyshev(WithSecondMoments, WithRange):
 
         For a list or dict of scalar laws the correlations are unknown, or zero if ``independent``.
         """
-        found = read_law(law)
-        lower, upper = map(found.layout.wrap, found.support(lower, upper))
-        moments = law_second_moments(found, independent)
+        scipy_law = read_law(law)
+        lower, upper = map(scipy_law.layout.wrap, scipy_law.support(lower, upper))
+        moments = law_second_moments(scipy_law, independent)
         return cls(**moments, lower=lower, upper=upper, at_most=at_most)
 
 
@@ -146,7 +149,7 @@ def _check_pairs(cov: Floats, below: Floats, above: Floats) -> None:
     least = -np.minimum(_product(below[:, None], below), _product(above[:, None], above))
     most = np.minimum(_product(below[:, None], above), _product(above[:, None], below))
     Layout(cov.shape).require(
-        (cov >= least * (1 + 1e-8)) & (cov <= most * (1 + 1e-8)),
+        (cov >= least * (1 + _PAIR_SLACK)) & (cov <= most * (1 + _PAIR_SLACK)),
         "cov",
         cov,
         lambda i: (

@@ -9,6 +9,9 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Layout, as_floats, broadcast, labels_of, reindex
 from dro_toolkit.errors import InvalidSetError
 
+_CORRELATION_SLACK = 1e-8
+"""By how much a correlation matrix may fail to be symmetric and positive semidefinite."""
+
 
 def check_support(layout: Layout, lower: Floats, upper: Floats) -> None:
     """Require a box that is not empty."""
@@ -83,13 +86,13 @@ def _checked_covariance(cov: Floats, of: Layout) -> Floats:
     std = np.sqrt(np.diag(cov))
     scale = np.outer(std, std)
     layout.require(
-        np.abs(cov - cov.T) <= 1e-8 * scale,
+        np.abs(cov - cov.T) <= _CORRELATION_SLACK * scale,
         "cov",
         cov,
         lambda i: f"its mirror entry is {cov.T.flat[i]:.10g}; a covariance matrix is symmetric.",
     )
     layout.require(
-        np.abs(cov) <= scale * (1 + 1e-8),
+        np.abs(cov) <= scale * (1 + _CORRELATION_SLACK),
         "cov",
         cov,
         lambda i: (
@@ -99,7 +102,7 @@ def _checked_covariance(cov: Floats, of: Layout) -> Floats:
     )
     cov = (cov + cov.T) / 2
     least = np.linalg.eigvalsh(cov / np.where(scale > 0, scale, 1))[0]
-    if least < -1e-8:
+    if least < -_CORRELATION_SLACK:
         raise InvalidSetError(
             f"cov is not positive semidefinite: its correlation matrix has the eigenvalue "
             f"{least:.3g}. Clip the negative eigenvalues to 0, or pass std alone."

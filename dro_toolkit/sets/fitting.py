@@ -84,10 +84,10 @@ class MeanMADFit:
         The support is the law's own unless it is given. ``keywords`` go to the constructor; the
         entries are independent only if those say so.
         """
-        found = read_law(law)
+        scipy_law = read_law(law)
         if keywords.get("independent"):
-            _doubt_joint(found)
-        return cls._from(found, found.support(lower, upper), **keywords)
+            _doubt_joint(scipy_law)
+        return cls._from(scipy_law, scipy_law.support(lower, upper), **keywords)
 
     @classmethod
     def _from(cls, source: Table | ScipyLaw, ends: tuple[Floats, Floats], **keywords: Any) -> Any:
@@ -140,10 +140,10 @@ class SecondMomentFit:
         The mode is the law's own unless it is given.
         """
         build: Any = cls
-        found = read_law(law)
-        moments = law_second_moments(found, independent)
+        scipy_law = read_law(law)
+        moments = law_second_moments(scipy_law, independent)
         if keywords.get("mode") is None:
-            keywords["mode"] = found.layout.wrap(law_modes(found))
+            keywords["mode"] = scipy_law.layout.wrap(law_modes(scipy_law))
         return build(**moments, **keywords)
 
 

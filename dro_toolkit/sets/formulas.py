@@ -47,7 +47,7 @@ def called(name: str, function: Callable[[Any], Any], z: cp.Variable, example: s
         ) from failure
 
 
-def require_own(name: str, expr: cp.Expression, z: cp.Variable) -> None:
+def _require_only_z(name: str, expr: cp.Expression, z: cp.Variable) -> None:
     """Refuse anything but ``z`` and finite numbers: a set cannot follow a changing value."""
     for leaf in (*expr.variables(), *expr.parameters()):
         if leaf is not z:
@@ -76,7 +76,7 @@ def read_dispersion(dispersion: Callable[[Any], Any], shape: Shape) -> Formula:
         )
     if isinstance(expr, list | tuple):
         expr = cp.hstack([cp.vec(item, order="C") for item in items])
-    require_own("dispersion", expr, z)
+    _require_only_z("dispersion", expr, z)
     if not expr.is_convex():
         raise InvalidSetError(
             f"dispersion gives {expr!s:.200}, which is not convex by the DCP rules; write it from "
@@ -90,18 +90,20 @@ def read_event(event: Callable[[Any], Any], shape: Shape) -> tuple[Floats, Float
     z = cp.Variable(shape, name="z")
     result = called("event", event, z, "lambda z: [z >= 0]")
     items = list(result) if isinstance(result, list | tuple) else [result]
-    found = [(np.empty((0, z.size)), np.empty(0))]
+    half_spaces = [(np.empty((0, z.size)), np.empty(0))]
     for k, item in enumerate(items):
         name = f"event(z)[{k}]"
         for expr in excesses(name, item, InvalidSetError):
-            require_own(name, expr, z)
+            _require_only_z(name, expr, z)
             if not expr.is_affine():
                 raise InvalidSetError(
                     f"{name} is {item!s:.200}, but must be linear. Write abs(u) <= c as the two "
                     "constraints u <= c and -u <= c."
                 )
-            found.append(_half_spaces(expr, z))
-    return np.vstack([rows for rows, _ in found]), np.concatenate([ends for _, ends in found])
+            half_spaces.append(_half_spaces(expr, z))
+    return np.vstack([rows for rows, _ in half_spaces]), np.concatenate(
+        [ends for _, ends in half_spaces]
+    )
 
 
 def _half_spaces(expr: cp.Expression, z: cp.Variable) -> tuple[Floats, Floats]:

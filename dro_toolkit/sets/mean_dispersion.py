@@ -52,11 +52,13 @@ class MeanDispersion(WithMean, WithRange):
         check_mean(layout, mean, lower, upper)
         formula = read_dispersion(dispersion, layout.shape)
         require_defined(formula, lower, upper)
-        own = layout if formula.expr.shape == layout.shape else Layout(formula.expr.shape)
-        bound = own.align("bound", bound, InvalidSetError)
-        own.require(np.isfinite(bound), "bound", bound, "must be finite; leave that entry out.")
+        bound_layout = layout if formula.expr.shape == layout.shape else Layout(formula.expr.shape)
+        bound = bound_layout.align("bound", bound, InvalidSetError)
+        bound_layout.require(
+            np.isfinite(bound), "bound", bound, "must be finite; leave that entry out."
+        )
         (least,) = formula.at(mean[None, :])
-        own.require(
+        bound_layout.require(
             least <= bound + EDGE_OF_POSSIBLE * np.abs(bound),
             "bound",
             bound,
@@ -118,13 +120,15 @@ class MeanDispersion(WithMean, WithRange):
         For a scalar the bound is integrated. For a vector it is the mean over ``draws`` draws, in
         which the entries of a list of laws are independent.
         """
-        found = read_law(law)
-        formula = read_dispersion(dispersion, found.layout.shape)
-        if found.layout.size == 1:
-            bound = expectation(found.marginals[0], formula.at)
+        scipy_law = read_law(law)
+        formula = read_dispersion(dispersion, scipy_law.layout.shape)
+        if scipy_law.layout.size == 1:
+            bound = expectation(scipy_law.marginals[0], formula.at)
         else:
-            bound = formula.at(found.draw(count("draws", draws), generator(rng))).mean(axis=0)
-        return cls._fitted(found.layout, found.mean, formula, bound, found.support(lower, upper))
+            bound = formula.at(scipy_law.draw(count("draws", draws), generator(rng))).mean(axis=0)
+        return cls._fitted(
+            scipy_law.layout, scipy_law.mean, formula, bound, scipy_law.support(lower, upper)
+        )
 
     @classmethod
     def _fitted(

@@ -123,14 +123,14 @@ class Moments(UncertaintySet):
         **keywords: Any,
     ) -> Moments:
         """The same for a frozen scipy.stats law, with its own support and mode by default."""
-        found = read_law(law)
-        _require_scalar("law", found.layout)
-        (low,), (high,) = found.support(lower, upper)
+        scipy_law = read_law(law)
+        _require_scalar("law", scipy_law.layout)
+        (low,), (high,) = scipy_law.support(lower, upper)
         order = min(count("order", order), MAX_MOMENTS + 1)
-        central = _central_moments(found.marginals[0], found.mean[0], order)
+        central = _central_moments(scipy_law.marginals[0], scipy_law.mean[0], order)
         if keywords.get("unimodal") and not keywords.get("symmetric") and "mode" not in keywords:
-            keywords["mode"] = law_modes(found)[0]
-        return cls._fitted(found.mean[0], central, low, high, keywords)
+            keywords["mode"] = law_modes(scipy_law)[0]
+        return cls._fitted(scipy_law.mean[0], central, low, high, keywords)
 
     @classmethod
     def _fitted(

@@ -14,9 +14,13 @@ from dro_toolkit.set_data.shape import ShapeData
 from dro_toolkit.sets.checks import read_second_moments
 from dro_toolkit.sets.fitting import SecondMomentFit
 from dro_toolkit.sets.views import WithSecondMoments
-from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE, ROUNDING
 
 _LEAST_SHAPE, _MOST_SHAPE = 0.01, 1e6
+_OFF_RANGE = 1e-7
+"""In standard deviations, how far ``mean - mode`` may lie outside the range of ``cov``."""
+_MODE_SLACK = 1e-8
+"""The share by which the mode may lie further from the mean than the shape allows."""
 
 
 class _Stated(NamedTuple):
@@ -65,7 +69,7 @@ class Shaped(SecondMomentFit, WithSecondMoments):
         )
         if cov is None or self.size == 1:
             left = std**2 - variance * shift**2
-            left = np.where(left > 1e-14 * std**2, left, 0)
+            left = np.where(left > ROUNDING * std**2, left, 0)
             steps = ChebyshevData.of(shift, std=np.sqrt(left / (1 + variance)))
         else:
             left = self._without(cov, shift * np.sqrt(variance))
@@ -94,12 +98,12 @@ class Shaped(SecondMomentFit, WithSecondMoments):
         factor, vector = covariance_factor(cov) / unit[:, None], vector / unit
         white = np.linalg.lstsq(factor, vector)[0]
         length = np.linalg.norm(white)
-        if np.abs(factor @ white - vector).max() > 1e-7:
+        if np.abs(factor @ white - vector).max() > _OFF_RANGE:
             raise InvalidSetError(
                 "mode differs from mean in a direction in which cov allows no variation. "
                 "Give the mode the same linear relations as the data, or leave it out."
             )
-        if length > 1 + 1e-8:
+        if length > 1 + _MODE_SLACK:
             raise InvalidSetError(
                 f"mode is {length:.6g} times as far from mean as a law of this shape with this cov "
                 f"allows (in the Mahalanobis distance). Move the mode towards the mean, or "

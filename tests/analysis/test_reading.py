@@ -63,9 +63,11 @@ def test_form_has_the_values_of_the_expression(name):
     form = read(SPELLINGS[name](z))
     assert values_at(form, points.reshape(3, -1)) == pytest.approx(np.array(expected))
     if np.isfinite(piece_counts(form)).all():
-        found = pieces(form)
-        values = values_at(found.form, points.reshape(3, -1))
-        assert np.maximum.reduceat(values, found.first, axis=1) == pytest.approx(np.array(expected))
+        affine_pieces = pieces(form)
+        values = values_at(affine_pieces.form, points.reshape(3, -1))
+        assert np.maximum.reduceat(values, affine_pieces.first, axis=1) == pytest.approx(
+            np.array(expected)
+        )
 
 
 @pytest.mark.parametrize(

@@ -44,15 +44,15 @@ RATIOS = np.array([0.01, 0.1, 0.2, 0.5, 0.9, 0.95, 0.99])
     ],
 )
 def test_order_intervals(demand, lower, upper):
-    found = order_interval(demand, price=1, cost=1 - RATIOS)
-    np.testing.assert_allclose(found, [lower, upper], atol=1e-7)
+    answer = order_interval(demand, price=1, cost=1 - RATIOS)
+    np.testing.assert_allclose(answer, [lower, upper], atol=1e-7)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_the_max_min_order(scale):
     demand = dro.MeanMAD(5 * scale, 1.5 * scale, 0, 10 * scale)
-    found = max_min_order(demand, price=3, cost=[2.8, 2, 1.2], salvage=1)
-    np.testing.assert_allclose(np.array(found) / scale, [[0, 5, 10], [0, 3.5, 8]], atol=1e-7)
+    answer = max_min_order(demand, price=3, cost=[2.8, 2, 1.2], salvage=1)
+    np.testing.assert_allclose(np.array(answer) / scale, [[0, 5, 10], [0, 3.5, 8]], atol=1e-7)
 
 
 def test_scarf():
@@ -66,8 +66,8 @@ def test_scarf():
 
 def test_labels_are_aligned():
     demand = dro.MeanMAD(pd.Series({"tea": 5.0, "jam": 50.0}), [1.5, 15], 0)
-    found = order_interval(demand, price=10, cost=pd.Series({"jam": 8.0, "tea": 5.0}))
-    assert found.upper.to_dict() == pytest.approx({"tea": 6.5, "jam": 59.375})
+    answer = order_interval(demand, price=10, cost=pd.Series({"jam": 8.0, "tea": 5.0}))
+    assert answer.upper.to_dict() == pytest.approx({"tea": 6.5, "jam": 59.375})
 
 
 @pytest.mark.parametrize(
@@ -119,15 +119,15 @@ def test_reinsurance_of_a_sum_encloses_a_member(independent):
 
 
 def test_bad_arguments_are_named():
-    own = dro.MeanMAD(5, 1.5, 0, 10)
+    ambiguity = dro.MeanMAD(5, 1.5, 0, 10)
     for call, message in (
         (lambda: order_interval(5, 2, 1), "demand is of type int"),
-        (lambda: order_interval(own, [2, 1], 1), r"price\[1\] is 1, but must exceed cost"),
-        (lambda: max_min_order(own, 2, 1, salvage=1), "must exceed salvage"),
+        (lambda: order_interval(ambiguity, [2, 1], 1), r"price\[1\] is 1, but must exceed cost"),
+        (lambda: max_min_order(ambiguity, 2, 1, salvage=1), "must exceed salvage"),
         (lambda: scarf_order(5, -1, 2, 1), "std is -1"),
         (lambda: max_min_price(dro.MeanMAD([1, 2], 0.1)), "one product at a time"),
-        (lambda: layer_payment(own, 1, -1), "limit is -1"),
-        (lambda: ruin_probability(own, np.inf), "capital is inf"),
+        (lambda: layer_payment(ambiguity, 1, -1), "limit is -1"),
+        (lambda: ruin_probability(ambiguity, np.inf), "capital is inf"),
     ):
         with pytest.raises(dro.InvalidArgumentError, match=message):
             call()

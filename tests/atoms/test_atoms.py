@@ -25,8 +25,8 @@ MODELS = {
 
 @pytest.fixture(params=MODELS)
 def model(request):
-    own, build = MODELS[request.param]
-    z = dro.Uncertain(own)
+    ambiguity, build = MODELS[request.param]
+    z = dro.Uncertain(ambiguity)
     return lambda x: build(z - x)
 
 
@@ -132,8 +132,8 @@ def test_arrays_are_treated_entry_by_entry():
 
 
 def test_two_uncertains_are_not_assumed_independent_and_one_is_itself():
-    own = dro.MeanMAD(0, 0.5, -1, 1, independent=True)
-    y, z = dro.Uncertain(own), dro.Uncertain(own)
+    ambiguity = dro.MeanMAD(0, 0.5, -1, 1, independent=True)
+    y, z = dro.Uncertain(ambiguity), dro.Uncertain(ambiguity)
     assert dro.sup_expectation(cp.abs(y - z)).value == pytest.approx(1)
     assert dro.sup_expectation(cp.abs(z - z)).value == 0
 
@@ -149,15 +149,15 @@ def test_an_operator_inside_another():
 
 
 @pytest.mark.parametrize(
-    "own",
+    "ambiguity",
     [
         dro.MeanMAD(MEAN, 0),
         dro.MeanMADBeta(MEAN, 0, 0.5, 0, 9),
         dro.Chebyshev(MEAN, np.zeros((2, 2))),
     ],
 )
-def test_zero_dispersion_gives_the_nominal_model(own):
-    z = dro.Uncertain(own)
+def test_zero_dispersion_gives_the_nominal_model(ambiguity):
+    z = dro.Uncertain(ambiguity)
     y = dro.DecisionRule(2, z)
     cost = dro.sup_cvar(cp.sum_squares(y - 2 * z) + cp.exp(z[0]), 0.1)
     problem = cp.Problem(cp.Minimize(cost), [dro.robust(y >= z), dro.chance(y[0] <= z[1], 0.1)])

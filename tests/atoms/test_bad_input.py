@@ -113,12 +113,12 @@ def test_an_unbounded_worst_case(build):
 def test_sets_are_immutable_and_keep_labels():
     mean = LABELLED.copy()
     cov = pd.DataFrame([[4, 1], [1, 9]], ["oil", "gold"], ["oil", "gold"])
-    own = dro.Chebyshev(mean, cov)
+    ambiguity = dro.Chebyshev(mean, cov)
     mean["gold"] = 7
-    assert own.std.to_dict() == {"gold": 3, "oil": 2} and own.mean["gold"] == 1
+    assert ambiguity.std.to_dict() == {"gold": 3, "oil": 2} and ambiguity.mean["gold"] == 1
     with pytest.raises(AttributeError):
-        own.at_most = True
-    law = dro.worst_case_distribution(dro.sup_cvar(cp.sum(dro.Uncertain(own)), 0.1))
+        ambiguity.at_most = True
+    law = dro.worst_case_distribution(dro.sup_cvar(cp.sum(dro.Uncertain(ambiguity)), 0.1))
     assert list(law.sample(3, 0).columns) == ["gold", "oil"]
 
 

@@ -108,14 +108,14 @@ def test_bad_constraints(z):
 
 def test_a_rule_that_does_not_apply_says_what_it_needs(z):
     x = cp.Variable(3)
-    own = dro.Uncertain(dro.MeanMAD(np.ones(3), 0.2, 0, 3, independent=True))
+    independent = dro.Uncertain(dro.MeanMAD(np.ones(3), 0.2, 0, 3, independent=True))
     for constraint, joint, method, message in [
         (z[0] @ x <= 1, None, "bernstein", "independent=True"),
         (z[0] <= x, True, "product", "independent=True"),
-        (own @ x <= 1, None, "exp-polynomial", "hold no variables"),
-        (cp.min(cp.multiply(own, x)) <= 1, None, "auto", "convex"),
-        (own @ x <= 1, None, "exact", "No exact rule"),
-        (MEAN @ own <= x[:2], True, "exact", "No exact rule"),
+        (independent @ x <= 1, None, "exp-polynomial", "hold no variables"),
+        (cp.min(cp.multiply(independent, x)) <= 1, None, "auto", "convex"),
+        (independent @ x <= 1, None, "exact", "No exact rule"),
+        (MEAN @ independent <= x[:2], True, "exact", "No exact rule"),
     ]:
         with pytest.raises(dro.UnsupportedError, match=message):
             dro.chance(constraint, 0.1, joint=joint, method=method)

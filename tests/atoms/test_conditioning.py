@@ -16,7 +16,7 @@ def has_collapsed(atom):
 
 
 @pytest.mark.parametrize(
-    ("own", "payoff", "event"),
+    ("ambiguity", "payoff", "event"),
     [
         (dro.Chebyshev(5, std=2), lambda z: z, lambda z: z >= 5),
         (dro.Moments([0, 1, 0, 3]), lambda z: z, lambda z: z >= 1),
@@ -32,8 +32,8 @@ def has_collapsed(atom):
         ),
     ],
 )
-def test_an_infinite_bound_says_so(own, payoff, event):
-    z, q = dro.Uncertain(own), cp.Variable()
+def test_an_infinite_bound_says_so(ambiguity, payoff, event):
+    z, q = dro.Uncertain(ambiguity), cp.Variable()
     assert dro.sup_expectation(payoff(z), given=event(z)).value == np.inf
     cost = dro.sup_expectation(cp.abs(payoff(z) - q), given=event(z))
     with pytest.raises(dro.UnboundedError, match="widen the event"):
@@ -95,7 +95,7 @@ def test_an_event_of_one_point():
 
 
 @pytest.mark.parametrize(
-    ("own", "event"),
+    ("ambiguity", "event"),
     [
         (dro.MeanMAD(5, 1, 0, 10), lambda z: [z >= 11]),
         (dro.MeanMAD(5, 0, 0, 10), lambda z: [z >= 6]),
@@ -107,10 +107,10 @@ def test_an_event_of_one_point():
         (dro.Ellipsoid([0, 0], np.eye(2)), lambda z: [z >= 0.8]),
     ],
 )
-def test_an_impossible_event_is_refused(own, event):
+def test_an_impossible_event_is_refused(ambiguity, event):
     with pytest.raises(dro.InvalidSetError, match="impossible"):
-        dro.Conditional(own, event)
-    z = dro.Uncertain(own)
+        dro.Conditional(ambiguity, event)
+    z = dro.Uncertain(ambiguity)
     with pytest.raises(dro.InvalidSetError, match="impossible"):
         dro.sup_expectation(cp.sum(z), given=event(z))
 
@@ -163,15 +163,15 @@ def test_fitted_sets():
     assert (
         dro.inf_expectation(excess).value <= seen <= dro.sup_expectation(excess).value < 1.5 * seen
     )
-    own = dro.Moments.from_distribution(stats.norm(1e6, 2), 6, symmetric=True)
-    assert own.moments == pytest.approx([1e6, 4, 0, 48, 0, 960])
+    ambiguity = dro.Moments.from_distribution(stats.norm(1e6, 2), 6, symmetric=True)
+    assert ambiguity.moments == pytest.approx([1e6, 4, 0, 48, 0, 960])
     assert dro.Moments.from_distribution(stats.poisson(1e4)).moments[:3] == pytest.approx(
         [1e4] * 3, rel=1e-6
     )
-    own = dro.MeanDispersion.from_samples(data, lambda z: cp.abs(z - data.mean()))
-    assert own.bound == pytest.approx(np.abs(data - data.mean()).mean())
-    own = dro.MeanDispersion.from_distribution(stats.expon(), lambda z: cp.pos(z - 1) ** 2)
-    assert (own.bound, own.lower) == pytest.approx((2 / np.e, 0))
+    ambiguity = dro.MeanDispersion.from_samples(data, lambda z: cp.abs(z - data.mean()))
+    assert ambiguity.bound == pytest.approx(np.abs(data - data.mean()).mean())
+    ambiguity = dro.MeanDispersion.from_distribution(stats.expon(), lambda z: cp.pos(z - 1) ** 2)
+    assert (ambiguity.bound, ambiguity.lower) == pytest.approx((2 / np.e, 0))
 
 
 def test_the_regret_ratio_follows_from_conditional_tails():

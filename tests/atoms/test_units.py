@@ -30,10 +30,10 @@ def test_value_scales(name, data, loss):
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e6])
 @pytest.mark.parametrize(
-    "own", [dro.Box([0, -np.inf], [1, np.inf]), dro.Polyhedron([[1, 0], [-1, 0]], [1, 0])]
+    "ambiguity", [dro.Box([0, -np.inf], [1, np.inf]), dro.Polyhedron([[1, 0], [-1, 0]], [1, 0])]
 )
-def test_an_unbounded_direction_is_told_from_solver_noise(own, unit):
-    z, x = dro.Uncertain(own), cp.Variable(2)
+def test_an_unbounded_direction_is_told_from_solver_noise(ambiguity, unit):
+    z, x = dro.Uncertain(ambiguity), cp.Variable(2)
     atom = dro.sup_value(unit * (z @ x))
     x.value = [1, 0.01]
     assert atom.value == np.inf
@@ -44,8 +44,10 @@ def test_an_unbounded_direction_is_told_from_solver_noise(own, unit):
 def test_samples_far_from_the_origin():
     values = []
     for centre in (0, 1e8):
-        own = dro.Wasserstein(centre + SAMPLES, 0.5, norm=2, lower=centre - 1, upper=centre + 1)
-        u = dro.Uncertain(own) - centre
+        ambiguity = dro.Wasserstein(
+            centre + SAMPLES, 0.5, norm=2, lower=centre - 1, upper=centre + 1
+        )
+        u = dro.Uncertain(ambiguity) - centre
         values.append(dro.sup_expectation(cp.abs(W[0] @ u) + cp.pos(u[0]) + W[1] @ u).value)
     assert values[1] == pytest.approx(values[0], rel=1e-6)
 

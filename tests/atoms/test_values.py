@@ -79,6 +79,15 @@ def test_a_pickle_in_a_process_that_numbers_its_variables_afresh(monkeypatch):
     assert cp.Variable().id > max(v.id for v in atom.variables())
 
 
+def test_the_pickle_of_a_robust_equation_reserves_the_numbers_of_its_variables(monkeypatch):
+    x = cp.Variable(3)
+    constraint = dro.robust(demand(3) @ x == 0)
+    saved = pickle.dumps(constraint)
+    monkeypatch.setattr(cp.lin_ops.lin_utils.ID_COUNTER, "count", x.id)
+    pickle.loads(saved)
+    assert cp.Variable().id > max(v.id for v in constraint.variables())
+
+
 def test_explain_names_a_safe_bound_that_is_held_from_the_wrong_side():
     x = cp.Variable()
     sales = dro.sup_expectation(cp.minimum(demand(), x))
@@ -167,14 +176,18 @@ def test_a_law_on_one_point_where_the_loss_is_zero():
 
 
 @pytest.mark.parametrize(
-    ("own", "cov"),
+    ("ambiguity", "cov"),
     [
         (dro.MeanMAD([5, 4, 6], 1.5, 0, 10, independent=True), 7.5 * np.eye(3)),
         (dro.Chebyshev([5, 4, 6], np.eye(3) + 1), np.eye(3) + 1),
     ],
 )
-def test_a_norm_is_bounded_by_its_root_mean_square(own, cov):
-    z, x, slopes = dro.Uncertain(own), cp.Variable((2, 3)), np.array([[1, -2, 0.5], [0, 1, 3]])
+def test_a_norm_is_bounded_by_its_root_mean_square(ambiguity, cov):
+    z, x, slopes = (
+        dro.Uncertain(ambiguity),
+        cp.Variable((2, 3)),
+        np.array([[1, -2, 0.5], [0, 1, 3]]),
+    )
     loss = 2 * cp.norm(x @ z - [1, 20]) + z[0]
     atom = dro.sup_expectation(loss, method="root-mean-square")
     solved = cp.Problem(cp.Minimize(atom), [x == slopes]).solve(solver=cp.CLARABEL)

@@ -46,9 +46,9 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_solvers_agree(name):
-    own, build = MODELS[name]
+    ambiguity, build = MODELS[name]
     x = cp.Variable(2)
-    atom = build(dro.Uncertain(own), x)
+    atom = build(dro.Uncertain(ambiguity), x)
     problem = cp.Problem(cp.Minimize(atom), [cp.sum(x) == 1, cp.abs(x) <= 2])
     optimum, cones = problem.solve(cp.CLARABEL), set(dro.explain(atom).atoms[0].cones)
     assert atom.value == pytest.approx(optimum, rel=1e-6)

@@ -8,14 +8,14 @@ import dro_toolkit as dro
 
 def test_standard_errors_match_the_spread_of_the_estimates():
     # Each column is a sample of its own. n Var(MAD) is 0.778 for the unit exponential.
-    found = [
+    estimated = [
         dro.estimate_moments(rows, 0, np.inf)
         for rows in np.random.default_rng(0).exponential(size=(40, 500, 15))
     ]
     for name in ("mean", "mad", "beta"):
-        errors = np.mean([getattr(e, f"{name}_error") for e in found])
-        assert errors == pytest.approx(np.std([getattr(e, name) for e in found]), rel=0.08)
-    assert 500 * np.mean([e.mad_error**2 for e in found]) == pytest.approx(0.778, rel=0.03)
+        errors = np.mean([getattr(e, f"{name}_error") for e in estimated])
+        assert errors == pytest.approx(np.std([getattr(e, name) for e in estimated]), rel=0.08)
+    assert 500 * np.mean([e.mad_error**2 for e in estimated]) == pytest.approx(0.778, rel=0.03)
 
 
 def test_the_tests_follow_the_jackknife():
@@ -27,9 +27,11 @@ def test_the_tests_follow_the_jackknife():
     x = np.random.default_rng(0).beta(0.01, 0.2, 300)
     left_out = np.array([statistics(np.delete(x, i)) for i in range(len(x))])
     scores = np.array(statistics(x)) / (left_out.std(axis=0) * np.sqrt(len(x) - 1))
-    found = dro.estimate_moments(x, 0, 1)
-    assert (found.largest_mad, found.beta_range) == pytest.approx(statistics(x))
-    assert stats.norm.isf([found.mad_pvalue, found.beta_pvalue]) == pytest.approx(scores, rel=0.1)
+    estimated = dro.estimate_moments(x, 0, 1)
+    assert (estimated.largest_mad, estimated.beta_range) == pytest.approx(statistics(x))
+    assert stats.norm.isf([estimated.mad_pvalue, estimated.beta_pvalue]) == pytest.approx(
+        scores, rel=0.1
+    )
 
 
 @pytest.mark.filterwarnings("error")

@@ -18,8 +18,8 @@ def test_laws_lie_in_the_set(scale):
     mean, mad = np.array([[1.3, 2, 2, 7.1], [0.9, 0, 3.2, 1e-4]]) * scale
     laws = dro.hit_and_run(dro.MeanMAD(mean, mad, 0, 10 * scale), 3, points=20, rng=0)
     for law in laws:
-        found = np.array([moments(law, j) for j in range(4)])
-        np.testing.assert_allclose(found, np.column_stack([mean, mad]), rtol=1e-7)
+        observed = np.array([moments(law, j) for j in range(4)])
+        np.testing.assert_allclose(observed, np.column_stack([mean, mad]), rtol=1e-7)
         draws = law.sample(50, 0)
         assert draws.min() >= 0 and draws.max() <= 10 * scale
     assert not np.allclose(laws[0].marginal(0).weights, laws[1].marginal(0).weights)
@@ -44,11 +44,11 @@ def test_weights_are_uniform():
 
 
 def test_copula_keeps_the_marginals():
-    own = dro.MeanMAD(pd.Series({2: 1.0, 0: 6.0}), [0.5, 2], 0, 10)
-    for marginals in (own, dro.hit_and_run(own, points=10, rng=0)):
+    ambiguity = dro.MeanMAD(pd.Series({2: 1.0, 0: 6.0}), [0.5, 2], 0, 10)
+    for marginals in (ambiguity, dro.hit_and_run(ambiguity, points=10, rng=0)):
         draws = dro.gaussian_copula(marginals, 0.8).sample(40_000, 0)
         np.testing.assert_allclose(draws.mean()[[2, 0]], [1, 6], rtol=0.02)
-        np.testing.assert_allclose((draws - own.mean).abs().mean(), [0.5, 2], rtol=0.04)
+        np.testing.assert_allclose((draws - ambiguity.mean).abs().mean(), [0.5, 2], rtol=0.04)
         assert draws.corr().loc[2, 0] > 0.3
 
 
@@ -56,19 +56,19 @@ def test_copula_has_the_rank_correlation_of_the_normal_vector():
     names = ["c", "b", "a"]
     matrix = pd.DataFrame([[1, 0.6, -0.6], [0.6, 1, -1], [-0.6, -1, 1]], names, names)
     law = dro.gaussian_copula({"a": stats.expon(), "b": stats.t(3), "c": stats.uniform()}, matrix)
-    found = law.sample(20_000, 0).corr(method="spearman").loc[names, names]
-    np.testing.assert_allclose(found, 6 / np.pi * np.arcsin(matrix / 2), atol=0.02)
+    observed = law.sample(20_000, 0).corr(method="spearman").loc[names, names]
+    np.testing.assert_allclose(observed, 6 / np.pi * np.arcsin(matrix / 2), atol=0.02)
     assert dro.gaussian_copula(stats.norm(), matrix).sample(2).shape == (2, 3)
 
 
 def test_bad_input():
-    own = dro.MeanMAD([1, 1, 1], 0.5, 0, 2)
+    ambiguity = dro.MeanMAD([1, 1, 1], 0.5, 0, 2)
     for call, message in [
         (lambda: dro.hit_and_run(dro.MeanMAD(1, 0.5, 0)), "upper is inf"),
         (lambda: dro.hit_and_run(dro.Chebyshev(0, 1)), "must be a MeanMAD"),
-        (lambda: dro.hit_and_run(own, 10**6), "limit"),
-        (lambda: dro.gaussian_copula(own, -0.9), "correlation is not positive semidefinite"),
-        (lambda: dro.gaussian_copula(own, np.eye(2)), "3 x 3"),
+        (lambda: dro.hit_and_run(ambiguity, 10**6), "limit"),
+        (lambda: dro.gaussian_copula(ambiguity, -0.9), "correlation is not positive semidefinite"),
+        (lambda: dro.gaussian_copula(ambiguity, np.eye(2)), "3 x 3"),
     ]:
         with pytest.raises(dro.DROError, match=message):
             call()

@@ -46,9 +46,11 @@ def test_values_are_those_of_cvxpy(name):
     m = dro.Uncertain(dro.MeanMAD(-np.ones((2, 3)), 0.1, -2, 0))
     x = cp.Variable(3, value=[0.5, -1, 2])
     rows, matrices = RNG.uniform(0.5, 2, (5, 3)), RNG.uniform(0.5, 2, (5, 2, 3))
-    found = dro.simulate(EXPRESSIONS[name](z, m, x), {z: rows, m: matrices}).values
+    simulated = dro.simulate(EXPRESSIONS[name](z, m, x), {z: rows, m: matrices}).values
     pairs = zip(map(cp.Constant, rows), map(cp.Constant, matrices), strict=True)
-    np.testing.assert_allclose(found, [EXPRESSIONS[name](*p, x).value for p in pairs], atol=1e-10)
+    np.testing.assert_allclose(
+        simulated, [EXPRESSIONS[name](*p, x).value for p in pairs], atol=1e-10
+    )
 
 
 def newsvendor(scale=1.0):
@@ -132,8 +134,8 @@ def test_decision_rules_and_operators_inside():
     rule = dro.DecisionRule(2, z)
     cp.Problem(cp.Minimize(dro.sup_expectation(cp.sum(cp.abs(rule - 2 * z))))).solve(cp.HIGHS)
     rows = RNG.uniform(0, 4, (6, 2))
-    found = dro.simulate(rule - dro.sup_expectation(cp.abs(z[0] - 1)), rows).values
-    np.testing.assert_allclose(found, rule.at(rows) - 0.5)
+    simulated = dro.simulate(rule - dro.sup_expectation(cp.abs(z[0] - 1)), rows).values
+    np.testing.assert_allclose(simulated, rule.at(rows) - 0.5)
 
 
 def test_labels_are_aligned_and_come_back():

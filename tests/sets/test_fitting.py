@@ -14,12 +14,16 @@ WHOLE_LINE = {"lower": -np.inf, "upper": np.inf}
 
 
 def test_moments_and_labels():
-    own = dro.MeanMADBeta.from_samples(FRAME, 0, pd.Series({"<oil>": 7, "gold": 12}))
-    assert own.mean.to_dict() == {"gold": 4, "<oil>": 4}
-    assert [list(v) for v in (own.mad, own.beta, own.upper)] == [[3, 1], [0.25, 0.75], [12, 7]]
+    ambiguity = dro.MeanMADBeta.from_samples(FRAME, 0, pd.Series({"<oil>": 7, "gold": 12}))
+    assert ambiguity.mean.to_dict() == {"gold": 4, "<oil>": 4}
+    assert [list(v) for v in (ambiguity.mad, ambiguity.beta, ambiguity.upper)] == [
+        [3, 1],
+        [0.25, 0.75],
+        [12, 7],
+    ]
     for ddof in (0, 1):
-        found = dro.Chebyshev.from_samples(FRAME, ddof=ddof).cov
-        pd.testing.assert_frame_equal(found, FRAME.cov(ddof=ddof))
+        fitted_cov = dro.Chebyshev.from_samples(FRAME, ddof=ddof).cov
+        pd.testing.assert_frame_equal(fitted_cov, FRAME.cov(ddof=ddof))
     assert dro.Chebyshev.from_samples(FRAME, correlations=False).cov is None
     assert dro.MeanMAD.from_samples(FRAME["gold"], 0, 10).mean == 4
     assert dro.Chebyshev.from_samples(np.arange(60).reshape(10, 2, 3)).shape == (2, 3)
@@ -27,8 +31,8 @@ def test_moments_and_labels():
 
 def test_the_support_is_the_users_or_draws_a_warning():
     with pytest.warns(dro.DataWarning, match="understates.*Pass upper") as caught:
-        own = dro.MeanMAD.from_samples(FRAME, lower=0)
-    assert list(own.upper) == [10, 6] and caught[0].filename == __file__
+        ambiguity = dro.MeanMAD.from_samples(FRAME, lower=0)
+    assert list(ambiguity.upper) == [10, 6] and caught[0].filename == __file__
     with pytest.raises(dro.InvalidSetError, match="column 'gold' of data, row 3 is 10, but upper"):
         dro.Chebyshev.from_samples(FRAME, upper=8)
 
@@ -37,9 +41,9 @@ def test_the_support_is_the_users_or_draws_a_warning():
 def test_constant_and_two_valued_columns(scale):
     rows = np.column_stack([np.full(7, 0.1), [1000.1] * 2 + [1000.3] * 5]) * scale
     for kind in (dro.MeanMAD, dro.MeanMADBeta, dro.Chebyshev):
-        own = kind.from_samples(rows, rows.min(axis=0), rows.max(axis=0))
-        assert own.mean[0] == rows[0, 0]
-        assert dro.sup_value(dro.Uncertain(own)).value == pytest.approx(rows.max(axis=0))
+        ambiguity = kind.from_samples(rows, rows.min(axis=0), rows.max(axis=0))
+        assert ambiguity.mean[0] == rows[0, 0]
+        assert dro.sup_value(dro.Uncertain(ambiguity)).value == pytest.approx(rows.max(axis=0))
 
 
 @pytest.mark.parametrize(
@@ -112,16 +116,18 @@ def test_independence_is_doubted_only_with_cause():
     ],
 )
 def test_from_distribution(law, mad, beta):
-    own = dro.MeanMADBeta.from_distribution(law)
-    assert (own.mean, own.mad, own.beta) == pytest.approx((law.mean(), mad, beta), rel=1e-6)
-    assert (own.lower, own.upper) == law.support()
+    ambiguity = dro.MeanMADBeta.from_distribution(law)
+    assert (ambiguity.mean, ambiguity.mad, ambiguity.beta) == pytest.approx(
+        (law.mean(), mad, beta), rel=1e-6
+    )
+    assert (ambiguity.lower, ambiguity.upper) == law.support()
 
 
 def test_laws_of_vectors():
-    own = dro.Chebyshev.from_distribution({"a": stats.expon(), "b": stats.uniform(0, 12)})
-    assert own.cov is None and own.upper.to_dict() == {"a": np.inf, "b": 12}
-    own = dro.Chebyshev.from_distribution(stats.norm([1, 2], scale=[3, 4]), independent=True)
-    np.testing.assert_allclose(own.cov, [[9, 0], [0, 16]])
+    ambiguity = dro.Chebyshev.from_distribution({"a": stats.expon(), "b": stats.uniform(0, 12)})
+    assert ambiguity.cov is None and ambiguity.upper.to_dict() == {"a": np.inf, "b": 12}
+    ambiguity = dro.Chebyshev.from_distribution(stats.norm([1, 2], scale=[3, 4]), independent=True)
+    np.testing.assert_allclose(ambiguity.cov, [[9, 0], [0, 16]])
     shape = np.array([[2, 1], [1, 3]])
     for law, cov in [
         (stats.multivariate_normal([1, 2], shape), shape),
@@ -148,9 +154,15 @@ def test_coverage_of_the_mean_mad_set(law):
     rng, points = np.random.default_rng(0), law.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
     mad, covered = np.abs(points - law.mean()).mean(), 0
     for rows in law.rvs((200, 60, 2), random_state=rng):
-        own = dro.MeanMAD.from_samples(rows, **WHOLE_LINE, confidence=0.9)
-        inside = (own.mean_lower <= law.mean()) & (law.mean() <= own.mean_upper) & (mad <= own.mad)
-        covered += np.all(inside & (np.abs(points - own.center).mean(axis=0) <= own.mad))
+        ambiguity = dro.MeanMAD.from_samples(rows, **WHOLE_LINE, confidence=0.9)
+        inside = (
+            (ambiguity.mean_lower <= law.mean())
+            & (law.mean() <= ambiguity.mean_upper)
+            & (mad <= ambiguity.mad)
+        )
+        covered += np.all(
+            inside & (np.abs(points - ambiguity.center).mean(axis=0) <= ambiguity.mad)
+        )
     assert 0.9 <= covered / 200 < 1
 
 
@@ -158,18 +170,20 @@ def test_coverage_of_the_mean_mad_set(law):
 def test_coverage_of_the_delage_ye_set(law):
     mixing, covered = np.array([[1, 0.5], [0, 20]]), 0
     for rows in law.rvs((100, 80, 2), random_state=0):
-        own = dro.Chebyshev.from_samples(5 + rows @ mixing, confidence=0.8)
-        gap = 5 - own.mean
-        room = own.gamma2 * own.cov - mixing.T @ mixing - np.outer(gap, gap)
-        near = gap @ np.linalg.solve(own.cov, gap) <= own.gamma1
+        ambiguity = dro.Chebyshev.from_samples(5 + rows @ mixing, confidence=0.8)
+        gap = 5 - ambiguity.mean
+        room = ambiguity.gamma2 * ambiguity.cov - mixing.T @ mixing - np.outer(gap, gap)
+        near = gap @ np.linalg.solve(ambiguity.cov, gap) <= ambiguity.gamma1
         covered += near and np.linalg.eigvalsh(room)[0] >= 0
     assert 0.8 <= covered / 100 < 1
 
 
 def test_the_sets_shrink_with_more_data():
     rows = np.random.default_rng(0).uniform(size=(4000, 2))
-    own = dro.Chebyshev.from_samples(np.column_stack([rows, rows.sum(axis=1)]), confidence=0.8)
-    assert own.gamma1 < 0.003 and 1 < own.gamma2 < 1.1
+    ambiguity = dro.Chebyshev.from_samples(
+        np.column_stack([rows, rows.sum(axis=1)]), confidence=0.8
+    )
+    assert ambiguity.gamma1 < 0.003 and 1 < ambiguity.gamma2 < 1.1
     usual, sure = (
         dro.MeanMAD.from_samples(rows, 0, 1, confidence=0.95, guaranteed=g) for g in (False, True)
     )
@@ -180,8 +194,8 @@ def test_the_sets_shrink_with_more_data():
 def test_a_guarantee_covers_an_event_that_was_never_seen():
     with pytest.warns(dro.DataWarning, match="constant"):
         dro.MeanMAD.from_samples(np.zeros(50), 0, 1, confidence=0.95)
-    own = dro.MeanMAD.from_samples(np.zeros(50), 0, 1, confidence=0.95, guaranteed=True)
-    assert (1 - own.mean_upper) ** 50 <= 0.05 and own.mad >= 2 * own.mean_upper
+    ambiguity = dro.MeanMAD.from_samples(np.zeros(50), 0, 1, confidence=0.95, guaranteed=True)
+    assert (1 - ambiguity.mean_upper) ** 50 <= 0.05 and ambiguity.mad >= 2 * ambiguity.mean_upper
     for keywords in ({"confidence": 95}, {"confidence": 0.9, "guaranteed": True}):
         with pytest.raises(dro.DROError, match="confidence is 95|bounded support"):
             dro.MeanMAD.from_samples(FRAME, 0, np.inf, **keywords)

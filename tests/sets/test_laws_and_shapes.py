@@ -20,9 +20,9 @@ SKEWED = np.random.default_rng(0).exponential(1, 400)
     ],
 )
 def test_a_random_variable_is_read_as_its_frozen_law(variable, frozen):
-    found, expected = map(dro.MeanMADBeta.from_distribution, (variable, frozen))
+    fitted, expected = map(dro.MeanMADBeta.from_distribution, (variable, frozen))
     for name in ("mean", "mad", "beta", "lower", "upper"):
-        assert getattr(found, name) == pytest.approx(getattr(expected, name))
+        assert getattr(fitted, name) == pytest.approx(getattr(expected, name))
     assert dro.Chebyshev.from_distribution(variable).std == pytest.approx(frozen.std())
 
 
@@ -61,8 +61,8 @@ def test_confidence_gives_the_set_of_chebyshev():
     expected = dro.Chebyshev.from_samples(SKEWED, confidence=0.9)
     for kind in (dro.Unimodal, dro.Moments):
         with pytest.warns(dro.DataWarning, match="makes no use"):
-            found = kind.from_samples(SKEWED, confidence=0.9)
-        assert (found.gamma1, found.gamma2) == (expected.gamma1, expected.gamma2)
+            fitted = kind.from_samples(SKEWED, confidence=0.9)
+        assert (fitted.gamma1, fitted.gamma2) == (expected.gamma1, expected.gamma2)
     assert dro.Moments.from_samples(SKEWED, 2, lower=0, confidence=0.9).lower == 0
     with pytest.raises(dro.UnsupportedError, match="known mean"):
         dro.MeanDispersion.from_samples(SKEWED, cp.abs, confidence=0.9)

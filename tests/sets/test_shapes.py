@@ -10,19 +10,19 @@ import dro_toolkit as dro
 
 
 def test_defaults():
-    own = dro.Unimodal(np.ones((2, 3)), std=2)
-    assert (own.alpha, own.shape, own.cov) == (6, (2, 3), None)
-    assert np.array_equal(own.mode, own.mean)
+    ambiguity = dro.Unimodal(np.ones((2, 3)), std=2)
+    assert (ambiguity.alpha, ambiguity.shape, ambiguity.cov) == (6, (2, 3), None)
+    assert np.array_equal(ambiguity.mode, ambiguity.mean)
     assert dro.Monotone(0, 4).gamma == 1
 
 
 def test_labels_and_samples():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 2)), columns=["a", "b"])
-    own = dro.Monotone.from_samples(data, gamma=2, mode=pd.Series({"b": 0.1, "a": 0.0}))
-    assert own.mode.to_dict() == {"a": 0.0, "b": 0.1}
-    assert own.cov.to_numpy() == approx(data.cov(ddof=0).to_numpy())
-    law = dro.worst_case_distribution(dro.sup_expectation(dro.Uncertain(own)[0]))
-    assert law.sample(100_000, 0).cov().to_numpy() == approx(own.cov.to_numpy(), abs=0.03)
+    ambiguity = dro.Monotone.from_samples(data, gamma=2, mode=pd.Series({"b": 0.1, "a": 0.0}))
+    assert ambiguity.mode.to_dict() == {"a": 0.0, "b": 0.1}
+    assert ambiguity.cov.to_numpy() == approx(data.cov(ddof=0).to_numpy())
+    law = dro.worst_case_distribution(dro.sup_expectation(dro.Uncertain(ambiguity)[0]))
+    assert law.sample(100_000, 0).cov().to_numpy() == approx(ambiguity.cov.to_numpy(), abs=0.03)
 
 
 @pytest.mark.parametrize(

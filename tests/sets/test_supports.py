@@ -71,8 +71,8 @@ def test_matrix_shapes_keep_their_order_and_survive_a_pickle():
         dro.Ellipsoid(center, 1),
         dro.ConvexSet((2, 3), lambda z: cp.norm(z - center, "fro") <= 1),
     ):
-        found = ranges(pickle.loads(pickle.dumps(region)))
-        assert found == pytest.approx(np.array([center - 1, center + 1]), abs=1e-6)
+        ends = ranges(pickle.loads(pickle.dumps(region)))
+        assert ends == pytest.approx(np.array([center - 1, center + 1]), abs=1e-6)
 
 
 @pytest.mark.parametrize(

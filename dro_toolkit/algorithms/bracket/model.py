@@ -13,6 +13,7 @@ from dro_toolkit.algorithms.substitution import outermost, substituted
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, operators_in
+from dro_toolkit.atoms.sides import monotonicity
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 
@@ -70,6 +71,8 @@ class Model:
         ]
 
     def _with(self, suprema: Sequence[cp.Expression], roots: Sequence[Any]) -> list[Any]:
+        """Copies of ``roots`` with these expressions for the suprema of the safe atoms."""
+
         def replacement(atom: Operator) -> cp.Expression:
             if id(atom.plan) not in self._place:
                 return atom
@@ -79,7 +82,10 @@ class Model:
         return [substituted(root, replacement) for root in roots]
 
     def _require_monotone(self) -> None:
-        """The DCP rules do not ensure it for an atom whose counterpart is affine or constant."""
+        """Refuse a model that a higher supremum can make easier.
+
+        The DCP rules do not rule that out for an atom whose counterpart is affine or constant.
+        """
         marks = [cp.Variable(atom.shape, nonneg=_is_nonneg(atom)) for atom in self.atoms]
         cost, *constraints = self._with(marks, [self.cost, *self._guarded])
         stack = [(cost, 1)]
@@ -99,13 +105,7 @@ class Model:
                 )
             if (id(node), sign) not in seen and not isinstance(node, Operator | cp.Problem):
                 seen.add((id(node), sign))
-                stack += [(arg, sign * _slope(node, k)) for k, arg in enumerate(node.args)]
-
-
-def _slope(node: Any, k: int) -> int:
-    if not hasattr(node, "is_incr"):
-        return 0
-    return 1 if node.is_incr(k) else -1 if node.is_decr(k) else 0
+                stack += [(arg, sign * monotonicity(node, k)) for k, arg in enumerate(node.args)]
 
 
 def _is_nonneg(atom: Operator) -> bool:

@@ -24,11 +24,14 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError, TooLargeError
 
 _WHAT = "the other side of a bracket"
-_ROUNDING = 1e-9
+_CLOSED_GAP = 1e-9
+"""An absolute gap this small counts as closed once no bound rises."""
 _FURTHEST = 1e7
 """An unbounded relaxation is followed up to this multiple of the safe optimum."""
 _CROSSING = 1e-5
 """The two sides may cross by this share before the solves are taken to have failed."""
+_SAME_SUPREMUM = 1e-11
+"""A supremum within this share of the one that the relaxation assumed is equal to it."""
 
 
 def bracket(
@@ -104,7 +107,7 @@ class _Search:
                 return "infeasible" if self.upper > 0 else "unbounded"
             if relative_gap(self.lower, self.upper) <= tolerance:
                 return "converged"
-            if self.upper - self.lower <= _ROUNDING and not risen:
+            if self.upper - self.lower <= _CLOSED_GAP and not risen:
                 return "converged"
             if self.clock.remaining == 0:
                 return "time limit"
@@ -199,7 +202,7 @@ class _Search:
             self.anchor = _Anchor(self.best, cost, self.model.excess_with(suprema))
         else:
             for known, low in zip(suprema, assumed, strict=True):
-                same = np.abs(known - low) <= 1e-11 * np.abs(low)
+                same = np.abs(known - low) <= _SAME_SUPREMUM * np.abs(low)
                 known[same] = low[same]
             excess = self.model.excess_with(suprema)
             broken = ~(excess <= np.maximum(self.model.excess_with(assumed), 0))

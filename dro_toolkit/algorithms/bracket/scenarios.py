@@ -19,8 +19,10 @@ from dro_toolkit.rules.support.points import numbers
 
 _ROUNDS = 10
 """About how many rounds there will be."""
-_KNOWN_GAIN, _FOUND_GAIN = 1e-7, 1e-6
+_EXACT_GAIN, _SEARCHED_GAIN = 1e-7, 1e-6
 """A scenario is added if it gains this share of the row's rise over the center of the set."""
+_NO_GAIN = 1e-13
+"""A gain below this share of the row's value is rounding error."""
 
 
 class Scenarios(InnerApproximation):
@@ -37,7 +39,7 @@ class Scenarios(InnerApproximation):
         touches = task.form.touches
         self._finder = Finder(task.space, rng, repeats=_ROUNDS * task.size)
         self._coordinates = np.split(touches.indices, touches.indptr[1:-1])
-        self._points = [self._finder.center[None, own] for own in self._coordinates]
+        self._points = [self._finder.center[None, touched] for touched in self._coordinates]
         self._true = np.full(task.size, np.inf)
 
     @classmethod
@@ -68,15 +70,16 @@ class Scenarios(InnerApproximation):
         return self._true
 
     def _refine_row(self, row: int, clock: Clock, thorough: bool) -> bool:
-        own, frozen = self._coordinates[row], self.task.form.take(np.array([row])).frozen()
-        held = numbers(frozen, own, self._points[row])[:, 0]
+        touched, frozen = self._coordinates[row], self.task.form.take(np.array([row])).frozen()
+        held = numbers(frozen, touched, self._points[row])[:, 0]
         if not np.isfinite(held).all():  # The solver left the decision just outside the domain.
             return False
-        found = self._finder.find(self.task.form, row, clock, thorough)
-        best = min(found.values[0], np.finfo(float).max)
-        least = (_KNOWN_GAIN if found.exact else _FOUND_GAIN) * (best - held[0]) + 1e-13 * abs(best)
-        gains = found.values > held.max() + least
-        self._points[row] = np.vstack([self._points[row], found.points[gains][:, own]])
-        if found.exact:
-            self._true[row] = found.values[0] if gains.any() else held.max()
+        worst = self._finder.find(self.task.form, row, clock, thorough)
+        best = min(worst.values[0], np.finfo(float).max)
+        share = _EXACT_GAIN if worst.exact else _SEARCHED_GAIN
+        least = share * (best - held[0]) + _NO_GAIN * abs(best)
+        gains = worst.values > held.max() + least
+        self._points[row] = np.vstack([self._points[row], worst.points[gains][:, touched]])
+        if worst.exact:
+            self._true[row] = worst.values[0] if gains.any() else held.max()
         return bool(gains.any())

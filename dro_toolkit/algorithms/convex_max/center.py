@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.cones import Cones, ConicForm, Kind
+from dro_toolkit.tolerances import RANK
 
 MAX_COLUMNS = 2_000
 MAX_ENTRIES = 10_000_000
@@ -22,6 +23,12 @@ MAX_ENTRIES = 10_000_000
 
 Barrier = Callable[[Floats, Floats], tuple[Floats, Floats]]
 """Maps a slack ``s`` and a matrix ``B`` to the gradient and Hessian of ``F(s + B w)`` at 0."""
+_TIGHT = 1e-8
+"""An inequality is tight if its slack is below this share of its terms."""
+_CENTRED = 1e-7
+"""Newton's method stops at this decrement."""
+_FLAT_AXIS = 1e-12
+"""An axis of the ellipsoid below this share of the longest is dropped."""
 
 
 class _NotInterior(Exception):
@@ -54,7 +61,7 @@ def analytic_center(form: ConicForm, clock: Clock) -> CenteredEllipsoid | None:
     zero, linear = (np.flatnonzero(form.cones.rows_of(k)) for k in (Kind.ZERO, Kind.NONNEG))
     linear = linear[np.isfinite(slack[linear]) & matrix[linear].any(axis=1)]
     # An inequality that is tight at an inner point is an equality in disguise.
-    tight = slack[linear] <= 1e-8 * (np.abs(matrix[linear]) @ np.abs(point) + 1)
+    tight = slack[linear] <= _TIGHT * (np.abs(matrix[linear]) @ np.abs(point) + 1)
     equalities = matrix[np.r_[zero, linear[tight]]]
     basis = la.null_space(equalities) if len(equalities) else np.eye(columns)
     moves = -matrix @ basis
@@ -64,12 +71,12 @@ def analytic_center(form: ConicForm, clock: Clock) -> CenteredEllipsoid | None:
             clock.check()
             slack = form.offset - matrix @ point
             gradient, hessian = np.zeros(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
-            for own, barrier in cones:
-                first, second = barrier(slack[own], moves[own])
+            for cone_rows, barrier in cones:
+                first, second = barrier(slack[cone_rows], moves[cone_rows])
                 gradient, hessian = gradient + first, hessian + second
             root = _inverse_root(hessian)
             decrement = la.norm(root.T @ gradient)
-            if decrement < 1e-7:
+            if decrement < _CENTRED:
                 break
             point = point - basis @ (root @ (root.T @ gradient)) / (1 + decrement)
     except (_NotInterior, la.LinAlgError, ValueError):
@@ -78,7 +85,7 @@ def analytic_center(form: ConicForm, clock: Clock) -> CenteredEllipsoid | None:
     if not lengths.any():
         return None
     count = np.count_nonzero(~tight) + form.cones.sizes[form.cones.kinds > Kind.NONNEG].sum()
-    axes = (left * lengths)[:, lengths > 1e-12 * lengths.max()]
+    axes = (left * lengths)[:, lengths > _FLAT_AXIS * lengths.max()]
     return CenteredEllipsoid(point[form.columns], axes, count + 2 * np.sqrt(count))
 
 
@@ -87,7 +94,7 @@ def _inverse_root(hessian: Floats) -> Floats:
     scale = np.sqrt(np.diag(hessian))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = la.eigh(hessian / np.outer(scale, scale))
-    seen = values > 1e-13
+    seen = values > RANK
     return vectors[:, seen] / np.sqrt(values[seen]) / scale[:, None]
 
 

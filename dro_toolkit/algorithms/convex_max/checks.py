@@ -37,12 +37,12 @@ def convex_scalar(expr: Any) -> cp.Expression:
                 "expr is concave, not convex. CVXPY finds its global maximum directly: solve "
                 "cp.Problem(cp.Maximize(expr), constraints)."
             )
-        part = next(node for node in _parts(expr) if not node.is_dcp())
+        culprit = next(node for node in _subexpressions(expr) if not node.is_dcp())
         raise UnsupportedError(
-            f"expr must be convex by CVXPY's DCP rules, but its part {_short(part)} is neither "
+            f"expr must be convex by CVXPY's DCP rules, but its part {_short(culprit)} is neither "
             "convex nor concave by them. Rewrite that part with convex atoms."
         )
-    for node in _parts(expr):
+    for node in _subexpressions(expr):
         if atom_kind(node) is AtomKind.INDICATOR:
             raise UnsupportedError(
                 "expr contains an indicator, which is infinite where its constraints fail. "
@@ -151,15 +151,15 @@ def _check_leaves(name: str, node: Any, infinite_allowed: bool) -> None:
             )
         numbers = leaf.value.data if sp.issparse(leaf.value) else leaf.value
         if np.isnan(numbers).any() or (np.isinf(numbers).any() and not infinite_allowed):
-            found = "NaN" if np.isnan(numbers).any() else "an infinite number"
-            raise InvalidArgumentError(f"{name} has {found} in its data; use finite numbers.")
+            fault = "NaN" if np.isnan(numbers).any() else "an infinite number"
+            raise InvalidArgumentError(f"{name} has {fault} in its data; use finite numbers.")
 
 
-def _parts(node: Any) -> Iterator[Any]:
+def _subexpressions(node: Any) -> Iterator[Any]:
     """Every subexpression, the inner ones first."""
     for arg in node.args:
         if isinstance(arg, cp.Expression):
-            yield from _parts(arg)
+            yield from _subexpressions(arg)
     yield node
 
 

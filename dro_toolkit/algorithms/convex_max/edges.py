@@ -10,6 +10,10 @@ from dro_toolkit.algorithms.convex_max.region import Region
 from dro_toolkit.arrays import Floats
 
 Function = Callable[[Floats], float]
+_APPROACH = (1e-6, 1e-5, 1e-4)
+"""The shares of the way to the middle of the set at which a suspected pole is probed."""
+_NO_RISE = 1e-12
+"""A rise below this share of the value is rounding error."""
 
 
 def value_inside(function: Function, region: Region, point: Floats) -> tuple[Floats, float]:
@@ -30,7 +34,5 @@ def is_pole(function: Function, region: Region, point: Floats) -> bool:
 
     Towards a finite value, each tenfold approach gains less than the one before.
     """
-    near, middle, far = (
-        function(point + share * (region.anchor - point)) for share in (1e-6, 1e-5, 1e-4)
-    )
-    return near - middle > 0.98 * (middle - far) > 1e-12 * (1 + abs(far))
+    near, middle, far = (function(point + share * (region.anchor - point)) for share in _APPROACH)
+    return near - middle > 0.98 * (middle - far) > _NO_RISE * (1 + abs(far))

@@ -93,12 +93,12 @@ def maximize_convex(
             partial(_evaluate, expr, region), region, outcome.candidates[0].point
         ):
             raise _infinite()
-        found = [_settle(expr, region, c, outcome.timed_out) for c in outcome.candidates]
+        maxima = [_settle(expr, region, c, outcome.timed_out) for c in outcome.candidates]
     except BaseException:
         for variable, value in zip(everything, before, strict=True):
             store_value(variable, value)
         raise
-    best, *others = sorted(found, key=lambda maximum: -maximum.value)
+    best, *others = sorted(maxima, key=lambda maximum: -maximum.value)
     for variable, value in best.point.items():
         store_value(variable, value.copy())
     best, *others = (

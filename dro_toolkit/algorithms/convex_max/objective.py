@@ -18,6 +18,8 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.cones import conic_form, stack
 
 _DENSE_UP_TO = 20_000
+_AGAINST_OVERFLOW = 1e-150
+"""The factor on a subgradient that would overflow at full size."""
 
 
 class Objective:
@@ -61,20 +63,24 @@ class Objective:
     def direction(self, x: Floats) -> Floats | None:
         """A positive multiple of a subgradient, which stays finite where the value only just is."""
         slope = self._subgradient(x, 1.0)
-        return self._subgradient(x, 1e-150) if slope is None else slope
+        return self._subgradient(x, _AGAINST_OVERFLOW) if slope is None else slope
 
     def _subgradient(self, x: Floats, scale: float) -> Floats | None:
+        """``scale`` times a subgradient, by the chain rule from the result back to ``x``."""
         with np.errstate(all="ignore"):
             value, inputs = self._forward(x)
             if value == np.inf:
                 return None
             weights = self._maps[-1][1] @ np.array([scale])
             for k in reversed(range(len(self._steps))):
-                if (own := weights[self._outputs[k]]).any():
-                    weights = weights + self._maps[k][1] @ self._steps[k].slope(inputs[k], own)
+                if (of_output := weights[self._outputs[k]]).any():
+                    weights = weights + self._maps[k][1] @ self._steps[k].slope(
+                        inputs[k], of_output
+                    )
         return weights[: self.size] if np.isfinite(weights).all() else None
 
     def _forward(self, x: Floats) -> tuple[float, list[Floats]]:
+        """The value, and the input of each step."""
         state = np.zeros(self._length)
         state[: self.size] = x[: self.size]
         inputs = []

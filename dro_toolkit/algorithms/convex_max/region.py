@@ -21,6 +21,10 @@ from dro_toolkit.errors import InvalidSetError, SolveError
 _WHAT = "a linear step of maximize_convex"
 _LANDMARK_PAIRS = 3
 _HIGHS_FEASIBLE = 2
+_WHOLE = 1e-9
+"""A bound this close to an integer is that integer."""
+_MIP_GAP = 1e-7
+"""The relative gap at which a mixed-integer step stops."""
 
 
 class Region:
@@ -47,8 +51,8 @@ class Region:
         constraints = [_fix_parameters(constraint) for constraint in constraints]
         self._direction = cp.Parameter(self.size)
         self._problem = cp.Problem(cp.Maximize(self._direction @ stack(variables)), constraints)
-        own = {id(v) for v in variables}
-        others = [v for v in self._problem.variables() if id(v) not in own]
+        listed = {id(v) for v in variables}
+        others = [v for v in self._problem.variables() if id(v) not in listed]
         self.all_variables = [*variables, *others]
         self._whole = np.concatenate(
             [marked(v, "integer") | marked(v, "boolean") for v in self.all_variables]
@@ -125,8 +129,8 @@ class Region:
         bounds = self.relaxation.box()
         if bounds is None:
             return None
-        lower = np.where(self._whole, np.ceil(bounds[0] - 1e-9) + 0.0, bounds[0])
-        upper = np.where(self._whole, np.floor(bounds[1] + 1e-9), bounds[1])
+        lower = np.where(self._whole, np.ceil(bounds[0] - _WHOLE) + 0.0, bounds[0])
+        upper = np.where(self._whole, np.floor(bounds[1] + _WHOLE), bounds[1])
         return (lower, upper) if np.all(lower <= upper) else None
 
     def _find_feasible_point(self) -> Floats:
@@ -169,7 +173,7 @@ class Region:
         """
         seconds = max(share * self.clock.remaining, 0.2)
         try:
-            solve(self._problem, _WHAT, cp.HIGHS, time_limit=seconds, mip_rel_gap=1e-7)
+            solve(self._problem, _WHAT, cp.HIGHS, time_limit=seconds, mip_rel_gap=_MIP_GAP)
         except SolveError:
             if self._problem.status == cp.USER_LIMIT and self._holds_a_point():
                 self.cut_short = True

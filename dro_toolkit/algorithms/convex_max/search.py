@@ -22,6 +22,16 @@ _ROUGH, _FINE = 1e-4, 1e-9
 """A climb stops when a step gains less than this share of the rise over one fixed point."""
 _SAME_POINT = 1e-2
 """On a curved set, points closer than this share of its width count as one."""
+_SAME_ON_CURVE = 1e-7
+"""On a curved set, points also count as one within this share of their size: solver noise."""
+_SAME_VERTEX = 1e-9
+"""On a polyhedron, points closer than this share of its width and their size count as one."""
+_NEAR_PROBE = 1e-3
+"""A probe goes this share of the way to the middle, or of the size of an unbounded point."""
+_FAR_PROBE = 2e-2
+"""A probe goes this share of the way to each landmark."""
+_NO_GAIN = 1e-15
+"""A gain below this share of the value is rounding error."""
 
 
 @dataclass(eq=False)
@@ -133,9 +143,11 @@ class _Climber:
         at_hand = np.array(self._region.points_at_hand)[:, : self._region.size]
         spread = np.ptp([*points, *at_hand], axis=0)
         if self._region.curved:
-            near = _SAME_POINT * spread + 1e-7 * (spread.max() + np.abs(points).max(axis=0))
+            near = _SAME_POINT * spread + _SAME_ON_CURVE * (
+                spread.max() + np.abs(points).max(axis=0)
+            )
         else:
-            near = 1e-9 * (spread + np.abs(points).max(axis=0))
+            near = _SAME_VERTEX * (spread + np.abs(points).max(axis=0))
         distinct: list[Candidate] = []
         left = np.ones(len(ranked), dtype=bool)
         while left.any() and len(distinct) < keep:
@@ -199,10 +211,10 @@ class _Climber:
 
     def _probe(self, candidate: Candidate) -> bool:
         here = candidate.point
-        nearby = [here + 1e-3 * (self._region.anchor - here)]
-        nearby += [here + 2e-2 * (mark - here) for mark in self._region.landmarks[1:]]
+        nearby = [here + _NEAR_PROBE * (self._region.anchor - here)]
+        nearby += [here + _FAR_PROBE * (mark - here) for mark in self._region.landmarks[1:]]
         if not self._region.bounded:
-            size = 1e-3 * (1 + np.abs(here))
+            size = _NEAR_PROBE * (1 + np.abs(here))
             nearby += [here + size, here - size]
         return any(self._move(candidate, self._starts.at(point), _FINE) for point in nearby)
 
@@ -222,7 +234,7 @@ class _Climber:
         if not value > before or value == np.inf:
             return value > before
         height = abs(value - self._level) if self._level < np.inf else abs(value)
-        return value - before > tolerance * height + 1e-15 * abs(value)
+        return value - before > tolerance * height + _NO_GAIN * abs(value)
 
     def _evaluate(self, point: Floats) -> tuple[Floats, float]:
         return value_inside(self._objective.value, self._region, point)

@@ -17,11 +17,15 @@ from scipy.special import expit, softmax
 from dro_toolkit._cvxpy import AtomKind, inherited_kinds
 from dro_toolkit.algorithms.variables import dense
 from dro_toolkit.arrays import Floats
+from dro_toolkit.tolerances import TINY
 
 Formula = Callable[[Any, list[Any], Floats], list[Any]]
 """Maps an atom, its arguments' values and the weights of its entries to a slope per argument."""
 
 _STEP = 1e-6
+"""The step of a difference quotient, as a share of the entry's size."""
+_LEAST_SIZE = 1e-2
+"""That size includes this share of the largest entry, so that an entry of 0 has a step."""
 
 
 def formula_for(atom: cp.Expression) -> Formula | None:
@@ -52,7 +56,7 @@ def differences(function: Callable[[Floats], float], point: Floats) -> Floats:
     here = function(point)
     for i in range(point.size):
         step = np.zeros(point.size)
-        step[i] = _STEP * (abs(point[i]) + 1e-2 * (np.abs(point).max() or 1.0))
+        step[i] = _STEP * (abs(point[i]) + _LEAST_SIZE * (np.abs(point).max() or 1.0))
         sides = np.array([function(point + step) - here, here - function(point - step)])
         finite = sides[np.isfinite(sides)]
         slope[i] = finite.mean() / step[i] if finite.size else np.nan
@@ -84,7 +88,7 @@ def _power(atom: Any, x: Floats) -> Floats:
 
 def _pnorm(atom: Any, x: Floats) -> Floats:
     p = float(atom.p)
-    unit = np.abs(x) / np.maximum(np.max(np.abs(x), axis=atom.axis, keepdims=True), 1e-300)
+    unit = np.abs(x) / np.maximum(np.max(np.abs(x), axis=atom.axis, keepdims=True), TINY)
     norm = np.sum(unit**p, axis=atom.axis, keepdims=True) ** (1 / p)
     return np.sign(x) * (unit / np.where(norm > 0, norm, 1.0)) ** (p - 1)
 

@@ -19,6 +19,10 @@ from dro_toolkit.bounds.trust_region import maximize_on_ball
 FAMILIES = ("center", "random", "box")
 
 Directions = Iterator[Floats | None]
+_RETREAT = (1 - 1e-9, 1 - 1e-6, 1 - 1e-3, *0.5 ** np.arange(1, 20))
+"""Where a point has no subgradient, these shares of the way to it from the middle are tried."""
+_SAME_MINIMIZER = 1e-6
+"""Minimisers closer than this share of the set's width count as one."""
 
 
 class Starts:
@@ -37,7 +41,7 @@ class Starts:
         if direction is not None:
             return direction
         anchor = self._region.anchor[: self._region.size]
-        for share in (1 - 1e-9, 1 - 1e-6, 1 - 1e-3, *0.5 ** np.arange(1, 20)):
+        for share in _RETREAT:
             direction = self._objective.direction(anchor + share * (point - anchor))
             if direction is not None:
                 break
@@ -97,7 +101,9 @@ class Starts:
         if inside is None:
             inside = region.anchor[: region.size]
         overall = region.relaxation.minimizer(expr, False, region.clock)
-        if overall is None or np.allclose(overall, inside, atol=1e-6 * np.ptp(region.landmarks)):
+        if overall is None or np.allclose(
+            overall, inside, atol=_SAME_MINIMIZER * np.ptp(region.landmarks)
+        ):
             return [inside]
         return [inside, overall]
 

@@ -12,9 +12,8 @@ from dro_toolkit._cvxpy import AffAtom, Atom, AtomKind, Inequality, atom_kind, s
 from dro_toolkit.algorithms.convex_max import slopes
 from dro_toolkit.algorithms.variables import dense, split
 from dro_toolkit.arrays import Floats
+from dro_toolkit.tolerances import SOLVER_NOISE
 
-_ROUNDING = 1e-7
-"""How far below 0 a solver may leave an argument that must be nonnegative."""
 _INSIDE = 1e-14
 """Slopes are taken this far inside the domain, at whose edge they may be infinite."""
 _WITH_INNER_MODEL = (AtomKind.PERSPECTIVE, AtomKind.SUPPORT_FUNCTION)
@@ -56,7 +55,7 @@ class AtomStep:
         # CVXPY reads power(g, 3) with a convex g as power(pos(g), 3), which has no floor.
         refused = nonneg & np.array([arg.is_concave() for arg in self.inputs])
         self._nonneg = np.repeat(nonneg, np.diff(self._ends))
-        self._floor = np.repeat(np.where(refused, -_ROUNDING, -np.inf), np.diff(self._ends))
+        self._floor = np.repeat(np.where(refused, -SOLVER_NOISE, -np.inf), np.diff(self._ends))
 
     def value(self, flat: Floats) -> Floats:
         """The entries of the atom; NaN outside its domain."""
@@ -75,10 +74,10 @@ class AtomStep:
             return np.concatenate([np.ravel(each[i]) for i in self._free])
         for i, stand_in in zip(self._free, self._stand_ins, strict=True):
             store_value(stand_in, args[i])
-        found = slopes.cvxpy_slopes(self._atom, self._stand_ins, shaped)
-        if found is None:
+        gradients = slopes.cvxpy_slopes(self._atom, self._stand_ins, shaped)
+        if gradients is None:
             return slopes.differences(lambda at: float(weights @ self.value(at)), flat)
-        return np.concatenate([slope.ravel() for slope in found])
+        return np.concatenate([slope.ravel() for slope in gradients])
 
     def _arguments(self, flat: Floats, least: float) -> list[Any]:
         flat = np.where(self._nonneg, np.maximum(flat, least), flat)

@@ -22,11 +22,12 @@ from dro_toolkit.rules.support.corners import Corners
 from dro_toolkit.rules.support.points import numbers
 
 _FEW = 512
+"""The most vertices that are listed and kept for one set of coordinates."""
 _KEPT = 3
 """How many local maxima one search returns."""
 
 
-class Found(NamedTuple):
+class WorstPoints(NamedTuple):
     """Points of the support, one a row and the worst first, with the row's value at each."""
 
     points: Floats
@@ -51,14 +52,14 @@ class Finder:
         self._vertices: dict[bytes, Floats | None] = {}
         self._too_hard: set[int] = set()
 
-    def find(self, form: Form, index: int, clock: Clock, thorough: bool) -> Found:
+    def find(self, form: Form, index: int, clock: Clock, thorough: bool) -> WorstPoints:
         """Search row ``index`` at the present values of the variables and parameters."""
         row = without_constant_entries(form.take(np.array([index])).frozen())
         if (vertices := self._few_vertices(row)) is not None:
             touched = row.touches.indices
             values = np.nan_to_num(numbers(row, touched, vertices)[:, 0], nan=np.inf, posinf=np.inf)
             best = np.argsort(-values, kind="stable")[:_KEPT]
-            return Found(self._filled(touched, vertices[best]), values[best], exact=True)
+            return WorstPoints(self._filled(touched, vertices[best]), values[best], exact=True)
         unbounded = False
         if index not in self._too_hard:
             try:
@@ -91,7 +92,7 @@ class Finder:
     def _searched(self, row: Form, index: int, clock: Clock, thorough: bool) -> list[Floats]:
         """The local maxima of the convex part, and the maximum of the concave part, if any."""
         region = self._region(tied(self.space, row.touches.indices), thorough)
-        region.clock, convex, found = Clock(), row, []
+        region.clock, convex, maximisers = Clock(), row, []
         if not row.convex.all():
             summands, owner = row.summands()
             convex, concave = (
@@ -99,8 +100,8 @@ class Finder:
                 for chosen in (summands.convex, summands.concave)
             )
             with suppress(UnsupportedError, UnboundedError, SolveError):
-                found.append(self._exact(concave.frozen())[None, :])
-            found.append(self._filled(region.coordinates, region.scenarios(region.landmarks)))
+                maximisers.append(self._exact(concave.frozen())[None, :])
+            maximisers.append(self._filled(region.coordinates, region.scenarios(region.landmarks)))
         if convex.dimension.any():
             key = (index, region.coordinates.tobytes())
             outcome = search(
@@ -114,8 +115,8 @@ class Finder:
                 clock=clock,
             )
             self._last[key] = [candidate.point for candidate in outcome.candidates]
-            found.append(self._filled(region.coordinates, region.scenarios(self._last[key])))
-        return found
+            maximisers.append(self._filled(region.coordinates, region.scenarios(self._last[key])))
+        return maximisers
 
     def _region(self, coordinates: Ints, thorough: bool) -> SupportRegion:
         far = thorough and bool(np.isinf(self.space.upper - self.space.lower)[coordinates].any())
@@ -125,14 +126,15 @@ class Finder:
         return self._regions[key]
 
     def _filled(self, coordinates: Ints, values: Floats) -> Floats:
+        """Whole points, one a row: ``values`` at the ``coordinates``, and the center elsewhere."""
         points = np.tile(self.center, (len(values), 1))
         points[:, coordinates] = values
         return np.clip(points, self.space.lower, self.space.upper)
 
-    def _ranked(self, row: Form, points: Floats) -> Found:
+    def _ranked(self, row: Form, points: Floats) -> WorstPoints:
         touched = row.touches.indices
         values = numbers(row, touched, points[:, touched])[:, 0]
         # Outside its domain a convex function is inf, and any other is of no use.
         values[np.isnan(values)] = np.inf if row.convex.all() else -np.inf
         order = np.argsort(-values, kind="stable")
-        return Found(points[order], values[order])
+        return WorstPoints(points[order], values[order])

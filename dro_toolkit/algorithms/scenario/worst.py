@@ -55,10 +55,12 @@ class Scenario:
     def __getitem__(self, z: Any) -> Any:
         """The value of one of the `Uncertain` arrays, with its shape and labels."""
         first = 0
-        for own in self._uncertains:
-            if own is z:
-                return layout_of(own.set).wrap(self._flat[first : first + own.size].copy())
-            first += own.size
+        for uncertain in self._uncertains:
+            if uncertain is z:
+                return layout_of(uncertain.set).wrap(
+                    self._flat[first : first + uncertain.size].copy()
+                )
+            first += uncertain.size
         raise InvalidArgumentError("Index a scenario with one of its Uncertain arrays.")
 
     def __repr__(self) -> str:
@@ -94,14 +96,14 @@ def worst_scenario(
         raise InvalidArgumentError(f"index is {index!r}, which picks no entry of the atom.")
     finder = Finder(task.space, rng, repeats=len(rows))
     results = [finder.find(task.form, int(row), clock, thorough=True) for row in rows]
-    if any(found.unbounded for found in results):
+    if any(worst.unbounded for worst in results):
         raise UnboundedError(f"{request.name} is infinite here: {unbounded(task.space)}")
-    best = int(np.argmax([found.values[0] for found in results]))
+    best = int(np.argmax([worst.values[0] for worst in results]))
     return Scenario(
         results[best].points[0],
         request.uncertains,
         request.sense * float(results[best].values[0]),
-        all(found.exact for found in results),
+        all(worst.exact for worst in results),
         tuple(int(i) for i in np.unravel_index(rows[best], operator.shape)),
     )
 

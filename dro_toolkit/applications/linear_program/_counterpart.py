@@ -15,6 +15,7 @@ from dro_toolkit.applications.linear_program._uncertainty import Uncertainty
 from dro_toolkit.applications.linear_program._violation import worst_violation
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.explain import explain
+from dro_toolkit.units.rows import largest_by_row
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,20 +93,19 @@ def compile_counterpart(data: Data, uncertainty: Uncertainty, scaling: Scaling) 
     worst = worst_violation(shortfall @ y, radius, side, mad)
 
     owner = np.unique(uncertainty.row, return_inverse=True)[1]
-    weight, unit = uncertainty.weight / of_side, np.zeros(owner.max() + 1)
-    np.maximum.at(unit, owner, weight)
+    weight = uncertainty.weight / of_side
+    unit = largest_by_row(owner, weight, owner.max() + 1)
     by_row = sp.csr_array((weight / unit[owner], (owner, np.arange(len(owner)))))
     v = cp.Variable(len(unit))
     constraints.append(by_row @ worst <= v)
-    return Counterpart(
-        *_matrices(cp.hstack([x, v]), constraints, x.size), unit, explain(worst).exact
-    )
+    return _compiled(x, v, constraints, unit, explain(worst).exact)
 
 
-def _matrices(
-    leading: cp.Expression, constraints: list[Any], skipped: int
-) -> tuple[Any, Floats, Floats, Floats, Floats]:
-    """The matrix with the ``leading`` variables first, its row bounds, and the column bounds."""
+def _compiled(
+    x: cp.Variable, v: cp.Variable, constraints: list[cp.Constraint], unit: Floats, exact: bool
+) -> Counterpart:
+    """The constraints as a matrix whose first columns are those of ``x`` and ``v``."""
+    leading = cp.hstack([x, v])
     # The costs only tell which column CVXPY gave to each variable.
     tags = cp.Minimize(np.arange(1, leading.size + 1) @ leading)
     program = ConeProgram(cp.Problem(tags, constraints), cp.HIGHS)
@@ -113,5 +113,5 @@ def _matrices(
     matrix, row_upper = sp.csr_array(program.A)[:, order], program.b
     matrix.eliminate_zeros()
     row_lower = np.where(np.arange(len(row_upper)) < program.zero, row_upper, -np.inf)
-    lower, upper = program.lower[order][skipped:], program.upper[order][skipped:]
-    return matrix, row_lower, row_upper, lower, upper
+    lower, upper = program.lower[order][x.size :], program.upper[order][x.size :]
+    return Counterpart(matrix, row_lower, row_upper, lower, upper, unit, exact)

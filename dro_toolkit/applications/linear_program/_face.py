@@ -12,6 +12,7 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Ints
 
 _ZERO_DUAL = 1e-9
+"""A row or column with a smaller dual value is free to move among the optima."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,9 @@ from dro_toolkit.extras import optional
 if TYPE_CHECKING:
     from dro_toolkit.applications.linear_program._model import ViolationModel
 
+_CANCELLED = 1e-10
+"""An optimum below this share of the size of its terms is 0."""
+
 
 class ViolationFrontier(Displayed):
     """Efficient solutions, from the nominal optimum to the most robust solution there is.
@@ -93,8 +96,8 @@ class ViolationFrontier(Displayed):
 
     def to_frame(self) -> Any:
         """A DataFrame with a row for each point, and its changes from the nominal optimum."""
-        frame = optional("pandas", "data", "A table").DataFrame(self._columns())
-        return frame.rename_axis("point")
+        table = optional("pandas", "data", "A table").DataFrame(self._columns())
+        return table.rename_axis("point")
 
     def plot(self, ax: Any = None, *, beta: Any = None, label: str = "worst case") -> Any:
         """Draw the frontier, and with ``beta`` its best case. Returns the Matplotlib axes."""
@@ -127,7 +130,7 @@ class ViolationFrontier(Displayed):
         """The magnitude of the nominal optimum without its constant; 0 if its terms cancel."""
         terms = self.model._data.c * self.nominal._x
         size = abs(float(terms.sum()))
-        return size if size > 1e-10 * np.abs(terms).sum() else 0.0
+        return size if size > _CANCELLED * np.abs(terms).sum() else 0.0
 
     def _baseline(self, baseline: Any) -> float:
         if baseline is None:

@@ -28,6 +28,8 @@ _ENDS = {
 }
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+_SMALLEST_ENTRY = 1e-12
+"""HiGHS drops coefficients up to this size, and allows no lower setting."""
 
 
 def read_mps(path: FilePath, encoding: str | None) -> dict[str, Any]:
@@ -85,8 +87,8 @@ class _Scan:
         for self.line, text in enumerate(lines, 1):
             if text.strip() and not text.lstrip().startswith("*"):
                 self._read(text)
-        self.row_names = {alias: own for own, alias in self.rows.items()}
-        self.column_names = {alias: own for own, alias in self.columns.items()}
+        self.row_names = {alias: original for original, alias in self.rows.items()}
+        self.column_names = {alias: original for original, alias in self.columns.items()}
 
     def _fault(self, problem: str) -> InvalidArgumentError:
         return InvalidArgumentError(f"{self.name}, line {self.line}: {problem}")
@@ -213,7 +215,7 @@ class _Scan:
 def _through_highs(name: str, lines: list[str]) -> Any:
     highs = highspy.Highs()
     highs.setOptionValue("log_to_console", False)
-    highs.setOptionValue("small_matrix_value", 1e-12)
+    highs.setOptionValue("small_matrix_value", _SMALLEST_ENTRY)
     with tempfile.TemporaryDirectory() as folder:
         copy, log = Path(folder, "model.mps"), Path(folder, "log")
         copy.write_text("\n".join(lines) + "\n", encoding="ascii")

@@ -105,7 +105,7 @@ class LinearProgram:
 
         The rows of ``A_ub`` come first. ``options`` go to `LinearProgram`, such as ``maximize``.
         """
-        labelled = [own[-1] for own in map(labels_of, (c, A_ub, A_eq)) if own]
+        labelled = [axes[-1] for axes in map(labels_of, (c, A_ub, A_eq)) if axes]
         costs = as_floats("c", c).ravel()
         columns = Layout(costs.shape, tuple(labelled[:1]) or None)
         below, at_most = _block("ub", A_ub, b_ub, columns)

@@ -15,6 +15,8 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.extras import optional
 
 _ROWS_SHOWN = 5
+_BETA_SLACK = 1e-15
+"""By how much rounding may put beta outside the range that the MAD allows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +71,16 @@ class ViolationSolution:
         several takes a linear program, and past its size limit the violation at the nominal data,
         which is a lower bound.
         """
-        rows, own = self._data.rows, self._uncertainty
+        rows, uncertainty = self._data.rows, self._uncertainty
         betas, largest = rows.read("beta", beta, 0.5), np.zeros(len(rows))
-        np.maximum.at(largest, own.row[own.side], own.mad)
-        fits = np.abs(betas - 0.5) <= (1 - largest) / 2 + 1e-15
+        np.maximum.at(largest, uncertainty.row[uncertainty.side], uncertainty.mad)
+        fits = np.abs(betas - 0.5) <= (1 - largest) / 2 + _BETA_SLACK
         least = largest[fits.argmin()] / 2
         problem = f"its MAD allows only {least:.6g} to {1 - least:.6g}; move beta towards 0.5."
         rows.require(fits, "beta", betas, problem)
-        values, exact = best_at(own, self._x, self._failing, betas[own.row[own.side]])
+        values, exact = best_at(
+            uncertainty, self._x, self._failing, betas[uncertainty.row[uncertainty.side]]
+        )
         return BestCase(float(values.sum()), exact)
 
     def to_frame(self) -> Any:
@@ -101,6 +105,8 @@ class ViolationSolution:
             f"Objective {self.objective:.8g}, "
             f"worst-case expected violation {self.violation:.6g} ({label})"
         )
-        rows = [f"{name} {part / self.violation:.0%}" for name, part in self.violated_rows.items()]
+        rows = [
+            f"{name} {amount / self.violation:.0%}" for name, amount in self.violated_rows.items()
+        ]
         more = f" and {len(rows) - _ROWS_SHOWN} more" if len(rows) > _ROWS_SHOWN else ""
         return f"{text}\nCarried by {', '.join(rows[:_ROWS_SHOWN])}{more}" if rows else text

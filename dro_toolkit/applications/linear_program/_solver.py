@@ -49,6 +49,8 @@ _RETRIES: tuple[dict[str, Any], ...] = (
 )
 _SLACKS = (0.0, 1e-10, 1e-8, 1e-7, 1e-6)
 """By what share an optimal value is relaxed, in turn, when it becomes a constraint."""
+_BINDING = 1e-7
+"""A budget with a larger dual value binds, so that the other goal has no ties to break."""
 
 
 class Solver:
@@ -91,7 +93,7 @@ class Solver:
         if not self._run():
             return None
         solution = self.highs.getSolution()
-        binding = solution.dual_valid and abs(solution.row_dual[self.goal_rows[other]]) > 1e-7
+        binding = solution.dual_valid and abs(solution.row_dual[self.goal_rows[other]]) > _BINDING
         return self._x() if binding else self._among_optima(other, Optimum.of(self.highs))
 
     def nominal(self) -> Floats | None:

@@ -13,6 +13,8 @@ from dro_toolkit.arrays import Floats, Ints, count, flag
 from dro_toolkit.errors import InvalidArgumentError
 
 _EQUALITY = "an equality cannot hold for uncertain data; set it to 0, or give the row a range."
+_SAME_DECIMALS = 1e-13
+"""A coefficient within this share of its rounded value has no further decimals."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +116,7 @@ def _lhs_deviation(data: Data, lhs: Any, relative: bool, decimals: int | None) -
         sizes.data = np.full(len(values), _size("lhs", lhs))
         if decimals is not None:
             rounded = values.round(min(count("decimals", decimals, 0), 20))
-            sizes.data *= np.abs(values - rounded) > 1e-13 * np.abs(values)
+            sizes.data *= np.abs(values - rounded) > _SAME_DECIMALS * np.abs(values)
     else:
         sizes = data.read_entries("lhs", lhs)
         least, most = (extreme(axis=1).toarray().ravel() for extreme in (sizes.min, sizes.max))
@@ -126,9 +128,11 @@ def _lhs_deviation(data: Data, lhs: Any, relative: bool, decimals: int | None) -
 
 def _weights(rows: Axis, weights: Any, row: Ints, bound: Floats) -> Floats:
     if not isinstance(weights, str):
-        own = rows.read("weights", weights, 1.0)
-        rows.require((own >= 0) & (own < np.inf), "weights", own, "must be finite and >= 0.")
-        return own[row]
+        by_row = rows.read("weights", weights, 1.0)
+        rows.require(
+            (by_row >= 0) & (by_row < np.inf), "weights", by_row, "must be finite and >= 0."
+        )
+        return by_row[row]
     if weights not in ("relative", "absolute"):
         raise InvalidArgumentError(
             f"weights is {weights!r}, but must be 'relative', 'absolute' or a number for each row."
@@ -144,15 +148,15 @@ def _mads(data: Data, mad: Any, lhs_mad: Any, row: Ints, column: Ints) -> Floats
     if lhs_mad is None or not (in_matrix := column < len(data.columns)).any():
         return mads
     if _is_number(lhs_mad):
-        own = np.full(in_matrix.sum(), number("lhs_mad", lhs_mad))
+        of_entry = np.full(in_matrix.sum(), number("lhs_mad", lhs_mad))
     else:
-        own = data.read_entries("lhs_mad", lhs_mad)[row[in_matrix], column[in_matrix]]
-        own = np.where(own == 0, mads[in_matrix], own)
-    if (outside := (own < 0) | (own > 1)).any():
+        of_entry = data.read_entries("lhs_mad", lhs_mad)[row[in_matrix], column[in_matrix]]
+        of_entry = np.where(of_entry == 0, mads[in_matrix], of_entry)
+    if (outside := (of_entry < 0) | (of_entry > 1)).any():
         at = outside.argmax()
         where = (data.rows.names[row[in_matrix][at]], data.columns.names[column[in_matrix][at]])
-        raise InvalidArgumentError(f"lhs_mad is {own[at]:.10g} for {where}, but {problem}")
-    mads[in_matrix] = own
+        raise InvalidArgumentError(f"lhs_mad is {of_entry[at]:.10g} for {where}, but {problem}")
+    mads[in_matrix] = of_entry
     return mads
 
 

@@ -15,6 +15,9 @@ from dro_toolkit.applications.project._overtaking import Overtaking
 from dro_toolkit.applications.project._recursion import States, group_columns, sweep
 from dro_toolkit.arrays import Floats, Ints
 
+_LEAST_PRICE = 1e-6
+"""The lowest cost up to which entries are dropped, as a share of ``step / limit``."""
+
 
 def lower_bound(network: Network, laws: Laws, limit: int) -> float:
     """Replace each group of similar states by its mean, which Jensen's inequality makes safe.
@@ -62,7 +65,7 @@ def upper_bound(network: Network, laws: Laws, limit: int, step: float) -> float:
     """
     laws = laws.spread_to(step)
     overtaking = Overtaking(network, laws, path_deviation(network, laws))
-    least_price = step / limit * 1e-6
+    least_price = step / limit * _LEAST_PRICE
     price = least_price
 
     def admit(states: States, *_: int) -> bool:

@@ -77,7 +77,7 @@ def _letters(heading: Any) -> str:
 def columns_of(place: str, headings: Iterable[Any]) -> dict[str, int]:
     """The position of each column that is recognised. Other columns are left alone."""
     listed = list(headings)
-    found: dict[str, int] = {}
+    positions: dict[str, int] = {}
     for position, heading in enumerate(listed):
         column = column_of(heading)
         # To pass over a misspelt or second column of links would shorten the project unnoticed.
@@ -86,14 +86,14 @@ def columns_of(place: str, headings: Iterable[Any]) -> dict[str, int]:
                 f"{place}: the column {heading!r} is not read; list all the predecessors in one "
                 "column named predecessors."
             )
-        if column in found:
+        if column in positions:
             raise InvalidArgumentError(
-                f"{place}: the columns {listed[found[column]]!r} and {heading!r} mean the same; "
-                "remove or rename one."
+                f"{place}: the columns {listed[positions[column]]!r} and {heading!r} mean the "
+                "same; remove or rename one."
             )
         if column is not None:
-            found[column] = position
-    return found
+            positions[column] = position
+    return positions
 
 
 def is_missing(cell: Any) -> bool:

@@ -62,8 +62,8 @@ def _find_header(file: str, lines: list[str]) -> tuple[int, str]:
     """The number of lines above the header, and the delimiter."""
     for skipped, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
         for delimiter in _DELIMITERS:
-            found = {column_of(cell) for cell in line.split(delimiter)} - {None}
-            if "predecessors" in found and len(found) > 1:
+            recognised = {column_of(cell) for cell in line.split(delimiter)} - {None}
+            if "predecessors" in recognised and len(recognised) > 1:
                 return skipped, delimiter
     raise InvalidArgumentError(
         f"{file} has no header with a column of predecessors; {EXPECTED}, separated by commas, "
@@ -104,10 +104,10 @@ def _read_numbered_names(rows: list[Row]) -> None:
 def _use_decimal_points(rows: list[Row], delimiter: str) -> None:
     """Rewrite decimal commas, unless a number could also have a separator of thousands."""
     numbers = [
-        (row, column, found[1])
+        (row, column, decimal[1])
         for row in rows
         for column in TIME_COLUMNS
-        if (found := _DECIMAL.fullmatch(row.cells.get(column, "")))
+        if (decimal := _DECIMAL.fullmatch(row.cells.get(column, "")))
     ]
     proven = {
         mark for row, column, mark in numbers if not _MAYBE_THOUSANDS.fullmatch(row.cells[column])

@@ -20,6 +20,10 @@ _SMALL = 40
 """Up to this many nodes a second and third order are likely to succeed where the first failed."""
 _TIGHT = 1e-3
 """A bracket of this relative width is not refined."""
+_STEP_PER_NODE = 1e-7
+"""The grid of the independence bound has at least this step for each node of the network."""
+_FINEST_STEP = 1e-5
+"""Nor is its step below this share of the longest possible duration."""
 
 
 @dataclass(frozen=True)
@@ -72,13 +76,13 @@ def _orders(network: Network, laws: Laws) -> list[Network]:
 
     The number of states differs tenfold between orders that look alike, so they are raced.
     """
-    found = {}
+    distinct = {}
     for direction in (network, network.reversed()):
         starts = direction.starts(laws.mean)
         for rank in (starts, -starts, -direction.remaining(laws.mean)):
             order = direction.narrowed(rank)
-            found[order.activity.tobytes()] = order
-    return sorted(found.values(), key=lambda order: sum(2 ** len(f) for f in order.frontiers()))
+            distinct[order.activity.tobytes()] = order
+    return sorted(distinct.values(), key=lambda order: sum(2 ** len(f) for f in order.frontiers()))
 
 
 def _exactly(orders: list[Network], laws: Laws, max_states: int) -> float | None:
@@ -125,7 +129,7 @@ def _bracket(orders: list[Network], laws: Laws, max_states: int) -> tuple[float,
     typical = float(np.sqrt(np.mean(deviations[deviations > 0] ** 2)))
 
     # The independence bound holds 1 / step numbers for each node of the frontier.
-    fine = max(typical / 8, len(network) * 1e-7, 1e-5)
+    fine = max(typical / 8, len(network) * _STEP_PER_NODE, _FINEST_STEP)
     upper = min(independence_bound(way, laws, fine) for way in ways)
     # A fine grid adds little variance but makes many states. Cheap runs pick grid and direction.
     pilot = max(1, limit // 12)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from dro_toolkit.arrays import Floats
+from dro_toolkit.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ def three_point(lower: Floats, mean: Floats, upper: Floats, mad: Floats) -> Laws
     """The largest law with this range, mean and MAD: on both ends and the mean (Lemma 6.2)."""
     low, high = ratio(mad, 2 * (mean - lower)), ratio(mad, 2 * (upper - mean))
     middle = 1 - low - high
-    weights = np.column_stack([low, np.where(middle > 1e-14, middle, 0), high])
+    weights = np.column_stack([low, np.where(middle > ROUNDING, middle, 0), high])
     return Laws(np.column_stack([lower, mean, upper]), weights / weights.sum(axis=1)[:, None])
 
 

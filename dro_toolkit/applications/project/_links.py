@@ -94,18 +94,18 @@ class Names:
         """One name, or several in one text; a name may itself hold spaces or commas."""
         if is_missing(item):
             return []
-        if (found := self._find(item)) is not None:
-            return [found]
+        if (match := self._find(item)) is not None:
+            return [match]
         if is_blank(item):
             return []
         if isinstance(item, str):
             text = tidy(item)
             if text[0] + text[-1] in ("[]", "()", "''", '""'):  # A list that was saved as text.
-                parts = re.split("[,;|]", text[1:-1])
-                return [p for part in parts for p in self._read(position, part)]
+                names = re.split("[,;|]", text[1:-1])
+                return [p for name in names for p in self._read(position, name)]
             for separator in ";|,":
                 if separator in text:
-                    return [p for part in text.split(separator) for p in self._read(position, part)]
+                    return [p for name in text.split(separator) for p in self._read(position, name)]
             words = [self._find(word) for word in text.split()]
             if None not in words:
                 return [word for word in words if word is not None]

@@ -43,11 +43,11 @@ class Network:
 
     @cached_property
     def predecessors(self) -> tuple[list[int], ...]:
-        found: tuple[list[int], ...] = tuple([] for _ in self.successors)
+        before: tuple[list[int], ...] = tuple([] for _ in self.successors)
         for j, following in enumerate(self.successors):
             for s in following:
-                found[s].append(j)
-        return found
+                before[s].append(j)
+        return before
 
     def arcs(self) -> list[Arc]:
         """The arcs as pairs of activities."""
@@ -70,10 +70,10 @@ class Network:
 
     def starts(self, durations: Floats) -> Floats:
         """The earliest start of each node."""
-        own = durations[self.activity]
+        of_node = durations[self.activity]
         start = np.zeros(len(self))
         for j, following in enumerate(self.successors):
-            start[following] = np.maximum(start[following], start[j] + own[j])
+            start[following] = np.maximum(start[following], start[j] + of_node[j])
         return start
 
     def longest_path(self, durations: Floats) -> Ints:
@@ -87,12 +87,12 @@ class Network:
     def frontiers(self) -> list[Ints]:
         """For each node, the later nodes that follow it or an earlier node directly."""
         waiting = np.zeros(len(self), dtype=bool)
-        found = []
+        frontiers = []
         for j, following in enumerate(self.successors):
             waiting[j] = False
             waiting[following] = True
-            found.append(np.flatnonzero(waiting))
-        return found
+            frontiers.append(np.flatnonzero(waiting))
+        return frontiers
 
     def narrowed(self, rank: Floats) -> Network:
         """Renumber greedily: next comes the node that adds the fewest nodes to the frontier.

@@ -69,8 +69,8 @@ def read_psplib(path: FilePath, relative: Duration) -> list[Activity]:
 
 def _job_count(file: str, lines: list[_Line]) -> int:
     for _, text in lines:
-        if found := re.fullmatch(r"jobs\b.*:\s*([1-9]\d{0,8})", text, re.IGNORECASE):
-            return int(found[1])
+        if match := re.fullmatch(r"jobs\b.*:\s*([1-9]\d{0,8})", text, re.IGNORECASE):
+            return int(match[1])
     raise InvalidArgumentError(
         f"{file} is not a PSPLIB file, or is truncated: it has no line 'jobs (incl. "
         "supersource/sink ): N'. For a table of activities, use Project.from_csv."
@@ -79,18 +79,18 @@ def _job_count(file: str, lines: list[_Line]) -> int:
 
 def _heading(file: str, lines: list[_Line], title: str) -> int:
     wanted = title.replace(" ", "")
-    found = [n for n, (_, t) in enumerate(lines) if "".join(t.upper().split()).startswith(wanted)]
-    if not found:
+    places = [n for n, (_, t) in enumerate(lines) if "".join(t.upper().split()).startswith(wanted)]
+    if not places:
         raise InvalidArgumentError(
             f"{file} ends without the section {title}, so it is truncated or not a PSPLIB file; "
             "fetch it again."
         )
-    if len(found) > 1:
+    if len(places) > 1:
         raise InvalidArgumentError(
-            f"{lines[found[1]][0]}: the section {title} begins a second time; keep one project "
+            f"{lines[places[1]][0]}: the section {title} begins a second time; keep one project "
             "in a file."
         )
-    return found[0]
+    return places[0]
 
 
 def _section(file: str, lines: list[_Line], title: str, next_title: str) -> list[_Row]:
@@ -111,17 +111,17 @@ def _section(file: str, lines: list[_Line], title: str, next_title: str) -> list
 
 def _by_job(file: str, title: str, rows: list[_Row], jobs: int) -> dict[int, _Row]:
     """The rest of each job's row, in the order of the jobs."""
-    found: dict[int, _Row] = {}
+    by_job: dict[int, _Row] = {}
     for place, (job, *rest) in rows:
-        if job in found or not 1 <= job <= jobs:
+        if job in by_job or not 1 <= job <= jobs:
             raise InvalidArgumentError(
                 f"{place}: job {job} is one too many in {title}, which must list the jobs 1 to "
                 f"{jobs} once each; correct the line."
             )
-        found[job] = place, rest
-    if len(found) < jobs:
-        missing = next(job for job in range(1, jobs + 1) if job not in found)
+        by_job[job] = place, rest
+    if len(by_job) < jobs:
+        missing = next(job for job in range(1, jobs + 1) if job not in by_job)
         raise InvalidArgumentError(
             f"{file}: job {missing} of {jobs} is missing from {title}; restore its line."
         )
-    return dict(sorted(found.items()))
+    return dict(sorted(by_job.items()))

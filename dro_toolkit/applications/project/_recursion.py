@@ -63,13 +63,13 @@ def group_columns(values: Floats, tolerance: float) -> tuple[Ints, Ints]:
     leave equal columns apart, but never joins different ones.
     """
     rows, columns = values.shape
-    projection = [_direction(rows) @ _finite(values[:, part]) for part in _blocks(columns, rows)]
+    projection = [_direction(rows) @ _finite(values[:, block]) for block in _blocks(columns, rows)]
     order = np.argsort(np.concatenate(projection))
     differs = np.zeros(columns, dtype=bool)
     differs[0] = True
-    for part in _blocks(rows, columns):
+    for block in _blocks(rows, columns):
         with np.errstate(invalid="ignore"):  # Two entries of -inf give NaN, so do not differ.
-            change = np.diff(values[part].take(order, axis=1))
+            change = np.diff(values[block].take(order, axis=1))
         differs[1:] |= (np.abs(change) > tolerance).any(axis=0)
     return order, np.flatnonzero(differs)
 
@@ -138,8 +138,8 @@ def _take(states: States, following: list[int], points: Floats, weights: Floats)
     nodes = np.union1d(states.nodes[1:], following)
     times = np.full((len(nodes), len(parent)), -np.inf)
     kept = np.searchsorted(nodes, states.nodes[1:])
-    for part in _blocks(len(kept), len(parent)):
-        times[kept[part]] = others[part].take(parent, axis=1)
+    for block in _blocks(len(kept), len(parent)):
+        times[kept[block]] = others[block].take(parent, axis=1)
     for row in np.searchsorted(nodes, following):
         np.maximum(times[row], finish, out=times[row])
     branched = np.outer(weights, states.weights[busy]).ravel()
@@ -152,8 +152,8 @@ def _rule_out(states: States, changed: list[int], lead: Floats) -> None:
     nodes, times = states.nodes, states.times
     rows = np.searchsorted(nodes, changed)
     for block in _blocks(len(states), len(nodes)):
-        part = times[:, block]
+        in_block = times[:, block]
         for row, node in zip(rows, changed, strict=True):
-            own = part[row]
-            own[own <= (part - lead[node, nodes, None]).max(axis=0)] = -np.inf
-            np.copyto(part, -np.inf, where=part <= own - lead[nodes, node, None])
+            ready = in_block[row]
+            ready[ready <= (in_block - lead[node, nodes, None]).max(axis=0)] = -np.inf
+            np.copyto(in_block, -np.inf, where=in_block <= ready - lead[nodes, node, None])

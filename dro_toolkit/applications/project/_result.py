@@ -82,8 +82,8 @@ class ExpectedDuration:
             name: {"value": getattr(self, name), **{f: getattr(bounds, f) for f in fields}}
             for name, bounds in self.bounds.items()
         }
-        frame = optional("pandas", "data", "A table").DataFrame.from_dict(rows, orient="index")
-        return frame.astype({"estimate": float, "standard_error": float})
+        table = optional("pandas", "data", "A table").DataFrame.from_dict(rows, orient="index")
+        return table.astype({"estimate": float, "standard_error": float})
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the four figures, with a bar for each bracket. Returns the Matplotlib axes."""

@@ -71,12 +71,12 @@ def _has_predecessors(mapping: Any) -> bool:
     return isinstance(mapping, Mapping) and "predecessors" in map(column_of, mapping)
 
 
-def _labels(frame: Any) -> list[Any] | None:
+def _labels(table: Any) -> list[Any] | None:
     """A DataFrame's index, unless it may only count the rows and so be off by one as a name."""
-    labels: list[Any] = frame.index.tolist()
-    if column_of(frame.index.name) or any(isinstance(label, str) for label in labels):
+    labels: list[Any] = table.index.tolist()
+    if column_of(table.index.name) or any(isinstance(label, str) for label in labels):
         return labels
-    named = any(column_of(heading) in NAME_COLUMNS for heading in frame.columns)
+    named = any(column_of(heading) in NAME_COLUMNS for heading in table.columns)
     return None if named or labels == list(range(len(labels))) else labels
 
 

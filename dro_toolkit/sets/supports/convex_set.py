@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from dro_toolkit.arrays import Layout, count
 from dro_toolkit.conic.cones import conic_form
@@ -78,7 +79,7 @@ def _check(constraint: Any, name: str, z: cp.Variable) -> None:
             "variables. Rewrite it, or state the convex hull of the set."
         )
     for constant in constraint.constants():
-        values = constant.value.data if hasattr(constant.value, "nnz") else constant.value
+        values = constant.value.data if sp.issparse(constant.value) else constant.value
         if not np.isfinite(values).all():
             raise InvalidSetError(
                 f"{name} holds a number that is not finite; leave out the entries without a limit."

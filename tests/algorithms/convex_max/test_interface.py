@@ -39,10 +39,10 @@ def test_the_seed_fixes_the_answer():
 def test_keep_gives_distinct_local_maxima_best_first():
     x, f, box = many_maxima()
     result = dro.maximize_convex(f, box, keep=4)
-    found = [result, *result.others]
-    assert len({tuple(maximum.point[x]) for maximum in found}) == 4
-    assert np.all(np.diff([maximum.value for maximum in found]) <= 0)
-    for maximum in found:
+    maxima = [result, *result.others]
+    assert len({tuple(maximum.point[x]) for maximum in maxima}) == 4
+    assert np.all(np.diff([maximum.value for maximum in maxima]) <= 0)
+    for maximum in maxima:
         x.value = maximum.point[x]
         assert f.value == pytest.approx(maximum.value)
         assert np.all(f.grad[x].toarray().ravel() * x.value > 0)
