@@ -31,7 +31,7 @@ from dro_toolkit.rules.support.base import (
 )
 from dro_toolkit.rules.support.duality import dual
 from dro_toolkit.rules.support.points import symbolic
-from dro_toolkit.rules.support.units import in_units
+from dro_toolkit.units.atoms import standard_atoms
 
 _INSIDE = (
     "a variable lies inside a term that curves against the worst case, so the result is not convex "
@@ -73,7 +73,7 @@ class Concave(Rule):
         by_dual &= ~varying.numeric
         parts = []
         if (rows := np.flatnonzero(by_dual)).size:
-            bounds, own = UpperBounds(), in_units(form.take(rows))
+            bounds, own = UpperBounds(), standard_atoms(form.take(rows))
             lifted = _Lifted(replace(own, linear=affine_slopes(own, bounds)))
             part = dual(lifted.copies, lifted.owner, lifted.slopes, len(rows))
             parts.append((rows, bounds.attach(own.offset + lifted.charge) + part))
@@ -85,7 +85,7 @@ class Concave(Rule):
 
     def law(self, task: Task) -> Law:
         coordinates = tied(task.space, task.form.touches.indices)
-        lifted = _Lifted(in_units(without_constant_entries(task.form.frozen())), coordinates)
+        lifted = _Lifted(standard_atoms(without_constant_entries(task.form.frozen())), coordinates)
         return point_mass(coordinates, lifted.maximizer()[: len(coordinates)])
 
 
@@ -107,7 +107,7 @@ def _plain_inside(form: Form) -> Mask:
 def _largest(task: Task) -> Floats:
     """All rows in one solve; one by one if some row is infinite."""
     # A variable at zero can leave terms that no longer depend on z.
-    form = in_units(without_constant_entries(task.form))
+    form = standard_atoms(without_constant_entries(task.form))
     if not form.dimension.any():
         return form.offset.value
     lifted = _Lifted(form)

@@ -11,6 +11,8 @@ from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Function, Max, Norm, OfWidth, Square, Stock, Traits
 from dro_toolkit.analysis.indexing import groups, ranges, starts
 from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.conic.homogeneity import Homogeneity
+from dro_toolkit.units.atoms import homogeneity
 
 
 class SumOfSquares(OfWidth):
@@ -21,6 +23,9 @@ class SumOfSquares(OfWidth):
 
     def traits(self, signs: Sequence[int]) -> Traits:
         return Square().traits(signs)
+
+
+homogeneity.register(SumOfSquares, lambda _: Homogeneity((2,)))
 
 
 def is_norm(function: Function) -> bool:

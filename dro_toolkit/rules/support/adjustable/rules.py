@@ -29,7 +29,7 @@ from dro_toolkit.rules.support.adjustable.elimination import eliminated
 from dro_toolkit.rules.support.adjustable.rewrites import SumOfSquares, pivoted, with_squares_joined
 from dro_toolkit.rules.support.adjustable.roots import Root, roots
 from dro_toolkit.rules.support.adjustable.slacks import Slacks, slacks_of
-from dro_toolkit.rules.support.adjustable.units import standardised
+from dro_toolkit.units.atoms import standard_rows
 
 WIDEST_AUTOMATIC = 12
 """The longest norm for which ``method="auto"`` takes the quadratic rule."""
@@ -93,7 +93,7 @@ class Adjustable(Rule):
     def _counterpart(self, task: Task) -> Counterpart:
         slacks, parts = _slacks(task, self.policy), []
         for rows, form, root in self._groups(task.form):
-            form, units = standardised(form)
+            form, units = standard_rows(form)
             certificate, note = Certificate(form, slacks, self.policy), ""
             if root is None:
                 value = certificate.bound() * units
