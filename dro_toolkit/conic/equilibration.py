@@ -1,4 +1,4 @@
-"""Rescale a conic programme so that absolute solver tolerances mean relative ones."""
+"""Rescale conic data so that absolute solver tolerances mean relative ones."""
 
 from __future__ import annotations
 
@@ -9,6 +9,44 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.tolerances import SOLVER_NOISE
+
+_ROUNDS, _SWEEPS = 3, 20
+_WEIGHT_OF_NOISE = 1e-6
+"""What an entry that is taken for noise counts in a geometric mean; any other counts 1."""
+
+
+class Factors(NamedTuple):
+    """Powers of two, such that ``diag(rows) @ A @ diag(columns)`` has entries near 1."""
+
+    rows: Floats
+    columns: Floats
+
+
+def balancing_factors(A: sp.sparray, cone: Ints) -> Factors:
+    """Make the logarithms of the entries small in least squares (Curtis and Reid 1972).
+
+    Geometric means undo any choice of units. Rows with the same ``cone`` label share a factor,
+    which brings their largest entry to 1. The last column keeps the factor 1.
+    """
+    entries, cones, width = A.tocoo(), int(cone.max(initial=-1)) + 1, A.shape[1]
+    nonzero = entries.data != 0
+    # Each cone counts with its largest entry in each column.
+    keys, place = np.unique((cone[entries.row] * width + entries.col)[nonzero], return_inverse=True)
+    logs = np.log2(_largest(place, np.abs(entries.data[nonzero]), len(keys)))
+    row, column = np.divmod(keys, width)
+    weights, column_logs = np.ones(len(keys)), np.zeros(width)
+    for _ in range(_ROUNDS):
+        by_row, by_column = _shares(row, weights), _shares(column, weights)
+        for _ in range(_SWEEPS):
+            row_logs = -np.bincount(row, by_row * (logs + column_logs[column]), cones)
+            column_logs = -np.bincount(column, by_column * (logs + row_logs[row]), width)
+        sizes = np.exp2(logs + column_logs[column])
+        tops = _largest(row, sizes, cones)
+        # An entry that stays far below its cone's others is noise.
+        weights = np.where(sizes < SOLVER_NOISE * tops[row], _WEIGHT_OF_NOISE, 1.0)
+    rows = np.exp2(np.round(column_logs[-1] - np.log2(tops)))
+    return Factors(rows[cone], np.exp2(np.round(column_logs - column_logs[-1])))
 
 
 class Scaling(NamedTuple):
@@ -23,31 +61,20 @@ class Scaling(NamedTuple):
 
 
 def equilibrate(c: Floats, A: sp.sparray, b: Floats, cone: Ints) -> Scaling:
-    """Bring the matrix near 1, and then ``b`` and ``c`` of each separate block to at most 1.
+    """Balance the matrix, and then bring ``b`` and ``c`` of each separate block to at most 1.
 
     Rows with the same ``cone`` label share a factor. The solution of each block is unchanged.
     """
-    found, cones, n = A.tocoo(), int(cone.max(initial=-1)) + 1, len(c)
-    keep = found.data != 0
-    row, col, size = cone[found.row[keep]], found.col[keep], np.abs(found.data[keep])
-    logs, row_logs, col_logs = np.log(size), np.zeros(cones), np.zeros(n)
-    # Geometric means undo any choice of units; entries that are rounding noise are left out.
-    real = size > 1e-14 * np.minimum(_largest(row, size, cones)[row], _largest(col, size, n)[col])
-    for _ in range(20):
-        row_logs = -_means(row[real], (logs + col_logs[col])[real], cones)
-        col_logs = -_means(col[real], (logs + row_logs[row])[real], n)
-    rows, columns = np.exp(row_logs), np.exp(col_logs)
-    for _ in range(3):
-        scaled = size * rows[row] * columns[col]
-        rows /= np.sqrt(_largest(row, scaled, cones))
-        columns /= np.sqrt(_largest(col, scaled, n))
-
-    graph = sp.coo_array((np.ones(len(row)), (row, cones + col)), (cones + n, cones + n))
+    rows, columns = balancing_factors(A, cone)
+    (row, column), cones = A.nonzero(), int(cone.max(initial=-1)) + 1
+    nodes = cones + len(c)
+    graph = sp.coo_array((np.ones(len(row)), (cone[row], cones + column)), (nodes, nodes))
     blocks, block = connected_components(graph, directed=False)
-    right = _largest(block[cone], np.abs(b) * rows[cone], blocks)
-    rows, columns = rows / right[block[:cones]], columns * right[block[cones:]]
-    costs = 1 / _largest(block[cones:], np.abs(c) * columns, blocks)[block[cones:]]
-    return Scaling(rows[cone], columns, costs)
+    row_block, column_block = block[cone], block[cones:]
+    right = _largest(row_block, np.abs(b) * rows, blocks)
+    rows, columns = rows / right[row_block], columns * right[column_block]
+    costs = 1 / _largest(column_block, np.abs(c) * columns, blocks)[column_block]
+    return Scaling(rows, columns, costs)
 
 
 def _largest(owner: Ints, values: Floats, size: int) -> Floats:
@@ -57,5 +84,6 @@ def _largest(owner: Ints, values: Floats, size: int) -> Floats:
     return np.where(result > 0, result, 1)
 
 
-def _means(owner: Ints, values: Floats, size: int) -> Floats:
-    return np.bincount(owner, values, size) / np.maximum(np.bincount(owner, minlength=size), 1)
+def _shares(owner: Ints, weights: Floats) -> Floats:
+    """The weights, scaled to sum to one for each owner."""
+    return weights / np.bincount(owner, weights)[owner]

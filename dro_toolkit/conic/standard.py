@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.conic.cones import Kind
+from dro_toolkit.conic.equilibration import balancing_factors
 from dro_toolkit.conic.region import ConicRegion
 from dro_toolkit.errors import InvalidSetError, SolveError
-
-_NEGLIGIBLE = 1e-7
+from dro_toolkit.tolerances import SOLVER_NOISE
 
 
 def standardised(support: ConicRegion, name: str) -> ConicRegion:
@@ -24,7 +24,7 @@ def standardised(support: ConicRegion, name: str) -> ConicRegion:
     for _ in range(2):
         support = balanced(support, noise)
         origin = _inner_point(support, name)
-        noise = _NEGLIGIBLE * (0.1 + abs(support.matrix) @ np.abs(origin))
+        noise = SOLVER_NOISE * (0.1 + abs(support.matrix) @ np.abs(origin))
         support = support.shifted(origin)
     # What is left of an equation, or of an inequality that is always tight, is the solver's error.
     linear = support.cones.kinds[support.cones.owner] <= Kind.NONNEG
@@ -79,39 +79,14 @@ def _inner_point(support: ConicRegion, name: str) -> Floats:
 
 
 def balanced(support: ConicRegion, noise: Floats | float = 0.0) -> ConicRegion:
-    """Scale cones and columns so that the logarithms of the entries are small (Curtis and Reid).
+    """The same set, with the entries of its matrix and its offset near 1.
 
     Entries of the offset that are no larger than ``noise`` do not count.
     """
-    cones, width, telling = support.cones, support.width, np.abs(support.offset) > noise
-    whole = sp.hstack([support.matrix, sp.csr_array((support.offset * telling)[:, None])]).tocoo()
-    whole.eliminate_zeros()
-    if not whole.nnz:
-        return support
-    # Each cone counts with its largest entry in each column.
-    keys, position = np.unique(
-        cones.owner[whole.row] * (width + 1) + whole.col, return_inverse=True
-    )
-    logs = np.full(len(keys), -np.inf)
-    np.maximum.at(logs, position, np.log2(np.abs(whole.data)))
-    cone, column = np.divmod(keys, width + 1)
-    count, counted = len(cones.sizes), np.ones(len(keys))
-    by_cone, by_column = np.zeros(count), np.zeros(width + 1)
-    for sweep in range(60):
-        by_cone = -_means(cone, logs + by_column[column], counted, count)
-        by_column = -_means(column, logs + by_cone[cone], counted, width + 1)
-        scaled = logs + by_cone[cone] + by_column[column]
-        top = np.full(count, -np.inf)
-        np.maximum.at(top, cone, scaled)
-        if sweep % 20 == 19:  # An entry that stays far below its cone's others is noise.
-            counted = np.where(scaled - top[cone] < np.log2(_NEGLIGIBLE), 1e-6, 1.0)
-    rows = np.exp2(np.round(by_cone + by_column[-1] - np.nan_to_num(top, neginf=0)))[cones.owner]
-    columns = sp.diags_array(np.exp2(np.round(by_column[:-1] - by_column[-1])))
-    matrix = sp.csr_array(sp.diags_array(rows) @ support.matrix @ columns)
-    basis = sp.csr_array(support.basis @ columns)
-    return ConicRegion(support.center, basis, matrix, rows * support.offset, cones)
-
-
-def _means(labels: Ints, values: Floats, weights: Floats, size: int) -> Floats:
-    totals = np.bincount(labels, weights, minlength=size)
-    return np.bincount(labels, weights * values, minlength=size) / np.maximum(totals, 1e-300)
+    offset = support.offset * (np.abs(support.offset) > noise)
+    augmented = sp.hstack([support.matrix, sp.csr_array(offset[:, None])])
+    rows, columns = balancing_factors(augmented, support.cones.owner)
+    units = sp.diags_array(columns[:-1])
+    matrix = sp.csr_array(sp.diags_array(rows) @ support.matrix @ units)
+    basis = sp.csr_array(support.basis @ units)
+    return ConicRegion(support.center, basis, matrix, rows * support.offset, support.cones)
