@@ -17,19 +17,21 @@ _WEIGHT_OF_NOISE = 1e-6
 
 
 class Factors(NamedTuple):
-    """Powers of two, such that ``diag(rows) @ A @ diag(columns)`` has entries near 1."""
+    """Powers of two, such that ``diag(rows) @ A @ diag(columns)`` and ``rows * b`` are near 1."""
 
     rows: Floats
     columns: Floats
 
 
-def balancing_factors(A: sp.sparray, cone: Ints) -> Factors:
+def balancing_factors(A: sp.sparray, b: Floats, cone: Ints) -> Factors:
     """Make the logarithms of the entries small in least squares (Curtis and Reid 1972).
 
-    Geometric means undo any choice of units. Rows with the same ``cone`` label share a factor,
-    which brings their largest entry to 1. The last column keeps the factor 1.
+    Geometric means undo any choice of units. ``b`` counts as one more column, which ties the units
+    of the variables to their bounds. Rows with the same ``cone`` label share a factor, which brings
+    their largest entry to 1.
     """
-    entries, cones, width = A.tocoo(), int(cone.max(initial=-1)) + 1, A.shape[1]
+    entries = sp.hstack([A, sp.csr_array(b[:, None])]).tocoo()
+    cones, width = int(cone.max(initial=-1)) + 1, entries.shape[1]
     nonzero = entries.data != 0
     # Each cone counts with its largest entry in each column.
     keys, place = np.unique((cone[entries.row] * width + entries.col)[nonzero], return_inverse=True)
@@ -46,7 +48,7 @@ def balancing_factors(A: sp.sparray, cone: Ints) -> Factors:
         # An entry that stays far below its cone's others is noise.
         weights = np.where(sizes < SOLVER_NOISE * tops[row], _WEIGHT_OF_NOISE, 1.0)
     rows = np.exp2(np.round(column_logs[-1] - np.log2(tops)))
-    return Factors(rows[cone], np.exp2(np.round(column_logs - column_logs[-1])))
+    return Factors(rows[cone], np.exp2(np.round(column_logs[:-1] - column_logs[-1])))
 
 
 class Scaling(NamedTuple):
@@ -61,11 +63,11 @@ class Scaling(NamedTuple):
 
 
 def equilibrate(c: Floats, A: sp.sparray, b: Floats, cone: Ints) -> Scaling:
-    """Balance the matrix, and then bring ``b`` and ``c`` of each separate block to at most 1.
+    """Balance the constraints, and then bring ``b`` and ``c`` of each separate block to at most 1.
 
     Rows with the same ``cone`` label share a factor. The solution of each block is unchanged.
     """
-    rows, columns = balancing_factors(A, cone)
+    rows, columns = balancing_factors(A, b, cone)
     (row, column), cones = A.nonzero(), int(cone.max(initial=-1)) + 1
     nodes = cones + len(c)
     graph = sp.coo_array((np.ones(len(row)), (cone[row], cones + column)), (nodes, nodes))

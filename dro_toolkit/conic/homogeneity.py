@@ -123,7 +123,7 @@ def balanced(expr: cp.Expression, u: cp.Variable) -> cp.Expression:
                 args[0] / unit, identity.width / unit
             )
         if isinstance(node, cp.QuadForm):
-            return _quad_form(*args, unit_of(args[:1], entrywise=True))
+            return _quad_form(args[0], args[1], unit_of(args[:1], entrywise=True))
         sharing = [args] if len(identity.degrees) == 1 else [[arg] for arg in args]
         units = [unit_of(group, identity.entrywise) for group in sharing]
         scaled = [cp.multiply(1 / s, a) for s, by in zip(units, sharing, strict=True) for a in by]

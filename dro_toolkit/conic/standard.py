@@ -41,13 +41,15 @@ def without_epigraphs(support: ConicRegion) -> ConicRegion:
     inequality = cones.rows_of(Kind.NONNEG)
     alone = inequality & (np.diff(support.matrix.indptr) == 1)
     limits = alone[matrix.row] & (matrix.data > 0)
-    # The part of a column in a cone loosens it if its negative lies in the cone.
+    # The segment of a column in a cone loosens that cone if its negative lies in it.
     cone = cones.owner[matrix.row]
     is_first = matrix.row == cones.first[cone]
-    _, part = np.unique(cone * width + matrix.col, return_inverse=True)
-    height = np.bincount(part, -matrix.data * is_first)
-    legs = np.sqrt(np.bincount(part, matrix.data**2 * ~is_first))
-    loosens = (height >= legs)[part] & np.isin(cones.kinds, [Kind.NONNEG, Kind.SECOND_ORDER])[cone]
+    _, segment = np.unique(cone * width + matrix.col, return_inverse=True)
+    height = np.bincount(segment, -matrix.data * is_first)
+    legs = np.sqrt(np.bincount(segment, matrix.data**2 * ~is_first))
+    loosens = (height >= legs)[segment] & np.isin(cones.kinds, [Kind.NONNEG, Kind.SECOND_ORDER])[
+        cone
+    ]
     settled = np.bincount(matrix.col[limits], minlength=width) == 1
     settled[matrix.col[~limits & ~loosens]] = False
     settled[support.basis.indices] = False
@@ -84,9 +86,8 @@ def balanced(support: ConicRegion, noise: Floats | float = 0.0) -> ConicRegion:
     Entries of the offset that are no larger than ``noise`` do not count.
     """
     offset = support.offset * (np.abs(support.offset) > noise)
-    augmented = sp.hstack([support.matrix, sp.csr_array(offset[:, None])])
-    rows, columns = balancing_factors(augmented, support.cones.owner)
-    units = sp.diags_array(columns[:-1])
+    rows, columns = balancing_factors(support.matrix, offset, support.cones.owner)
+    units = sp.diags_array(columns)
     matrix = sp.csr_array(sp.diags_array(rows) @ support.matrix @ units)
     basis = sp.csr_array(support.basis @ units)
     return ConicRegion(support.center, basis, matrix, rows * support.offset, support.cones)
