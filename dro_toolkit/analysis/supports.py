@@ -62,58 +62,58 @@ def support(space: Space, coordinates: Ints | None = None) -> ConicRegion:
 
 def supports(space: Space, owner: Ints, coordinates: Ints) -> Copies:
     """For each owner, a copy of the `support` of the coordinates listed with it."""
-    parts, places = [], []
+    factors, places = [], []
     for block, at in groups(np.where(boxed(space)[coordinates], -1, space.block[coordinates])):
-        own = coordinates[at]
+        chosen = coordinates[at]
         if block < 0:
-            parts.append(_box(owner[at], space.lower[own], space.upper[own]))
+            factors.append(_box(owner[at], space.lower[chosen], space.upper[chosen]))
         else:
-            parts.append(_of_set(space.sets[block], owner[at], own - space.starts[block]))
+            factors.append(_of_set(space.sets[block], owner[at], chosen - space.starts[block]))
         places.append(at)
-    if not parts:
+    if not factors:
         return _box(owner, np.empty(0), np.empty(0))
-    whole, order = (
-        ConicRegion.product([p.support for p in parts]),
+    region, order = (
+        ConicRegion.product([factor.support for factor in factors]),
         np.argsort(np.concatenate(places)),
     )
     return Copies(
-        replace(whole, center=whole.center[order], basis=whole.basis[order]),
-        np.concatenate([part.cone_owner for part in parts]),
-        np.concatenate([part.column_owner for part in parts]),
+        replace(region, center=region.center[order], basis=region.basis[order]),
+        np.concatenate([factor.cone_owner for factor in factors]),
+        np.concatenate([factor.column_owner for factor in factors]),
     )
 
 
-def linked_parts(whole: ConicRegion) -> tuple[Ints, Ints]:
+def linked_parts(region: ConicRegion) -> tuple[Ints, Ints]:
     """Label the cones and the columns, alike where constraints link them."""
-    entries, count = whole.matrix.tocoo(), len(whole.cones.sizes)
-    size = count + whole.width
-    graph = incidence(whole.cones.owner[entries.row], count + entries.col, (size, size))
+    entries, count = region.matrix.tocoo(), len(region.cones.sizes)
+    size = count + region.width
+    graph = incidence(region.cones.owner[entries.row], count + entries.col, (size, size))
     labels = connected_components(graph, directed=False)[1].astype(np.int64)
     return labels[:count], labels[count:]
 
 
-def _of_set(of: SetData, owner: Ints, coordinates: Ints) -> Copies:
-    if isinstance(of, BudgetData):
-        return _budget(of, owner, coordinates)
-    if isinstance(of, EllipsoidData):
-        return _ellipsoid(of, owner, coordinates)
-    whole = of.support if isinstance(of, ConicData) else _compiled(of)
-    assert whole is not None
-    return _linked_copies(whole, owner, coordinates)
+def _of_set(ambiguity: SetData, owner: Ints, coordinates: Ints) -> Copies:
+    if isinstance(ambiguity, BudgetData):
+        return _budget(ambiguity, owner, coordinates)
+    if isinstance(ambiguity, EllipsoidData):
+        return _ellipsoid(ambiguity, owner, coordinates)
+    region = ambiguity.support if isinstance(ambiguity, ConicData) else _compiled(ambiguity)
+    assert region is not None
+    return _linked_copies(region, owner, coordinates)
 
 
-def _compiled(of: SetData) -> ConicRegion | None:
+def _compiled(ambiguity: SetData) -> ConicRegion | None:
     """The box and the constraints of an ambiguity set; None if it has no constraints."""
-    if of not in _COMPILED:
-        z, found = cp.Variable(of.size), None
-        if constraints := list(of.constraints(z)):
-            for sign, ends in ((-1, of.lower), (1, of.upper)):
+    if ambiguity not in _COMPILED:
+        z, region = cp.Variable(ambiguity.size), None
+        if constraints := list(ambiguity.constraints(z)):
+            for sign, ends in ((-1, ambiguity.lower), (1, ambiguity.upper)):
                 if (finite := np.flatnonzero(np.isfinite(ends))).size:
                     constraints.append(sign * z[finite] <= sign * ends[finite])
             stated = without_epigraphs(ConicRegion.of(conic_form([z], constraints)))
-            found = standardised(stated, f"support of {of.name}")
-        _COMPILED[of] = found
-    return _COMPILED[of]
+            region = standardised(stated, f"support of {ambiguity.name}")
+        _COMPILED[ambiguity] = region
+    return _COMPILED[ambiguity]
 
 
 def _inequalities(
@@ -135,22 +135,22 @@ def _box(owner: Ints, lower: Floats, upper: Floats) -> Copies:
     return Copies(box, owner[moving][column], owner[moving])
 
 
-def _budget(of: BudgetData, owner: Ints, coordinates: Ints) -> Copies:
+def _budget(budget: BudgetData, owner: Ints, coordinates: Ints) -> Copies:
     """The columns are ``u`` and then ``s``."""
     size = len(coordinates)
     distinct, position = np.unique(owner, return_inverse=True)
     eye, total = sp.eye_array(size), incidence(position, np.arange(size), (len(distinct), size))
     rows = sp.block_array([[eye, -eye], [-eye, -eye], [None, eye], [None, total]])
-    offset = np.repeat([0.0, 1.0, max(of.gamma, 1.0)], [2 * size, size, len(distinct)])
-    reach = of.deviation[coordinates] * min(of.gamma, 1.0)
+    offset = np.repeat([0.0, 1.0, max(budget.gamma, 1.0)], [2 * size, size, len(distinct)])
+    reach = budget.deviation[coordinates] * min(budget.gamma, 1.0)
     basis = sp.hstack([sp.diags_array(reach), sp.csr_array((size, size))])
-    lifted = _inequalities(of.center[coordinates], basis, rows, offset)
+    lifted = _inequalities(budget.center[coordinates], basis, rows, offset)
     return Copies(lifted, np.concatenate([owner, owner, owner, distinct]), np.tile(owner, 2))
 
 
-def _ellipsoid(of: EllipsoidData, owner: Ints, coordinates: Ints) -> Copies:
-    guard(np.diff(of.basis.indptr)[coordinates].sum())
-    entries = of.basis[coordinates].tocoo()
+def _ellipsoid(ellipsoid: EllipsoidData, owner: Ints, coordinates: Ints) -> Copies:
+    guard(np.diff(ellipsoid.basis.indptr)[coordinates].sum())
+    entries = ellipsoid.basis[coordinates].tocoo()
     column_owner, _, column = pairs(owner[entries.row], entries.col)
     distinct, ball, sizes = np.unique(column_owner, return_inverse=True, return_counts=True)
     width, cones = len(column_owner), Cones.of(Kind.SECOND_ORDER, sizes + 1)
@@ -158,27 +158,27 @@ def _ellipsoid(of: EllipsoidData, owner: Ints, coordinates: Ints) -> Copies:
     matrix = -incidence(np.arange(width) + ball + 1, np.arange(width), (cones.size, width))
     offset = np.zeros(cones.size)
     offset[cones.first] = 1
-    balls = ConicRegion(of.center[coordinates], basis, matrix, offset, cones)
+    balls = ConicRegion(ellipsoid.center[coordinates], basis, matrix, offset, cones)
     return Copies(balls, distinct, column_owner)
 
 
-def _linked_copies(whole: ConicRegion, owner: Ints, coordinates: Ints) -> Copies:
+def _linked_copies(region: ConicRegion, owner: Ints, coordinates: Ints) -> Copies:
     """Each owner gets the cones and columns that are linked to its coordinates."""
-    cone_part, column_part = linked_parts(whole)
-    entries = whole.basis[coordinates].tocoo()
-    copy_owner, part, copy = pairs(owner[entries.row], column_part[entries.col])
-    cone_copy, cone, _ = _members(cone_part, part)
-    column_copy, _, place = _members(column_part, part)
-    first, width = np.searchsorted(column_copy, np.arange(len(part))), len(column_copy)
+    cone_component, column_component = linked_parts(region)
+    entries = region.basis[coordinates].tocoo()
+    copy_owner, component, copy = pairs(owner[entries.row], column_component[entries.col])
+    cone_copy, cone, _ = _members(cone_component, component)
+    column_copy, _, place = _members(column_component, component)
+    first, width = np.searchsorted(column_copy, np.arange(len(component))), len(column_copy)
 
-    cones, rows = whole.cones.take(cone)
-    guard(np.diff(whole.matrix.indptr)[rows].sum())
-    taken = whole.matrix[rows].tocoo()
+    cones, rows = region.cones.take(cone)
+    guard(np.diff(region.matrix.indptr)[rows].sum())
+    taken = region.matrix[rows].tocoo()
     moved = first[cone_copy[cones.owner[taken.row]]] + place[taken.col]
     matrix = sp.csr_array((taken.data, (taken.row, moved)), (cones.size, width))
     moved = first[copy] + place[entries.col]
     basis = sp.csr_array((entries.data, (entries.row, moved)), (len(coordinates), width))
-    copies = ConicRegion(whole.center[coordinates], basis, matrix, whole.offset[rows], cones)
+    copies = ConicRegion(region.center[coordinates], basis, matrix, region.offset[rows], cones)
     return Copies(copies, copy_owner[cone_copy], copy_owner[column_copy])
 
 

@@ -6,6 +6,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dro_toolkit.arrays import Floats
+from dro_toolkit.tolerances import TINY
+
+_LEAST_LOG_SHIFT = -25.0
+"""A smaller logarithm of the relative shift is the hard case: the shift is the top eigenvalue."""
 
 
 def maximize_on_ball(slope: Floats, curvature: Floats, radius: float) -> Floats:
@@ -17,7 +21,7 @@ def maximize_on_ball(slope: Floats, curvature: Floats, radius: float) -> Floats:
     """
     values, vectors = np.linalg.eigh(curvature)
     pull, gaps = vectors.T @ slope, values[-1] - values
-    scale = np.linalg.norm(pull) / max(radius, 1e-300) + np.abs(values).max()
+    scale = np.linalg.norm(pull) / max(radius, TINY) + np.abs(values).max()
     if radius == 0 or scale == 0:
         return radius * vectors[:, -1]
 
@@ -27,9 +31,9 @@ def maximize_on_ball(slope: Floats, curvature: Floats, radius: float) -> Floats:
     def excess(log_shift: float) -> float:
         return float(np.linalg.norm(point(log_shift))) - radius
 
-    if excess(-25.0) > 0:
-        return vectors @ point(brentq(excess, -25.0, 1.0))
+    if excess(_LEAST_LOG_SHIFT) > 0:
+        return vectors @ point(brentq(excess, _LEAST_LOG_SHIFT, 1.0))
     # The slope has no part along the top eigenvector, which takes up the rest of the radius.
-    u = point(-25.0)
+    u = point(_LEAST_LOG_SHIFT)
     u[-1] = np.copysign(np.sqrt(np.maximum(radius**2 - u[:-1] @ u[:-1], 0.0)), u[-1])
     return vectors @ u

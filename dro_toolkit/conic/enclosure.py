@@ -10,10 +10,17 @@ import scipy.sparse as sp
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.conic.cones import Kind
 from dro_toolkit.conic.region import ConicRegion
+from dro_toolkit.tolerances import TINY
 
 TIGHT_UP_TO = 30
 """With more coordinates, a finite end that follows from single rows is not tightened by a solve."""
 _SWEEPS = 20
+_SIMPLEX_MARGIN = 1e-10
+"""In standard units, how far an end from the simplex method is moved out, to be safe."""
+_CONIC_MARGIN = 1e-6
+"""The same for an end from an interior-point method."""
+_RAY_STEP = 1e-4
+"""A ray of length 1, in standard units, moves a coordinate if it does so by more than this."""
 
 
 def implied_box(support: ConicRegion) -> tuple[Floats, Floats]:
@@ -50,27 +57,27 @@ def tightened(support: ConicRegion, lower: Floats, upper: Floats) -> tuple[Float
     coordinates, at = chosen % size, np.arange(len(chosen))
     directions = np.zeros((len(chosen), size))
     directions[at, coordinates] = signs[chosen]
-    found = support.maximizers(directions)[at, coordinates]
+    extremes = support.maximizers(directions)[at, coordinates]
     reach = (
-        np.abs(found - support.center[coordinates]) + abs(support.basis).sum(axis=1)[coordinates]
+        np.abs(extremes - support.center[coordinates]) + abs(support.basis).sum(axis=1)[coordinates]
     )
-    margin = (1e-10 if support.cones.polyhedral else 1e-6) * reach
+    margin = (_SIMPLEX_MARGIN if support.cones.polyhedral else _CONIC_MARGIN) * reach
     # An end at 0 gives the coordinate a sign, which a margin would take away.
-    found = np.where(np.abs(found) <= margin / 10, 0.0, signs[chosen] * found + margin)
-    ends[chosen] = np.fmin(ends[chosen], found)
+    extremes = np.where(np.abs(extremes) <= margin / 10, 0.0, signs[chosen] * extremes + margin)
+    ends[chosen] = np.fmin(ends[chosen], extremes)
     return -ends[:size] + 0.0, ends[size:]
 
 
 def _along_rays(support: ConicRegion) -> Mask:
     """The lower and upper ends that some random rays show to be infinite, which spares solves."""
     size, rng = len(support.center), np.random.default_rng(0)
-    units = np.maximum(abs(support.basis).sum(axis=1), 1e-300)
+    units = np.maximum(abs(support.basis).sum(axis=1), TINY)
     rays = replace(support, center=np.zeros(size), offset=0 * support.offset).near_center(1.0)
     endless = np.zeros(2 * size, dtype=bool)
     while True:
         directions = rng.standard_normal(size) / units
-        found = rays.maximizers(np.array([directions, -directions])) / units
-        seen = endless | (np.hstack([-found, found]) > 1e-4).any(axis=0)
+        extremes = rays.maximizers(np.array([directions, -directions])) / units
+        seen = endless | (np.hstack([-extremes, extremes]) > _RAY_STEP).any(axis=0)
         if seen.all() or seen.sum() == endless.sum():
             return seen
         endless = seen
@@ -83,7 +90,13 @@ def _linear_consequences(support: ConicRegion) -> tuple[sp.coo_array, Floats]:
     zero, nonneg = (np.flatnonzero(cones.rows_of(kind)) for kind in (Kind.ZERO, Kind.NONNEG))
     legs = np.setdiff1d(np.flatnonzero(cones.rows_of(Kind.SECOND_ORDER)), cones.first)
     heights = whole[cones.first[cones.owner[legs]]]
-    parts = [whole[nonneg], whole[zero], -whole[zero], heights + whole[legs], heights - whole[legs]]
-    rows = sp.csr_array(sp.vstack(parts))
+    blocks = [
+        whole[nonneg],
+        whole[zero],
+        -whole[zero],
+        heights + whole[legs],
+        heights - whole[legs],
+    ]
+    rows = sp.csr_array(sp.vstack(blocks))
     rows.eliminate_zeros()
     return rows[:, :-1].tocoo(), rows[:, [-1]].toarray().ravel()

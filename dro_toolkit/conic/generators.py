@@ -4,14 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Mask
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.conic.cones import Kind
 from dro_toolkit.conic.region import ConicRegion
 
 MAX_GENERATORS = 5_000
 """The most vertices and rays that are held at any stage."""
 MAX_WIDTH = 500
+"""The most columns of a polyhedron whose vertices are sought."""
 _ZERO = 1e-10
+"""With rows and rays scaled to a largest entry of 1, a slack this small is zero."""
+_DISTINCT_DIGITS = 11
+"""Generators that agree to this many decimals, in standard units, are the same."""
+_IMAGE_ROUNDING = 1e-13
+"""Relative to its terms, a coordinate of a generator this small is zero."""
 
 
 def generators(support: ConicRegion) -> tuple[Floats, Floats] | None:
@@ -75,7 +81,7 @@ class _Cone:
             earlier = np.arange(self.tight.shape[1]) < self.tight.shape[1] - 1
             self.tight = np.vstack([self.tight, earlier])
 
-    def _edges(self, inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    def _edges(self, inside: Ints, outside: Ints) -> tuple[Ints, Ints] | None:
         """Two rays are adjacent if no third is tight wherever both are."""
         tight = self.tight.astype(np.float32)
         needed = self.rays.shape[1] - len(self.lines) - 2
@@ -97,6 +103,10 @@ def _unit(rows: Floats) -> Floats:
 
 def _images(support: ConicRegion, rows: Floats, origin: Floats) -> Floats:
     """The distinct images in z. Rounding must not turn a zero into a small negative number."""
-    rows = rows[np.unique(np.round(rows[:, support.basis.indices], 11), True, axis=0)[1]]
+    rows = rows[
+        np.unique(np.round(rows[:, support.basis.indices], _DISTINCT_DIGITS), True, axis=0)[1]
+    ]
     images = origin + rows @ support.basis.T
-    return images * (np.abs(images) > 1e-13 * (np.abs(origin) + abs(support.basis).sum(axis=1)))
+    return images * (
+        np.abs(images) > _IMAGE_ROUNDING * (np.abs(origin) + abs(support.basis).sum(axis=1))
+    )

@@ -18,6 +18,7 @@ from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.base import affine_slopes, point_mass, unbounded
 from dro_toolkit.rules.support.box import largest_on_box
+from dro_toolkit.tolerances import ROUNDING
 
 
 class AffineRule(Rule):
@@ -50,8 +51,8 @@ class AffineOnBox(AffineRule):
 
     def largest(self, linear: Matrix, task: Task) -> Counterpart:
         cols, space = linear.entries[1], task.space
-        part = largest_on_box(linear, space.lower[cols], space.upper[cols])
-        return replace(part, why=unbounded(space))
+        counterpart = largest_on_box(linear, space.lower[cols], space.upper[cols])
+        return replace(counterpart, why=unbounded(space))
 
     def law(self, task: Task) -> Law:
         _, cols, slopes = task.form.linear.entries
@@ -131,9 +132,11 @@ def budget_shares(owner: Ints, sizes: Floats, gamma: float) -> Floats:
 
 
 def _best_levels(owner: Ints, gamma: float, sizes: Floats) -> Floats:
+    """The optimal ``t`` of each row: the first size that the budget does not cover in full."""
     return sizes[_ranks(owner, sizes) == int(gamma)]
 
 
 def _best_excesses(owner: Ints, gamma: float, sizes: Floats) -> Floats:
+    """``pos(sizes - t)`` at the optimal ``t``."""
     # The margin keeps rounding from breaking the constraint when the numbers are large.
-    return np.maximum(sizes * (1 + 1e-14) - _best_levels(owner, gamma, sizes)[owner], 0)
+    return np.maximum(sizes * (1 + ROUNDING) - _best_levels(owner, gamma, sizes)[owner], 0)

@@ -71,17 +71,17 @@ class Concave(Rule):
         varying = form.without_offset
         by_dual = np.where(varying.fixed, _numeric_inside(form), _plain_inside(form))
         by_dual &= ~varying.numeric
-        parts = []
+        counterparts = []
         if (rows := np.flatnonzero(by_dual)).size:
-            bounds, own = UpperBounds(), standard_atoms(form.take(rows))
-            lifted = _Lifted(replace(own, linear=affine_slopes(own, bounds)))
-            part = dual(lifted.copies, lifted.owner, lifted.slopes, len(rows))
-            parts.append((rows, bounds.attach(own.offset + lifted.charge) + part))
+            bounds, standard = UpperBounds(), standard_atoms(form.take(rows))
+            lifted = _Lifted(replace(standard, linear=affine_slopes(standard, bounds)))
+            largest = dual(lifted.copies, lifted.owner, lifted.slopes, len(rows))
+            counterparts.append((rows, bounds.attach(standard.offset + lifted.charge) + largest))
         if (rows := np.flatnonzero(~by_dual)).size:
-            own = form.take(rows)
-            part = computed(_largest, task.on(own.without_offset))
-            parts.append((rows, replace(part, refusal=part.refusal and _INSIDE) + own.offset))
-        return replace(Counterpart.gather(task.size, parts), why=unbounded(task.space))
+            largest = computed(_largest, task.on(varying.take(rows)))
+            largest = replace(largest, refusal=largest.refusal and _INSIDE)
+            counterparts.append((rows, largest + form.offset.take(rows)))
+        return replace(Counterpart.gather(task.size, counterparts), why=unbounded(task.space))
 
     def law(self, task: Task) -> Law:
         coordinates = tied(task.space, task.form.touches.indices)
@@ -90,6 +90,7 @@ class Concave(Rule):
 
 
 def _numeric_inside(form: Form) -> Mask:
+    """Which rows have nothing but numbers inside their terms."""
     return form.every(lambda term: Form.of_term(term).numeric)
 
 
@@ -141,13 +142,14 @@ class _Lifted:
         owners, slopes, heights = [rows], [values.add_up(place(row, col), len(rows))], []
         ties: list[tuple[cp.Variable, Ints, Vector]] = []
 
-        def untied(part: Form, owner: Ints) -> tuple[Vector, Matrix]:
-            at = np.flatnonzero(~part.offset.numeric)
+        def untied(inner: Form, owner: Ints) -> tuple[Vector, Matrix]:
+            """Put a new variable in the place of each offset that holds parameters."""
+            at = np.flatnonzero(~inner.offset.numeric)
             if not at.size:
-                return part.offset, part.linear
-            ties.append((cp.Variable(len(at)), owner[at], part.offset.take(at)))
-            free = Vector.of(ties[-1][0]).add_up(at, part.size)
-            return part.offset * part.offset.numeric + free, part.linear
+                return inner.offset, inner.linear
+            ties.append((cp.Variable(len(at)), owner[at], inner.offset.take(at)))
+            free = Vector.of(ties[-1][0]).add_up(at, inner.size)
+            return inner.offset * inner.offset.numeric + free, inner.linear
 
         for weights, term in form.terms:
             row, entries, values = weights.entries
@@ -170,7 +172,7 @@ class _Lifted:
         self.copies = plain
         if len(self.owner) > len(rows):
             stand_ins = [free for free, _, _ in ties]
-            self.copies = _below(
+            self.copies = _hypograph(
                 plain, v, Vector.stack(heights), stand_ins, self.owner[len(rows) :]
             )
 
@@ -178,10 +180,13 @@ class _Lifted:
         return self.copies.support.maximizers(self.slopes.value[None, :])[0]
 
 
-def _below(
+def _hypograph(
     plain: Copies, v: cp.Variable, heights: Vector, free: list[cp.Variable], owner: Ints
 ) -> Copies:
-    """The copies with one more entry below each height, and then the ``free`` ones."""
+    """The hypograph: the points ``(z, t, free)`` with ``z`` in the copies and ``t <= heights``.
+
+    ``owner`` has the row of each entry of ``t`` and of ``free``.
+    """
     t = cp.Variable(heights.size)
     under = t <= heights.expr()
     if not under.is_dcp():
@@ -191,7 +196,7 @@ def _below(
     basis = sp.block_diag([plain.support.basis, sp.eye_array(len(owner))]) @ compiled.basis
     center = np.concatenate([plain.support.center, np.zeros(len(owner))])
     lifted = balanced(replace(compiled, center=center, basis=sp.csr_array(basis)))
-    cone_part, column_part = linked_parts(lifted)
-    part_owner = np.zeros(len(cone_part) + len(column_part), dtype=np.int64)
-    part_owner[column_part[form.columns]] = np.concatenate([plain.column_owner, owner])
-    return Copies(lifted, part_owner[cone_part], part_owner[column_part])
+    cone_component, column_component = linked_parts(lifted)
+    component_owner = np.zeros(len(cone_component) + len(column_component), dtype=np.int64)
+    component_owner[column_component[form.columns]] = np.concatenate([plain.column_owner, owner])
+    return Copies(lifted, component_owner[cone_component], component_owner[column_component])

@@ -59,7 +59,7 @@ class Corners:
         self.blocks = [cols[at] for at in blocks]
         self.owner = np.array([*owner[alone], *(owner[at[0]] for at in blocks)], dtype=np.int64)
         closed = np.isfinite(space.upper - space.lower)[self.singles]
-        self.counts = np.array([*(1.0 + closed), *(self._count(own) for own in self.blocks)])
+        self.counts = np.array([*(1.0 + closed), *(self._count(block) for block in self.blocks)])
         self.totals = products(self.owner, self.counts, len(first))
 
     def points(self) -> sp.csr_array:
@@ -97,9 +97,9 @@ class Corners:
             rays.append(
                 sign * incidence(np.arange(len(at)), self.singles[at], (len(at), space.size))
             )
-        for pattern, own in zip(self.owner[len(self.singles) :], self.blocks, strict=True):
-            if np.isinf(space.upper - space.lower)[own].any():
-                rays.append(self._spread(own, self._generators(own)[1]))
+        for pattern, block in zip(self.owner[len(self.singles) :], self.blocks, strict=True):
+            if np.isinf(space.upper - space.lower)[block].any():
+                rays.append(self._embedded(block, self._generators(block)[1]))
                 owner.append(np.full(rays[-1].shape[0], pattern))
         return np.concatenate(owner), sp.csr_array(sp.vstack(rays))
 
@@ -111,29 +111,34 @@ class Corners:
         ends = ends[np.column_stack([np.ones_like(closed), closed])]
         place = (np.arange(len(ends)), np.repeat(self.singles, 1 + closed))
         tables = [sp.csr_array((ends, place), shape=(len(ends), self.space.size))]
-        tables += [self._spread(own, self._generators(own)[0]) for own in self.blocks]
+        tables += [self._embedded(block, self._generators(block)[0]) for block in self.blocks]
         return sp.csr_array(sp.vstack(tables))
 
-    def _spread(self, coordinates: Ints, rows: Floats) -> sp.csr_array:
+    def _embedded(self, coordinates: Ints, rows: Floats) -> sp.csr_array:
+        """Vectors in some coordinates, as vectors of the whole space."""
         shape = (len(coordinates), self.space.size)
         return sp.csr_array(rows) @ incidence(np.arange(len(coordinates)), coordinates, shape)
 
     def _count(self, coordinates: Ints) -> float:
-        of = self.space.sets[self.space.block[coordinates[0]]]
-        if isinstance(of, BudgetData):
-            return _budget_count(len(coordinates), of.gamma)
-        found = np.inf if isinstance(of, EllipsoidData) else _listed(self.space, coordinates)
-        return found if isinstance(found, float) else len(found[0])
+        support_set = self.space.sets[self.space.block[coordinates[0]]]
+        if isinstance(support_set, BudgetData):
+            return _budget_count(len(coordinates), support_set.gamma)
+        listed = (
+            np.inf if isinstance(support_set, EllipsoidData) else _listed(self.space, coordinates)
+        )
+        return listed if isinstance(listed, float) else len(listed[0])
 
     def _generators(self, coordinates: Ints) -> tuple[Floats, Floats]:
         block = self.space.block[coordinates[0]]
-        of, own = self.space.sets[block], coordinates - self.space.starts[block]
-        if isinstance(of, BudgetData):
-            steps = _budget_vertices(len(own), of.gamma)
-            return of.center[own] + of.deviation[own] * steps, np.empty((0, len(own)))
-        found = _listed(self.space, coordinates)
-        assert not isinstance(found, float)
-        return found
+        support_set, within = self.space.sets[block], coordinates - self.space.starts[block]
+        if isinstance(support_set, BudgetData):
+            steps = _budget_vertices(len(within), support_set.gamma)
+            return support_set.center[within] + support_set.deviation[within] * steps, np.empty(
+                (0, len(within))
+            )
+        listed = _listed(self.space, coordinates)
+        assert not isinstance(listed, float)
+        return listed
 
 
 def _listed(space: Space, coordinates: Ints) -> tuple[Floats, Floats] | float:
@@ -142,33 +147,36 @@ def _listed(space: Space, coordinates: Ints) -> tuple[Floats, Floats] | float:
     known = _LISTED.setdefault(space.sets[block], {})
     key = (coordinates - space.starts[block]).tobytes()
     if key not in known:
-        own = support(space, coordinates)
-        found = generators(own) if own.cones.polyhedral else None
-        if found is None:
-            known[key] = MANY if own.cones.polyhedral else np.inf
+        region = support(space, coordinates)
+        generated = generators(region) if region.cones.polyhedral else None
+        if generated is None:
+            known[key] = MANY if region.cones.polyhedral else np.inf
         else:
-            points = np.clip(found[0], space.lower[coordinates], space.upper[coordinates])
-            known[key] = points, found[1][found[1].any(axis=1)]
+            points = np.clip(generated[0], space.lower[coordinates], space.upper[coordinates])
+            known[key] = points, generated[1][generated[1].any(axis=1)]
     return known[key]
 
 
 def _budget_count(size: int, gamma: float) -> float:
-    whole, part = divmod(min(gamma, size), 1)
-    count = math.comb(size, int(whole)) * 2 ** int(whole) * (2 * (size - int(whole)) if part else 1)
+    """The number of `_budget_vertices`."""
+    whole, fraction = divmod(min(gamma, size), 1)
+    count = (
+        math.comb(size, int(whole)) * 2 ** int(whole) * (2 * (size - int(whole)) if fraction else 1)
+    )
     return float(min(count, MANY))
 
 
 def _budget_vertices(size: int, gamma: float) -> Floats:
     """``floor(gamma)`` entries at 1 or -1, and the rest of the budget on one more."""
     guard(3 * size * _budget_count(size, gamma))
-    whole, part = divmod(min(gamma, size), 1)
+    whole, fraction = divmod(min(gamma, size), 1)
     chosen = list(itertools.combinations(range(size), int(whole)))
     places, sizes = np.array(chosen, dtype=np.int64), [1.0] * int(whole)
-    if part:
+    if fraction:
         used = np.zeros((len(places), size), dtype=bool)
         np.put_along_axis(used, places, True, axis=1)
         subset, extra = np.nonzero(~used)
-        places, sizes = np.column_stack([places[subset], extra]), [*sizes, part]
+        places, sizes = np.column_stack([places[subset], extra]), [*sizes, fraction]
     steps = np.array(list(itertools.product((-1.0, 1.0), repeat=len(sizes)))) * sizes
     vertices = np.zeros((len(places) * len(steps), size))
     places, steps = np.repeat(places, len(steps), axis=0), np.tile(steps, (len(places), 1))

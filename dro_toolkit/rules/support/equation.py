@@ -19,9 +19,16 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart, Step
 from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
+from dro_toolkit.units.rows import row_units
 
 _FLAT = 1e-6
 """A set thinner than this, in its standard units, has no extent in that direction."""
+_FLAT_ELLIPSOID = 1e-12
+"""The same for an ellipsoid, whose axes are given and need no solve."""
+_DEPENDENT = 1e-10
+"""Relative to the largest, a singular value of a set's equations this small is zero."""
+_CANCELLED = 1e-9
+"""In the unit of its row, a slope along a computed direction this small is zero."""
 _STEP = Step("affine-hull", True, "Gorissen, Yanikoglu and den Hertog (2015)")
 
 
@@ -64,10 +71,9 @@ def _along_hull(linear: Matrix, space: Space) -> Matrix:
     linear, bases = linear.moved(position, len(used)), sp.csr_array(bases)
     slopes = product(linear, bases)
     # The basis is computed, so terms that should cancel leave a small remainder.
-    sizes = np.zeros(linear.size)
-    np.maximum.at(sizes, linear.rows, np.abs(linear.vals) * abs(bases).sum(axis=1)[linear.cols])
+    sizes = row_units(linear, abs(bases).sum(axis=1))
     mixed = np.diff(bases.tocsc().indptr)[slopes.cols] > 1
-    vals = slopes.vals * ~(mixed & (np.abs(slopes.vals) < 1e-9 * sizes[slopes.rows]))
+    vals = slopes.vals * ~(mixed & (np.abs(slopes.vals) < _CANCELLED * sizes[slopes.rows]))
     rows, cols, shape = slopes.rows, slopes.cols, (slopes.size, slopes.width)
     return Matrix.collect(shape, rows, cols, slopes.keys, vals, slopes.leaves)
 
@@ -77,27 +83,27 @@ def _directions(space: Space, block: int, coordinates: Ints) -> sp.csr_array:
     eye = sp.eye_array(len(coordinates), format="csr")
     if boxed(space)[coordinates[0]] or isinstance(space.sets[block], BudgetData):
         return eye
-    own = support(space, coordinates)
-    spanning = own.basis.toarray()
+    region = support(space, coordinates)
+    spanning = region.basis.toarray()
     scale = np.abs(spanning).max(axis=1, initial=0, keepdims=True)
     scale[scale == 0] = 1
-    spanning, least = spanning / scale, 1e-12
+    spanning, least = spanning / scale, _FLAT_ELLIPSOID
     if not isinstance(space.sets[block], EllipsoidData):
-        spanning, least = _spanning(replace(own, basis=sp.csr_array(spanning))), _FLAT / 10
+        spanning, least = _spanning(replace(region, basis=sp.csr_array(spanning))), _FLAT / 10
     vectors, lengths, _ = np.linalg.svd(spanning, full_matrices=False)
     vectors = vectors[:, lengths > least]
     return eye if vectors.shape[1] == len(coordinates) else sp.csr_array(scale * vectors)
 
 
-def _spanning(own: ConicRegion) -> Floats:
+def _spanning(region: ConicRegion) -> Floats:
     """Directions of the set from its center, one a column."""
-    cones, matrix = own.cones, own.matrix.toarray()
+    cones, matrix = region.cones, region.matrix.toarray()
     equations = cones.rows_of(Kind.ZERO)
-    if cones.polyhedral and (own.offset[~equations] > 100 * _FLAT).all():
-        return own.basis @ scipy.linalg.null_space(matrix[equations], rcond=1e-10)
+    if cones.polyhedral and (region.offset[~equations] > 100 * _FLAT).all():
+        return region.basis @ scipy.linalg.null_space(matrix[equations], rcond=_DEPENDENT)
     # Probe the part of the set near its center, each time across all directions seen so far.
-    size = len(own.center)
-    near = replace(own, center=np.zeros(size)).near_center(1.0)
+    size = len(region.center)
+    near = replace(region, center=np.zeros(size)).near_center(1.0)
     rng, seen, across = np.random.default_rng(0), np.empty((size, 0)), np.eye(size)
     while across.shape[1]:
         probes = (across @ np.linalg.qr(rng.standard_normal((across.shape[1],) * 2))[0]).T

@@ -43,23 +43,23 @@ class OneMaximum(Rule):
 
     def pieces(self, form: Form) -> Pieces:
         """Each row as the maximum of several."""
-        counts, parts, rows = np.zeros(form.size, dtype=np.int64), [], []
+        counts, branches, rows = np.zeros(form.size, dtype=np.int64), [], []
         for weights, term in form.terms:
             row, entries, values = weights.entries
             counts[row] = term.function.widths[0]
             entry = owners(counts[row])
-            parts.append(term.take(entries).args[0].times(values.take(entry)))
+            branches.append(term.take(entries).args[0].times(values.take(entry)))
             rows.append(row[entry])
-        ordered = Form.stack(parts).take(np.argsort(np.concatenate(rows), kind="stable"))
+        ordered = Form.stack(branches).take(np.argsort(np.concatenate(rows), kind="stable"))
         return Pieces(ordered + form.affine_part.take(owners(counts)), counts)
 
     def build(self, task: Task) -> Counterpart:
-        found = self.pieces(task.form)
-        each = task.on(found.form)
-        part = (each.exactly() if self.exact else each).counterpart()
-        infinite = np.bincount(found.owner[part.endless], minlength=task.size) > 0
-        value = largest_of(part.value, found.counts)
-        return replace(part, value=value, infinite=infinite, shortcut=None)
+        branches = self.pieces(task.form)
+        each = task.on(branches.form)
+        worst = (each.exactly() if self.exact else each).counterpart()
+        infinite = np.bincount(branches.owner[worst.endless], minlength=task.size) > 0
+        value = largest_of(worst.value, branches.counts)
+        return replace(worst, value=value, infinite=infinite, shortcut=None)
 
     def law(self, task: Task) -> Law:
         self.require_size(task)

@@ -47,15 +47,15 @@ class MonotoneOnBox(Rule):
 
 
 def _worst_ends(form: Form) -> tuple[Ints, Ints, Floats]:
-    """The row, coordinate and worst value of each pair that is settled, sorted."""
+    """The row, coordinate and worst value of each monotone pair with a finite end, sorted."""
     space, free = form.space, boxed(form.space)
     if not form.touching(free).any():
         return np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
     rises, falls = _trends(form)
-    found = sp.csr_array((rises > 0) * 1.0 - (falls > 0) * 1.0)
-    found.sum_duplicates()
-    found.eliminate_zeros()
-    rows, cols, trend = sp.find(found)
+    directions = sp.csr_array((rises > 0) * 1.0 - (falls > 0) * 1.0)
+    directions.sum_duplicates()
+    directions.eliminate_zeros()
+    rows, cols, trend = sp.find(directions)
     order = np.lexsort((cols, rows))
     rows, cols, trend = rows[order].astype(np.int64), cols[order].astype(np.int64), trend[order]
     ends = np.where(trend > 0, space.upper[cols], space.lower[cols])
@@ -64,16 +64,17 @@ def _worst_ends(form: Form) -> tuple[Ints, Ints, Floats]:
 
 
 def _pinned(form: Form) -> Form:
+    """The form with the `_worst_ends` in the place of their coordinates."""
     rows, cols, ends = _worst_ends(form)
     keys = rows * form.space.size + cols
 
-    def pin(part: Form, owner: Ints) -> tuple[Vector, Matrix]:
-        row, col, slopes = part.linear.entries
+    def pin(inner: Form, owner: Ints) -> tuple[Vector, Matrix]:
+        row, col, slopes = inner.linear.entries
         wanted = owner[row] * form.space.size + col
         place = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         hit = keys[place] == wanted
-        offset = part.offset + (slopes * (ends[place] * hit)).add_up(row, part.size)
-        return offset, Matrix.of((part.size, form.space.size), row, col, slopes * ~hit)
+        offset = inner.offset + (slopes * (ends[place] * hit)).add_up(row, inner.size)
+        return offset, Matrix.of((inner.size, form.space.size), row, col, slopes * ~hit)
 
     return without_constant_entries(walk(form, np.arange(form.size), pin))
 

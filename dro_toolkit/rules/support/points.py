@@ -20,17 +20,17 @@ def symbolic(form: Form, rows: Ints, which: Ints, coordinates: Coordinates) -> V
     """Row ``rows[j]`` at the point ``which[j]``, with the signs that the support gives."""
     row, cols, slopes = form.linear.take(rows).entries
     linear = slopes.times(coordinates(which[row], cols)).add_up(row, len(rows))
-    parts = [form.offset.take(rows), linear]
+    summands = [form.offset.take(rows), linear]
     for weights, term in form.terms:
         request, entries, points, position, factors = needed(weights, term, rows, which)
         if len(request):
             args = [
-                symbolic(arg, own, at, coordinates)
-                for arg, own, at in argument_rows(term, entries, points)
+                symbolic(arg, arg_rows, at, coordinates)
+                for arg, arg_rows, at in argument_rows(term, entries, points)
             ]
             values = call(term, entries, args).take(position)
-            parts.append(values.times(factors).add_up(request, len(rows)))
-    return Vector.sum(parts)
+            summands.append(values.times(factors).add_up(request, len(rows)))
+    return Vector.sum(summands)
 
 
 def numbers(form: Form, coordinates: Ints, points: Floats) -> Floats:

@@ -61,9 +61,9 @@ class QuadraticOnEllipsoid(Rule):
         return (1 + form.dimension + legs) * ~known
 
     def build(self, task: Task) -> Counterpart:
-        each = np.arange(task.size)[:, None]
-        parts = [(rows, BallRow.of(task.take(rows)).counterpart()) for rows in each]
-        return Counterpart.gather(task.size, parts) + task.form.offset
+        rows = [BallRow.of(row).counterpart() for row in task.single_rows()]
+        placed = list(zip(np.arange(task.size)[:, None], rows, strict=True))
+        return Counterpart.gather(task.size, placed) + task.form.offset
 
     def law(self, task: Task) -> Law:
         row = BallRow.of(task)
@@ -111,6 +111,7 @@ class BallRow:
         return cls(task.form, ball)
 
     def _in_w(self, affine: Form) -> Matrix:
+        """The coefficients of ``w`` in affine rows."""
         along = product(affine.linear, self.ball.basis)
         both = along.beside(affine.offset + affine.linear.dot(self.ball.center))
         return both.moved(np.roll(np.arange(both.width), -1), both.width)
@@ -163,6 +164,7 @@ class BallRow:
 def _semidefinite(
     t: cp.Variable, quadratic: cp.Expression | float, legs: Matrix, last: cp.Variable | float
 ) -> cp.Constraint:
+    """``[[diag(t - s, s I) - quadratic, legs.T], [legs, last I]] >> 0`` for a new ``s >= 0``."""
     s, corner = cp.Variable(nonneg=True), np.zeros((legs.width, legs.width))
     corner[0, 0] = 1
     top = t * corner + s * (np.eye(legs.width) - 2 * corner) - quadratic
@@ -184,15 +186,15 @@ def is_norm(form: Form) -> Mask:
 
 def ball_of(space: Space) -> _Ball | None:
     """The support as the image of a ball, if its conic form is one second-order cone."""
-    own = support(space)
-    if own.cones.kinds.tolist() != [Kind.SECOND_ORDER] or own.matrix[[0]].nnz:
+    region = support(space)
+    if region.cones.kinds.tolist() != [Kind.SECOND_ORDER] or region.matrix[[0]].nnz:
         return None
     if isinstance(space.sets[0], EllipsoidData):
-        return _Ball(own.center, own.basis)
-    legs, shift = own.matrix[1:].toarray(), own.offset[1:]
+        return _Ball(region.center, region.basis)
+    legs, shift = region.matrix[1:].toarray(), region.offset[1:]
     middle, _, rank, _ = np.linalg.lstsq(legs, shift)
-    if rank < own.width:
+    if rank < region.width:
         return None
-    radius = np.sqrt(max(own.offset[0] ** 2 - np.sum((shift - legs @ middle) ** 2), 0.0))
+    radius = np.sqrt(max(region.offset[0] ** 2 - np.sum((shift - legs @ middle) ** 2), 0.0))
     axes = radius * np.linalg.inv(np.linalg.qr(legs, mode="r"))
-    return _Ball(own.center + own.basis @ middle, sp.csr_array(own.basis @ axes))
+    return _Ball(region.center + region.basis @ middle, sp.csr_array(region.basis @ axes))

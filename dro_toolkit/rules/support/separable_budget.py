@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -34,27 +36,38 @@ class SeparableOnBudget(Rule):
         return task.form.convex & task.form.every(lambda term: term.dimension == 1) & whole
 
     def build(self, task: Task) -> Counterpart:
-        row, _, _, values = _parts(task)
+        summands = _summands(task)
+        row, values = summands.row, summands.values
         level = Vector.of(cp.Variable(task.size, nonneg=True))
         moved = level.take(np.repeat(row, 3)) * np.tile([0.0, 1.0, 1.0], len(row))
         total = largest_of(values - moved, np.full(len(row), 3)).add_up(row, task.size)
         return Counterpart.of(total + level * max(task.set.gamma, 1.0) + task.form.offset)
 
     def law(self, task: Task) -> Law:
-        _, cols, places, values = _parts(task)
-        gains = values.value.reshape(-1, 3)
+        summands = _summands(task)
+        places, gains = summands.places, summands.values.value.reshape(-1, 3)
         gains = gains - gains[:, :1]
         chosen = np.argsort(-gains.max(axis=1))[: int(max(task.set.gamma, 1))]
         point = places[:, 0].copy()
         point[chosen] = places[chosen, gains[chosen].argmax(axis=1)]
-        return point_mass(cols, point)
+        return point_mass(summands.coordinate, point)
 
 
-def _parts(task: Task) -> tuple[Ints, Ints, Floats, Vector]:
-    """The row and coordinate of each ``f_i``, its center and ends, and its values there."""
+class _Summands(NamedTuple):
+    """The functions ``f_i`` of all rows."""
+
+    row: Ints
+    coordinate: Ints
+    places: Floats
+    """The center, the lower end and the upper end of the coordinate, in three columns."""
+    values: Vector
+    """The function at those places, flat."""
+
+
+def _summands(task: Task) -> _Summands:
     summands, owner = task.form.summands(with_linear=True)
-    row, cols, part = pairs(owner, summands.touches.indices)
+    row, cols, function = pairs(owner, summands.touches.indices)
     places = np.column_stack([task.set.center, task.space.lower, task.space.upper])[cols]
     shape, each = (places.size, task.space.size), np.repeat(np.arange(len(row)), 3)
     points = sp.csr_array((places.ravel(), (np.arange(places.size), cols[each])), shape=shape)
-    return row, cols, places, at(summands.add_up(part, len(row)), each, points)
+    return _Summands(row, cols, places, at(summands.add_up(function, len(row)), each, points))

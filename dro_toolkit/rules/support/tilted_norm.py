@@ -18,8 +18,10 @@ from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.base import point_mass
 from dro_toolkit.rules.support.quadratic import BallRow, ball_of, is_norm
+from dro_toolkit.tolerances import ROUNDING
 
 _STEPS = 200
+"""The most trust-region problems for one row of numbers."""
 
 
 class TiltedNormOnEllipsoid(Rule):
@@ -54,12 +56,12 @@ class TiltedNormOnEllipsoid(Rule):
 
     def build(self, task: Task) -> Counterpart:
         varying = task.on(task.form.without_offset)
-        parts = []
+        counterparts = []
         if (rows := np.flatnonzero(varying.form.fixed)).size:
-            parts.append((rows, computed(_largest, varying.take(rows))))
+            counterparts.append((rows, computed(_largest, varying.take(rows))))
         for rows in np.flatnonzero(~varying.form.fixed)[:, None]:
-            parts.append((rows, _counterpart(BallRow.of(varying.take(rows)))))
-        return Counterpart.gather(task.size, parts) + task.form.offset
+            counterparts.append((rows, _counterpart(BallRow.of(varying.take(rows)))))
+        return Counterpart.gather(task.size, counterparts) + task.form.offset
 
     def law(self, task: Task) -> Law:
         row = BallRow.of(task)
@@ -77,16 +79,13 @@ def _split(row: BallRow) -> tuple[Matrix, Matrix]:
 
 
 def _largest(task: Task) -> Floats:
-    values = np.zeros(task.size)
-    for i in range(task.size):
-        own = task.take(np.array([i]))
-        constant = not own.form.dimension.any()
-        values[i] = _constant(own) if constant else _maximum(BallRow.of(own))[0]
-    return values
+    return np.array([_largest_of_row(row) for row in task.single_rows()])
 
 
-def _constant(task: Task) -> float:
-    return float(at_point(task.form, np.zeros(task.space.size)).value[0])
+def _largest_of_row(row: Task) -> float:
+    if row.form.dimension.any():
+        return _maximum(BallRow.of(row))[0]
+    return float(at_point(row.form, np.zeros(row.space.size)).value[0])
 
 
 def _maximum(row: BallRow) -> tuple[float, Floats]:
@@ -95,7 +94,7 @@ def _maximum(row: BallRow) -> tuple[float, Floats]:
     Once ``t`` is at least the largest ``c @ w``, the row exceeds it exactly where the quadratic
     ``norm(H @ w)**2 - (t - c @ w)**2`` is positive. Its maximiser gives the next ``t``.
     """
-    legs, (tilt,) = (part.value.toarray() for part in _split(row))
+    legs, (tilt,) = (matrix.value.toarray() for matrix in _split(row))
     slope, gram = tilt[1:], legs.T @ legs
 
     def gain(u: Floats) -> float:
@@ -110,13 +109,14 @@ def _maximum(row: BallRow) -> tuple[float, Floats]:
         excess = gram - np.outer(room, room)
         u = maximize_on_ball(excess[0, 1:], excess[1:, 1:], 1.0)
         u /= np.linalg.norm(u)
-        if gain(u) <= level * (1 + 1e-14):
+        if gain(u) <= level * (1 + ROUNDING):
             return level + tilt[0], best
         best = u
     raise SolveError("The largest value of a norm on an ellipsoid was not found; rescale the data.")
 
 
 def _counterpart(row: BallRow) -> Counterpart:
+    """The matrix inequality of `TiltedNormOnEllipsoid`, for a row with variables."""
     (legs, tilt), t = _split(row), cp.Variable()
     top = Matrix.of((1, tilt.width), np.zeros(1, np.int64), np.zeros(1, np.int64), t) - tilt
     whole = Matrix.stack([top, legs])

@@ -96,6 +96,7 @@ class VerticesOfNumbers(Vertices):
 
 
 def _coefficients(form: Form, looped: float) -> Floats:
+    """How many coefficients each row has at all depths; a looped atom adds ``looped``."""
     total = 1.0 + np.bincount(form.linear.entries[0], minlength=form.size)
     for weights, term in form.terms:
         inner = sum(_coefficients(a, looped).reshape(term.size, -1).sum(axis=1) for a in term.args)
@@ -120,8 +121,7 @@ def _along_rays(form: Form, corners: Corners) -> Counterpart:
 
 
 def _largest(task: Task) -> Floats:
-    rows = (task.form.take(np.array([i])) for i in range(task.size))
-    return np.array([_best_vertex(row)[0] for row in rows])
+    return np.array([_best_vertex(row.form)[0] for row in task.single_rows()])
 
 
 def _best_vertex(row: Form) -> tuple[float, Floats]:
@@ -145,9 +145,9 @@ def _best_vertex(row: Form) -> tuple[float, Floats]:
 
 def _with_tied(task: Task, coordinates: Ints, vertex: Floats) -> Law:
     """A vertex of a polyhedron's shadow, extended to a point of the polyhedron."""
-    found, whole = point_mass(coordinates, vertex), tied(task.space, coordinates)
+    on_shadow, whole = point_mass(coordinates, vertex), tied(task.space, coordinates)
     others = ~np.isin(whole, coordinates)
     if not others.any():
-        return found
+        return on_shadow
     point = support(task.space, whole).nearest(np.flatnonzero(~others), vertex)
-    return Product([found, point_mass(whole[others], point[others])])
+    return Product([on_shadow, point_mass(whole[others], point[others])])

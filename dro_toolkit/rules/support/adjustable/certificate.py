@@ -79,37 +79,37 @@ class Certificate:
         self.programme = Programme()
         touched = slacks.groups_of(form.touches)
         self.rows = Sheets(slacks, touched)
-        self.parts, self.owner = self._parts()
-        own = slacks.groups_of(self.parts.touches)
+        self.summands, self.owner = self._summands()
+        seen = slacks.groups_of(self.summands.touches)
         if policy is not Policy.STATIC:
-            # Where groups compete for a budget, a part gains from seeing the rest of its row.
+            # Where groups compete for a budget, a summand gains from seeing the rest of its row.
             rivals = touched @ sp.diags_array(1.0 * slacks.coupled)
             guard((rivals != 0).sum(axis=1)[self.owner].sum())
-            own = own + rivals[self.owner]
-        self.sheets = Sheets(slacks, own)
+            seen = seen + rivals[self.owner]
+        self.sheets = Sheets(slacks, seen)
 
-    def _parts(self) -> tuple[Form, Ints]:
+    def _summands(self) -> tuple[Form, Ints]:
         """The summands, and the row of each. Those that share ``r`` stay together."""
         summands, owner = self.form.summands()
         if self.policy is not Policy.LIFTED:
             return summands, owner
         alone = summands.every(is_homogeneous)
         labels = np.where(alone, self.form.size + np.arange(len(owner)), owner)
-        _, first, part = np.unique(labels, return_index=True, return_inverse=True)
-        return summands.add_up(part, len(first)), owner[first]
+        _, first, summand = np.unique(labels, return_index=True, return_inverse=True)
+        return summands.add_up(summand, len(first)), owner[first]
 
     @cached_property
     def sizes(self) -> Floats:
         """How many coefficients the decision rules of each row have."""
-        each = _arguments(self.parts, self.policy) * self.sheets.counts
+        each = _arguments(self.summands, self.policy) * self.sheets.counts
         return np.bincount(self.owner, each, minlength=self.form.size)
 
     def bound(self) -> Vector:
         """The bound on each row, subject to ``programme.constraints``."""
         form, programme, every = self.form, self.programme, np.arange(self.form.size)
-        part, ones = np.arange(self.parts.size), np.ones(self.parts.size)
-        weights = self._weights(Vector.of(~self.parts.every(is_homogeneous)), part)
-        heights = self._rows(self.parts, Items(part, Vector.of(ones), weights, ones))
+        sheet, ones = np.arange(self.summands.size), np.ones(self.summands.size)
+        weights = self._weights(Vector.of(~self.summands.every(is_homogeneous)), sheet)
+        heights = self._rows(self.summands, Items(sheet, Vector.of(ones), weights, ones))
 
         linear = Form(form.space, Vector.zeros(form.size), form.linear)
         total = self.rows.function(every, self._by_row(heights))
@@ -125,15 +125,15 @@ class Certificate:
         return (values * (column == 0)).add_up(row, form.size) + form.offset
 
     def _by_row(self, heights: Vector) -> Vector:
-        """Sum the copies of the parts into the multipliers of each row's facets."""
-        width, size = self.slacks.facets.shape[0], self.parts.size
+        """Sum the copies of the summands into the multipliers of each row's facets."""
+        width, size = self.slacks.facets.shape[0], self.summands.size
         row, facet = self.rows.listed(np.arange(self.form.size))
-        part, own = self.sheets.listed(np.arange(size))
-        place = np.searchsorted(row * width + facet, self.owner[part] * width + own)
-        firm = np.logical_and.reduce(
-            [np.ones(size, bool), *(w.numeric for w, _ in self.parts.terms)]
+        summand, summand_facet = self.sheets.listed(np.arange(size))
+        place = np.searchsorted(row * width + facet, self.owner[summand] * width + summand_facet)
+        numeric = np.logical_and.reduce(
+            [np.ones(size, bool), *(w.numeric for w, _ in self.summands.terms)]
         )
-        can_rise = np.bincount(place, firm[part] & heights.decided, minlength=len(row)) > 0
+        can_rise = np.bincount(place, numeric[summand] & heights.decided, minlength=len(row)) > 0
         sums = heights.add_up(place, len(row))
         # A variable above the sum lets it rise, and keeps a long one out of the equations.
         named = (facet > 0) & (~can_rise | (sums.counts > 4))
@@ -142,7 +142,10 @@ class Certificate:
         return sums * ~named + above.add_up(np.flatnonzero(named), len(row))
 
     def split(self, target: Matrix, sheet: Ints, wanted: Mask | None = None) -> Vector:
-        """Copies of affine functions of the columns; zero for the zero function unless wanted."""
+        """New copies ``y_j`` with ``sum of y_j * s_j == target`` on the set, for each row.
+
+        Only the ``wanted`` rows get variables; by default those that are not zero.
+        """
         items = np.flatnonzero(target.counts > 0 if wanted is None else wanted)
         at, total = self.sheets.copies(sheet, items), int(self.sheets.counts[sheet].sum())
         if not items.size:
@@ -161,8 +164,10 @@ class Certificate:
         self.programme.zero(values * (np.diff(self.slacks.basis.indptr) == 0)[column])
         width = self.slacks.facets.shape[0]
         item, facet = self.sheets.listed(sheet)
-        row, own, values = product(target, self.slacks.basis).entries
-        return values.add_up(np.searchsorted(item * width + facet, row * width + own), len(item))
+        row, bounding, values = product(target, self.slacks.basis).entries
+        return values.add_up(
+            np.searchsorted(item * width + facet, row * width + bounding), len(item)
+        )
 
     def _target(self, form: Form, sense: Floats) -> Matrix:
         """The affine part of a form, in the columns of the support and affine in the decisions."""
@@ -214,17 +219,17 @@ class Certificate:
     def _entries(self, term: Term, items: Items) -> Vector:
         """The copies of each entry of a term."""
         function, sheet = term.function, items.sheet
-        shape = perspective.derive(term)
-        if (items.sense != shape.sense).any():
+        conic = perspective.derive(term)
+        if (items.sense != conic.sense).any():
             raise UnsupportedError(f"{term.sources[0]} does not make the expression convex.")
         args = []
         for arg, width, rising, free in zip(
-            term.args, function.widths, _monotonicity(term), shape.free, strict=True
+            term.args, function.widths, _monotonicity(term), conic.free, strict=True
         ):
             if free:
                 entry = np.repeat(np.arange(term.size), width)
                 inner = items.take(entry, self.sheets, rising)
-                copies = self._argument(arg, inner, shape.twins(arg))
+                copies = self._argument(arg, inner, conic.twins(arg))
                 args.append(copies.take(self.sheets.side_by_side(sheet, width)))
         if self.policy is Policy.CONE and isinstance(function, Norm):
             return cones.lifted_norm(self, args[0], sheet)
@@ -233,15 +238,17 @@ class Certificate:
         if isinstance(function, SumOfSquares):
             return cones.quadratic_squares(self, args[0], sheet, items.scale)
         entry = owners(self.sheets.counts[sheet])
-        return shape.bounds(self.programme, term, entry, args, items.weights)
+        return conic.bounds(self.programme, term, entry, args, items.weights)
 
     def _argument(self, arg: Form, items: Items, twin: Ints | None) -> Vector:
         """The copies of an argument, in which a row shares those of its ``twin``."""
         if twin is None:
             return self._rows(arg, items)
         distinct, position = np.unique(twin, return_inverse=True)
-        own = items.take(distinct, self.sheets, np.ones(len(distinct)))
-        return self._rows(arg.take(distinct), own).take(self.sheets.copies(own.sheet, position))
+        originals = items.take(distinct, self.sheets, np.ones(len(distinct)))
+        return self._rows(arg.take(distinct), originals).take(
+            self.sheets.copies(originals.sheet, position)
+        )
 
 
 def is_gentle(term: Term) -> Mask:
@@ -259,13 +266,13 @@ def _monotonicity(term: Term) -> list[Floats]:
     """For each row of each argument: 1 if the function rises with it, -1 if it falls, else 0."""
     function = term.function
     if is_norm(function):
-        traits = term.args[0].traits
-        return [np.where(traits.nonneg, 1.0, -1.0 * traits.nonpos)]
+        legs = term.args[0].traits
+        return [np.where(legs.nonneg, 1.0, -1.0 * legs.nonpos)]
     signs = argument_signs(term)
     result = np.zeros(signs.shape)
     for _, at in groups((signs + 1) @ 3 ** np.arange(len(term.args))):
-        own = function.traits(signs[at[0]].tolist())
-        result[at] = np.where(own.increasing, 1.0, -1.0 * np.array(own.decreasing))
+        traits = function.traits(signs[at[0]].tolist())
+        result[at] = np.where(traits.increasing, 1.0, -1.0 * np.array(traits.decreasing))
     return [np.repeat(row, width) for row, width in zip(result.T, function.widths, strict=True)]
 
 

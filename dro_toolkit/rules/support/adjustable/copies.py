@@ -17,7 +17,7 @@ MAX_ENTRIES = 20_000_000
 
 
 class Sheets:
-    """Parts of an expression, each with the facets of the groups of columns that it touches.
+    """A *sheet* is a row or a summand, with the facets of the groups of columns that it touches.
 
     An *item* is a scalar that lives on one sheet. A vector of copies holds, item after item, one
     entry for each facet of the item's sheet. The copies ``y_j`` of an item stand for the affine
@@ -73,19 +73,19 @@ class Sheets:
     ) -> Matrix:
         """Add ``weights[k] * matrix[rows[k]]`` to item ``item[k]``, within its sheet's columns."""
         # A budget holds every column, so each pair is read from the shorter of its two lists.
-        own = sheet[item]
-        long = np.diff(matrix.indptr)[rows] > np.diff(self._columns.indptr)[own]
-        parts = []
-        for chosen, pattern, which in ((~long, matrix, rows), (long, self._columns, own)):
+        sheet_of = sheet[item]
+        long = np.diff(matrix.indptr)[rows] > np.diff(self._columns.indptr)[sheet_of]
+        products = []
+        for chosen, pattern, which in ((~long, matrix, rows), (long, self._columns, sheet_of)):
             at = np.flatnonzero(chosen)
             guard(np.diff(pattern.indptr)[which[at]].sum())
             k, column = _listed(pattern, which[at])
             if len(k):
                 k = at[k]
-                factors = matrix[rows[k], column] * self._columns[own[k], column]
+                factors = matrix[rows[k], column] * self._columns[sheet_of[k], column]
                 shape = (len(sheet), self.slacks.width)
-                parts.append(Matrix.of(shape, item[k], column, weights.take(k) * factors))
-        return Matrix.sum(parts or [Matrix.zeros(len(sheet), self.slacks.width)])
+                products.append(Matrix.of(shape, item[k], column, weights.take(k) * factors))
+        return Matrix.sum(products or [Matrix.zeros(len(sheet), self.slacks.width)])
 
 
 def guard(entries: float) -> None:
@@ -99,6 +99,7 @@ def guard(entries: float) -> None:
 
 
 def _listed(pattern: sp.csr_array, sheet: Ints) -> tuple[Ints, Ints]:
+    """The row and the column of each nonzero of ``pattern[sheet]``."""
     counts = np.diff(pattern.indptr)[sheet]
     return owners(counts), pattern.indices[ranges(pattern.indptr[sheet], counts)].astype(np.int64)
 

@@ -20,7 +20,9 @@ from dro_toolkit.rules.support.adjustable.slacks import Slacks
 MAX_RAYS = 5000
 """The most constraints that an elimination may leave."""
 MAX_FACETS = 2000
+"""The most facets of a support whose relations are sought, with dense matrices."""
 _ZERO = 1e-10
+"""Relative to its terms, a residual or a coefficient of a relation this small is zero."""
 
 
 def eliminated(slacks: Slacks, count: int) -> Slacks:
@@ -44,15 +46,15 @@ def eliminated(slacks: Slacks, count: int) -> Slacks:
         return sp.csr_array(sp.hstack([matrix, sp.csr_array((matrix.shape[0], shares))]))
 
     return Slacks(
-        widened(slacks.to_z),
-        sp.csr_array(sp.block_diag([slacks.facets[kept], sp.eye_array(shares)])),
-        sp.csr_array(sp.vstack([widened(slacks.zeros), mixes])),
-        widened(slacks.curved),
-        slacks.cones,
-        np.zeros(width, dtype=np.int64),
-        np.zeros(1, dtype=bool),
-        np.concatenate([np.zeros(len(kept)), rays[:, 0]]),
-        sp.csr_array((width, len(kept) + shares)),
+        to_z=widened(slacks.to_z),
+        facets=sp.csr_array(sp.block_diag([slacks.facets[kept], sp.eye_array(shares)])),
+        zeros=sp.csr_array(sp.vstack([widened(slacks.zeros), mixes])),
+        curved=widened(slacks.curved),
+        cones=slacks.cones,
+        group=np.zeros(width, dtype=np.int64),
+        coupled=np.zeros(1, dtype=bool),
+        unit=np.concatenate([np.zeros(len(kept)), rays[:, 0]]),
+        basis=sp.csr_array((width, len(kept) + shares)),
     )
 
 
@@ -70,7 +72,7 @@ def _relations(slacks: Slacks, count: int) -> tuple[Floats, list[int]]:
         )
     rows = np.vstack([slacks.facets.toarray(), slacks.zeros.toarray()])
     order = 1 + np.argsort(np.count_nonzero(rows[1:size, 1:], axis=1), kind="stable")
-    span, chosen, found, dependent = np.empty((0, slacks.width)), [], [], []
+    span, chosen, relations, dependent = np.empty((0, slacks.width)), [], [], []
     for k in [*range(size, len(rows)), 0, *order]:
         rest = rows[k] - span.T @ (span @ rows[k])
         rest -= span.T @ (span @ rest)
@@ -80,11 +82,13 @@ def _relations(slacks: Slacks, count: int) -> tuple[Floats, list[int]]:
         elif k < size:
             relation = np.zeros(len(rows))
             relation[chosen], relation[k] = np.linalg.lstsq(rows[chosen].T, -rows[k])[0], 1
-            found.append((relation * (np.abs(relation) > _ZERO * np.abs(relation).max()))[:size])
+            relations.append(
+                (relation * (np.abs(relation) > _ZERO * np.abs(relation).max()))[:size]
+            )
             dependent.append(k)
-            if len(found) == count:
+            if len(relations) == count:
                 break
-    return np.reshape(found, (len(found), size)), dependent
+    return np.reshape(relations, (len(relations), size)), dependent
 
 
 def _cut(rays: Floats, relation: Floats, done: int) -> Floats:
@@ -92,17 +96,17 @@ def _cut(rays: Floats, relation: Floats, done: int) -> Floats:
     values = rays @ relation
     values[np.abs(values) <= _ZERO * (rays @ np.abs(relation))] = 0
     below, used = np.flatnonzero(values < 0), (rays > 0).astype(np.float32)
-    found = [rays[values == 0]]
+    extreme = [rays[values == 0]]
     for up in np.flatnonzero(values > 0):
         # Two rays combine to an extreme one if no third ray uses only their entries.
         union = np.maximum(used[below], used[up])
         near = np.flatnonzero(union.sum(axis=1) <= done + 2)
         down = below[near[((1 - union[near]) @ used.T == 0).sum(axis=1) == 2]]
-        found.append(values[up] * rays[down] - values[down, None] * rays[up])
-        if sum(map(len, found)) > MAX_RAYS:
+        extreme.append(values[up] * rays[down] - values[down, None] * rays[up])
+        if sum(map(len, extreme)) > MAX_RAYS:
             raise TooLargeError(
                 f"Eliminating {done + 1} multipliers leaves more than {MAX_RAYS:,} constraints, "
                 f"which is the limit. Use eliminate={done} or less."
             )
-    rays = np.vstack(found)
+    rays = np.vstack(extreme)
     return rays / np.where(rays[:, 0] > 0, rays[:, 0], rays.max(axis=1))[:, None]

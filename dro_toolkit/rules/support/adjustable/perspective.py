@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit._cvxpy import AtomKind
 from dro_toolkit.analysis.conic import Kind, conic_form, in_cones
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import (
@@ -54,7 +55,10 @@ class Perspective:
     def bounds(
         self, programme: Programme, term: Term, entry: Ints, args: list[Vector], r: Vector
     ) -> Vector:
-        """One bound for each ``r``, at the next run of each argument; ``entry`` is the term's."""
+        """Bounds on ``r[k] f(y_k / r[k])``, where ``y_k`` is run ``k`` of each argument.
+
+        Copy ``k`` belongs to entry ``entry[k]`` of the term.
+        """
         used = sum(vector.counts.reshape(r.size, -1).sum(axis=1) for vector in (*args, r))
         if not (at := np.flatnonzero(used)).size:
             return Vector.zeros(r.size)
@@ -69,6 +73,8 @@ class Perspective:
 
 
 class OfMax(Perspective):
+    """A maximum is its own perspective."""
+
     def copies(
         self, programme: Programme, term: Term, entry: Ints, args: list[Vector], r: Vector
     ) -> Vector:
@@ -76,6 +82,8 @@ class OfMax(Perspective):
 
 
 class OfNorm(Perspective):
+    """A Euclidean norm is its own perspective."""
+
     def copies(
         self, programme: Programme, term: Term, entry: Ints, args: list[Vector], r: Vector
     ) -> Vector:
@@ -105,13 +113,15 @@ class Compiled(Perspective):
         matrix = sp.csc_array(sp.hstack([-form.matrix, form.offset[:, None]]))
         (top,) = matrix[:, [form.columns[-1]]].indices
         self.cones, rows = form.cones.take(np.setdiff1d(form.cones.owner, form.cones.owner[top]))
-        own = np.setdiff1d(np.arange(form.matrix.shape[1]), form.columns)
+        auxiliary = np.setdiff1d(np.arange(form.matrix.shape[1]), form.columns)
         columns = np.split(form.columns[:-1], np.cumsum([arg.size for arg in args])[:-1])
-        blocks = [matrix[:, at] for at in (*columns, own, [-1])]
+        blocks = [matrix[:, at] for at in (*columns, auxiliary, [-1])]
         self.slacks = [block[rows] for block in blocks]
         self.value = [-self.sense * block[[top]] for block in blocks]
         self.homogeneous = not form.offset.any()
-        bounded = isinstance(function, LogSumExp) or recession.name(function) == "logistic"
+        bounded = (
+            isinstance(function, LogSumExp) or recession.kind_of(function) is AtomKind.LOGISTIC
+        )
         self.gentle = bounded or (self.homogeneous and bool(self.order or not value.domain))
 
     def twins(self, arg: Form) -> Ints | None:
@@ -194,7 +204,7 @@ def _derived(function: Function) -> Perspective:
         return OfMax(function)
     if isinstance(function, Norm):
         return OfNorm(function)
-    if recession.name(function) == "huber":
+    if recession.kind_of(function) is AtomKind.HUBER:
         return OfHuber(function)
     if function.parameters:
         raise ValueError("A conic form would fix the parameters at their present values.")
@@ -207,6 +217,7 @@ def _runs(vector: Vector, at: Ints, count: int) -> Vector:
 
 
 def _product(blocks: Sequence[sp.csc_array], inputs: Sequence[Vector], count: int) -> Vector:
+    """``sum of blocks[j] @ inputs[j]``, for each of the ``count`` runs of the inputs."""
     eye = sp.eye_array(count)
     pairs = [(block, vector) for block, vector in zip(blocks, inputs, strict=True) if block.nnz]
     terms = [vector.apply(sp.csr_array(sp.kron(eye, block, "csr"))) for block, vector in pairs]

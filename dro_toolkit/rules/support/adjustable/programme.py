@@ -48,10 +48,10 @@ class Programme:
         result = vector * vector.affine
         for chosen in (bounded & (sense > 0), bounded & (sense < 0), ~bounded):
             if (rows := np.flatnonzero(chosen & ~vector.affine)).size:
-                own = self.variable(len(rows))
+                stand_in = self.variable(len(rows))
                 if bounded[rows[0]]:
-                    self.nonneg(own * sense[rows] - signed.take(rows))
+                    self.nonneg(stand_in * sense[rows] - signed.take(rows))
                 else:
-                    self.zero(own - vector.take(rows))
-                result += own.add_up(rows, vector.size)
+                    self.zero(stand_in - vector.take(rows))
+                result += stand_in.add_up(rows, vector.size)
         return result

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import AtomKind, atom_kind
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Function, Max, Norm, OfWidth, Square, Stock, Traits
 from dro_toolkit.analysis.indexing import groups, ranges, starts
@@ -31,28 +32,28 @@ homogeneity.register(SumOfSquares, lambda _: Homogeneity((2,)))
 def is_norm(function: Function) -> bool:
     """Whether the function rises with the absolute value of each entry, as a p-norm does."""
     if isinstance(function, Stock):
-        return type(function.atom).__name__.startswith("Pnorm") and function.atom.p > 1
+        return atom_kind(function.atom) is AtomKind.PNORM and function.atom.p > 1
     return isinstance(function, Norm | SumOfSquares)
 
 
 def with_squares_joined(form: Form) -> Form:
     """The form with the squares of each row, where their weights are numbers, as one term."""
-    parts = [form.affine_part]
+    summands = [form.affine_part]
     for weights, term in form.terms:
-        own = Form(form.space, Vector.zeros(form.size), form.linear * 0, ((weights, term),))
+        unjoined = Form(form.space, Vector.zeros(form.size), form.linear * 0, ((weights, term),))
         if isinstance(term.function, Square):
             rows, entries, values = weights.entries
             joined = weights.numeric[rows]
             legs = term.args[0].take(entries[joined]) * np.sqrt(values.constant[joined])
             counts = np.bincount(rows[joined], minlength=form.size)
-            own = own * ~weights.numeric
+            unjoined = unjoined * ~weights.numeric
             for width, at in groups(counts):
                 if width:
                     chosen = legs.take(ranges(starts(counts)[at], counts[at]))
                     sums = Form.call(SumOfSquares(width), [chosen], term.sources[0])
-                    parts.append(sums.add_up(at, form.size))
-        parts.append(own)
-    return Form.sum(parts)
+                    summands.append(sums.add_up(at, form.size))
+        summands.append(unjoined)
+    return Form.sum(summands)
 
 
 def pivoted(form: Form, kinds: type | tuple[type, ...]) -> Form:
@@ -60,7 +61,7 @@ def pivoted(form: Form, kinds: type | tuple[type, ...]) -> Form:
 
     The bound stays the same, and the last argument needs no copies.
     """
-    parts = [form.affine_part]
+    summands = [form.affine_part]
     for weights, term in form.terms:
         (width, *_), pieces = term.function.widths, term.args[0]
         plain = pieces.is_affine & pieces.offset.affine & pieces.linear.affine
@@ -70,6 +71,8 @@ def pivoted(form: Form, kinds: type | tuple[type, ...]) -> Form:
             term = Term(
                 function, (pieces - last.take(np.arange(pieces.size) // width),), term.sources
             )
-            parts.append(last.apply(weights.value))
-        parts.append(Form(form.space, Vector.zeros(form.size), form.linear * 0, ((weights, term),)))
-    return Form.sum(parts)
+            summands.append(last.apply(weights.value))
+        summands.append(
+            Form(form.space, Vector.zeros(form.size), form.linear * 0, ((weights, term),))
+        )
+    return Form.sum(summands)

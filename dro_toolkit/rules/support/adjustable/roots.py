@@ -8,12 +8,13 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import AtomKind
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Function, LogSumExp, Norm, Square, Stock
 from dro_toolkit.analysis.indexing import groups, ranges, starts
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.rules.support.adjustable.recession import exponent, name
+from dro_toolkit.rules.support.adjustable.recession import exponent, kind_of
 
 
 class Root(NamedTuple):
@@ -64,12 +65,13 @@ def roots(form: Form, squares_only: bool = False) -> Iterator[Root]:
 
 
 def _all(weights: Matrix, entries: Mask) -> Mask:
+    """Which rows weigh only the marked entries."""
     return ~weights.rows_with(~entries[weights.cols])
 
 
 def _power(function: Function) -> float:
     """The exponent of a power, inf for the exponential, and 0 for any other function."""
-    return np.inf if name(function) == "exp" else exponent(function) or 0.0
+    return np.inf if kind_of(function) is AtomKind.EXP else exponent(function) or 0.0
 
 
 def _adds_up(term: Term) -> Mask:

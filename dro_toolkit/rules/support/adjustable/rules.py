@@ -67,9 +67,9 @@ class Adjustable(Rule):
         result = np.zeros(task.size, dtype=bool)
         try:
             if rows.size and (rows := rows[self.gains(task.take(rows))]).size:
-                own = task.take(rows)
-                cheap = self.size(own).sum() <= (task.options.max_size or self.affordable)
-                result[rows] = cheap or self.is_last(own.form)
+                candidates = task.take(rows)
+                cheap = self.size(candidates).sum() <= (task.options.max_size or self.affordable)
+                result[rows] = cheap or self.is_last(candidates.form)
         except (UnsupportedError, TooLargeError):
             result[rows] = True  # `build` raises it again, where the planner records it.
         return result
@@ -91,7 +91,7 @@ class Adjustable(Rule):
         return finiteness.checked(self._counterpart, task, self.policy)
 
     def _counterpart(self, task: Task) -> Counterpart:
-        slacks, parts = _slacks(task, self.policy), []
+        slacks, counterparts = _slacks(task, self.policy), []
         for rows, form, root in self._groups(task.form):
             form, units = standard_rows(form)
             certificate, note = Certificate(form, slacks, self.policy), ""
@@ -101,10 +101,10 @@ class Adjustable(Rule):
                 bound = certificate.programme.affine(certificate.bound(), np.ones(len(rows)))
                 value = root.restored(bound, units) + task.form.offset.take(rows)
                 note = "Applied to a root or logarithm of the expression (Theorem 3.4)."
-            parts.append(
+            counterparts.append(
                 (rows, Counterpart.of(value, certificate.programme.constraints, note=note))
             )
-        whole = Counterpart.gather(task.size, parts)
+        whole = Counterpart.gather(task.size, counterparts)
         if count := task.options.eliminate:
             return replace(
                 whole, note=f"{whole.note} Up to {count} multipliers eliminated.".strip()
@@ -229,11 +229,11 @@ class Static(Adjustable):
         return _has_finite_slopes(task.form)
 
 
-_KNOWN: WeakKeyDictionary[Space, dict[Hashable, Slacks]] = WeakKeyDictionary()
+_SLACKS: WeakKeyDictionary[Space, dict[Hashable, Slacks]] = WeakKeyDictionary()
 
 
 def _slacks(task: Task, policy: Policy) -> Slacks:
-    """The support of the rows. Each rule asks for it to find its size, so it is kept."""
+    """The support of the coordinates that the rows touch; cached, as each rule's size needs it."""
     count, static = task.options.eliminate, policy is Policy.STATIC
     if static and count:
         raise UnsupportedError(
@@ -241,7 +241,7 @@ def _slacks(task: Task, policy: Policy) -> Slacks:
             "or use method='ldr'."
         )
     coordinates = np.unique(task.form.touches.indices).astype(np.int64)
-    known, key = _KNOWN.setdefault(task.space, {}), (coordinates.tobytes(), static, count)
+    known, key = _SLACKS.setdefault(task.space, {}), (coordinates.tobytes(), static, count)
     if key not in known:
         slacks = slacks_of(task.space, coordinates, static)
         known[key] = eliminated(slacks, count) if count else slacks
@@ -266,5 +266,5 @@ def _longest_norm(form: Form) -> Ints:
 
 def _longest_in(term: Term) -> Ints:
     inner = [_longest_norm(arg).reshape(term.size, -1).max(axis=1) for arg in term.args]
-    own = term.function.widths[0] * isinstance(term.function, Norm | SumOfSquares)
-    return np.maximum(np.max(inner, axis=0), own)
+    outer = term.function.widths[0] * isinstance(term.function, Norm | SumOfSquares)
+    return np.maximum(np.max(inner, axis=0), outer)

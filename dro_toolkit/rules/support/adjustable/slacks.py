@@ -18,6 +18,8 @@ from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
 
 _MAX_INVERTED = 500
 """The most columns of a skewed ball that the static rule changes coordinates for."""
+_MAX_CONDITION = 1e8
+"""The largest condition number of such a change of coordinates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +67,12 @@ def slacks_of(space: Space, coordinates: Ints, static: bool) -> Slacks:
     ``norm(v) <= t`` becomes ``-s <= v <= s <= t`` with ``norm(s) <= t``. Coordinates that lie
     only in other cones get the facets of their range.
     """
-    whole = support(space, coordinates)
-    cones = whole.cones
+    region = support(space, coordinates)
+    cones = region.cones
     legs = np.setdiff1d(np.flatnonzero(cones.rows_of(Kind.SECOND_ORDER)), cones.first)
-    width = 1 + whole.width + len(legs)
-    rows = _affine(whole.offset, -whole.matrix, width)
-    sizes = _picker(1 + whole.width + np.arange(len(legs)), width)
+    width = 1 + region.width + len(legs)
+    rows = _affine(region.offset, -region.matrix, width)
+    sizes = _picker(1 + region.width + np.arange(len(legs)), width)
     linear = rows[np.flatnonzero(cones.rows_of(Kind.NONNEG))]
     heights = rows[cones.first[cones.owner[legs]]]
     facets = _stack(_picker([0], width), sizes + rows[legs], sizes - rows[legs], heights - sizes)
@@ -78,8 +80,8 @@ def slacks_of(space: Space, coordinates: Ints, static: bool) -> Slacks:
     curved, at = cones.take(np.flatnonzero(cones.kinds > Kind.NONNEG))
     lifted = rows + _picker(legs, cones.size).T @ (sizes - rows[legs])
 
-    kinds = _Columns(space, coordinates, whole, width)
-    weights = _ball_weights(whole, rows, legs, facets.shape[0], kinds.moving & ~kinds.cornered)
+    kinds = _Columns(space, coordinates, region, width)
+    weights = _ball_weights(region, rows, legs, facets.shape[0], kinds.moving & ~kinds.cornered)
     # Of a box or a budget set, a column lies in the two facets that bound it, or in one.
     tidy = sp.diags_array(1.0 * (kinds.moving & (kinds.box | kinds.budget))) @ facets.T
     weights += sp.diags_array(1 / np.maximum((tidy != 0).sum(axis=1), 1)) @ tidy
@@ -95,49 +97,49 @@ def slacks_of(space: Space, coordinates: Ints, static: bool) -> Slacks:
     balls = by_cone @ sp.diags_array(1.0 * ~kinds.ellipsoid)
     group = _linked(_stack(facets[np.flatnonzero(~totals)], zeros, balls))
     coupled = np.bincount(group, kinds.budget) > 0
-    to_z = _picker(coordinates, space.size).T @ _affine(whole.center, whole.basis, width)
+    to_z = _picker(coordinates, space.size).T @ _affine(region.center, region.basis, width)
     return Slacks(
-        _pruned(to_z),
-        _pruned(facets),
-        zeros,
-        _pruned(lifted[at]),
-        curved,
-        group,
-        coupled,
-        first.toarray().ravel(),
-        _pruned(basis),
+        to_z=_pruned(to_z),
+        facets=_pruned(facets),
+        zeros=zeros,
+        curved=_pruned(lifted[at]),
+        cones=curved,
+        group=group,
+        coupled=coupled,
+        unit=first.toarray().ravel(),
+        basis=_pruned(basis),
     )
 
 
 class _Columns:
     """What kind of set each column belongs to, and the coordinate that it moves."""
 
-    def __init__(self, space: Space, coordinates: Ints, whole: ConicRegion, width: int) -> None:
-        entries, (cone_part, part) = whole.basis.tocoo(), linked_parts(whole)
-        cones, own = whole.cones, coordinates[entries.row]
+    def __init__(self, space: Space, coordinates: Ints, region: ConicRegion, width: int) -> None:
+        entries, (cone_component, component) = region.basis.tocoo(), linked_parts(region)
+        cones, moved = region.cones, coordinates[entries.row]
         legs = np.setdiff1d(np.flatnonzero(cones.rows_of(Kind.SECOND_ORDER)), cones.first)
-        part = np.concatenate([[-1], part, cone_part[cones.owner[legs]]])
-        column, box = 1 + entries.col, boxed(space)[own]
+        component = np.concatenate([[-1], component, cone_component[cones.owner[legs]]])
+        column, box = 1 + entries.col, boxed(space)[moved]
 
-        def parts_with(marked: Mask) -> Mask:
-            return np.isin(part, part[column[marked]])
+        def linked_to(marked: Mask) -> Mask:
+            return np.isin(component, component[column[marked]])
 
         def of_type(kind: type) -> Mask:
             flags = np.array([isinstance(s, kind) for s in space.sets])
-            return parts_with(flags[space.block[own]] & ~box)
+            return linked_to(flags[space.block[moved]] & ~box)
 
         self.box, self.budget, self.ellipsoid = (
-            parts_with(box),
+            linked_to(box),
             of_type(BudgetData),
             of_type(EllipsoidData),
         )
         self.moving = np.isin(np.arange(width), column)
         # In any other set a column moves one coordinate, so it has a range of its own.
         self.ends = np.zeros((2, width))
-        reach = [end[own] - whole.center[entries.row] for end in (space.lower, space.upper)]
+        reach = [end[moved] - region.center[entries.row] for end in (space.lower, space.upper)]
         self.ends[:, column] = np.sort(np.array(reach) / entries.data, axis=0)
         self.cornered = np.zeros(width, dtype=bool)
-        self.cornered[column] = (space.lower[own] == 0) & (entries.data > 0)
+        self.cornered[column] = (space.lower[moved] == 0) & (entries.data > 0)
         self.cornered &= ~(self.box | self.budget | self.ellipsoid)
 
     def ranges(self, wanted: Mask) -> tuple[sp.csr_array, sp.csr_array]:
@@ -156,27 +158,27 @@ class _Columns:
 
 
 def _ball_weights(
-    whole: ConicRegion, rows: sp.csr_array, legs: Ints, facets: int, wanted: Mask
+    region: ConicRegion, rows: sp.csr_array, legs: Ints, facets: int, wanted: Mask
 ) -> sp.csr_array:
     """The columns in terms of the facets ``s + v`` and ``s - v`` of a ball that determines them."""
     result, pending = sp.csr_array((len(wanted), facets)), wanted.copy()
-    cones = whole.cones
+    cones = region.cones
     for cone in np.flatnonzero(cones.kinds == Kind.SECOND_ORDER):
-        own = np.flatnonzero(cones.owner[legs] == cone)
-        matrix = rows[legs[own]]
+        ball_legs = np.flatnonzero(cones.owner[legs] == cone)
+        matrix = rows[legs[ball_legs]]
         columns = np.setdiff1d(matrix.indices, [0])
         matrix = matrix[:, columns]
-        fixed_radius = not whole.matrix[[cones.first[cone]]].nnz
-        if not (fixed_radius and len(columns) == len(own) and pending[columns].all()):
+        fixed_radius = not region.matrix[[cones.first[cone]]].nnz
+        if not (fixed_radius and len(columns) == len(ball_legs) and pending[columns].all()):
             continue
         if (np.diff(matrix.indptr) == 1).all():
             inverse = matrix.T.copy()
             inverse.data = 1 / inverse.data
-        elif len(own) <= _MAX_INVERTED and np.linalg.cond(matrix.toarray()) < 1e8:
+        elif len(ball_legs) <= _MAX_INVERTED and np.linalg.cond(matrix.toarray()) < _MAX_CONDITION:
             inverse = sp.csr_array(np.linalg.inv(matrix.toarray()))
         else:
             continue
-        halves = (_picker(1 + own, facets) - _picker(1 + len(legs) + own, facets)) / 2
+        halves = (_picker(1 + ball_legs, facets) - _picker(1 + len(legs) + ball_legs, facets)) / 2
         result += _picker(columns, len(wanted)).T @ inverse @ halves
         pending[columns] = False
     return result
@@ -192,11 +194,13 @@ def _linked(rows: sp.csr_array) -> Ints:
 
 
 def _affine(offset: Floats, matrix: sp.csr_array, width: int) -> sp.csr_array:
+    """The rows ``offset + matrix @ v``, as functions of ``width`` columns."""
     padding = sp.csr_array((len(offset), width - 1 - matrix.shape[1]))
     return _pruned(sp.hstack([sp.csr_array(offset[:, None]), matrix, padding]))
 
 
 def _picker(columns: Ints | list[int], width: int) -> sp.csr_array:
+    """The listed rows of the identity."""
     return incidence(np.arange(len(columns)), np.asarray(columns), (len(columns), width))
 
 
