@@ -9,6 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import brentq
 
+from dro_toolkit.tolerances import ROUNDING
+
 
 def mean_given_variance(t: float) -> float:
     """``sup E[x | x >= t]`` on a support without an upper end (Proposition 1)."""
@@ -35,7 +37,7 @@ def mean_given_unimodality(t: float) -> float:
         return 2 * x**2 * (3 * s**2 - x**2) - 3 * (s - x) ** 2
 
     start = max(root3, s)
-    x = brentq(slope, start, root3 * s, xtol=1e-14) if slope(start) > 0 else start
+    x = brentq(slope, start, root3 * s, xtol=ROUNDING) if slope(start) > 0 else start
     return 3 * (x**2 - s**2) / (4 * x**3 - 6 * (x - s))
 
 

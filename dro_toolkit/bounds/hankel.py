@@ -10,10 +10,18 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from dro_toolkit.arrays import Floats
+from dro_toolkit.tolerances import ROUNDING
+
+_AT_END = 1e-11
+"""A moment this near an end of its range, relatively, is at it."""
+_MISMATCH = 1e-7
+"""By how much, relatively, a moment may differ from that of the only law."""
+_LEAST_MISMATCH = 1e-12
+"""The same in standard units, for a moment near zero."""
 
 
 class Verdict(NamedTuple):
-    """What `examine` found."""
+    """Whether moments fit no law, just one, or (with the defaults) several."""
 
     order: int = 0
     """The first moment that no law fits; 0 if there is none."""
@@ -49,8 +57,8 @@ def examine(moments: Floats, errors: Floats, lower: float, upper: float) -> Verd
         for ends in _localisers(order, lower, upper):
             kernel, witness = _witness(moments[: order + 1], ends)
             gap = witness @ moments[: order + 1]
-            slack = np.abs(witness) @ (8 * errors + 1e-11 * np.abs(moments))[: order + 1]
-            if abs(gap) <= slack + 1e-14:
+            slack = np.abs(witness) @ (8 * errors + _AT_END * np.abs(moments))[: order + 1]
+            if abs(gap) <= slack + ROUNDING:
                 points = np.append(ends, polynomial.polyroots(kernel).real)
                 return _only(np.clip(points, lower, upper), moments, errors)
             if (-gap if upper in ends else gap) < 0:
@@ -89,10 +97,14 @@ def _localisers(order: int, lower: float, upper: float) -> list[list[float]]:
 
 
 def _only(points: Floats, moments: Floats, errors: Floats) -> Verdict:
+    """The one law, on these points, unless a later moment contradicts it."""
     powers = points ** np.arange(len(moments))[:, None]
     weights = np.maximum(np.linalg.solve(powers[: len(points)], moments[: len(points)]), 0)
-    own = powers @ weights
-    wrong = np.abs(own - moments) > 1e-7 * np.abs(powers) @ weights + 100 * errors + 1e-12
+    implied = powers @ weights
+    wrong = (
+        np.abs(implied - moments)
+        > _MISMATCH * np.abs(powers) @ weights + 100 * errors + _LEAST_MISMATCH
+    )
     if wrong.any():
-        return Verdict(int(np.argmax(wrong)), own[np.argmax(wrong)])
-    return Verdict(only=(points[weights > 1e-14], weights[weights > 1e-14] / weights.sum()))
+        return Verdict(int(np.argmax(wrong)), implied[np.argmax(wrong)])
+    return Verdict(only=(points[weights > ROUNDING], weights[weights > ROUNDING] / weights.sum()))

@@ -27,13 +27,18 @@ class Marginal(ABC):
     upper: Floats
     spread: Floats
     at_most: bool
+    """Whether the spread is an upper bound."""
+    beta: Floats | None = None
+    """The mass above the mean, which only a `MadMarginal` can know."""
 
     @property
     def below(self) -> Floats:
+        """The distance from the mean down to the lower end."""
         return self.mean - self.lower
 
     @property
     def above(self) -> Floats:
+        """The distance from the mean up to the upper end."""
         return self.upper - self.mean
 
     def take(self, entries: Ints) -> Self:
@@ -103,6 +108,7 @@ class Marginal(ABC):
         """The same past the `switch`, where the `loosened` sets give ``loose``."""
 
     def _markov(self, step: Floats) -> Floats:
+        """Markov's bound on ``P(z >= mean + step)``, from ``z - lower >= 0``."""
         return 1 / (1 + np.maximum(step, 0) / self.below)
 
 
@@ -114,7 +120,6 @@ class MadMarginal(Marginal):
     inequality. Without ``beta``, that mass takes its worst value.
     """
 
-    beta: Floats | None = None
     closed: Mask | None = None
 
     def times(self, factor: Any) -> Self:
@@ -136,6 +141,7 @@ class MadMarginal(Marginal):
 
     @property
     def _least_above(self) -> Floats:
+        """The least mass above the mean that can carry half the MAD."""
         return self.spread / (2 * self.above) if self.beta is None else self.beta
 
     @property

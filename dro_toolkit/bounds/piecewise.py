@@ -125,7 +125,7 @@ class Piecewise:
         new = knots > self._reach(self.left[self._locate(owner, knots)])
         if not new.any():
             return self
-        keys = np.unique(_keys(owner[new], knots[new]))
+        keys = np.sort(_keys(owner[new], knots[new]))
         apart = (keys.real[1:] > keys.real[:-1]) | (keys.imag[1:] > self._reach(keys.imag[:-1]))
         keys = np.sort(np.concatenate([self._sort_keys, keys[:1], keys[1:][apart]]))
         return self._on(keys.real.astype(np.int64), keys.imag)
@@ -160,7 +160,7 @@ class Piecewise:
 
     def maximum(self, other: Piecewise) -> Piecewise:
         """The larger of two continuous functions."""
-        gap = (self - other)._signs()
+        gap = (self - other)._signs
         first, second = self._on(gap.owner, gap.left)._aligned(other)
         larger = gap.intercepts[:, None] >= 0
         return replace(
@@ -172,12 +172,12 @@ class Piecewise:
 
     def positive_part(self) -> Piecewise:
         """``max(f, 0)`` of continuous functions."""
-        signs = self._signs()
+        signs = self._signs
         return (self._on(signs.owner, signs.left) * signs._where(np.greater))._simplified()
 
     def nonnegative(self, strict: bool = False) -> Piecewise:
         """The indicators of ``f >= 0``, or of ``f > 0``, for continuous functions."""
-        return self._signs()._where(np.greater if strict else np.greater_equal)._simplified()
+        return self._signs._where(np.greater if strict else np.greater_equal)._simplified()
 
     def reduced(
         self, operation: Callable[[Piecewise, Piecewise], Piecewise], counts: Ints
@@ -185,11 +185,10 @@ class Piecewise:
         """The sum or the maximum of each run of ``counts[i] >= 1`` functions, pair by pair."""
         current = self
         while current.size > len(counts):
-            ends = np.repeat(np.cumsum(counts), counts)
-            leads = np.flatnonzero(
-                (np.arange(len(ends)) - ends + np.repeat(counts, counts)) % 2 == 0
-            )
-            alone = leads + 1 == ends[leads]
+            lengths = np.repeat(counts, counts)
+            place = np.arange(len(lengths)) - np.repeat(np.cumsum(counts) - counts, counts)
+            leads = np.flatnonzero(place % 2 == 0)
+            alone = (place + 1 == lengths)[leads]
             pairs = operation(current.take(leads[~alone]), current.take(leads[~alone] + 1))
             if alone.any():
                 order = np.argsort(np.append(leads[~alone], leads[alone]))
@@ -277,6 +276,7 @@ class Piecewise:
         coefficients, sizes = _widened(self.coefficients, width), _widened(self.sizes, width)
         return replace(self, coefficients=coefficients, sizes=sizes)
 
+    @cached_property
     def _signs(self) -> Piecewise:
         """The sign of continuous functions. At a knot it is 0 if either side ends at zero."""
         curved, (start, end) = self.coefficients[:, 2:].any(axis=1), self._signs_of_lines()

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.marginals import MadMarginal, Marginal
 from dro_toolkit.bounds.three_point import three_point
+from dro_toolkit.tolerances import TINY
 
 _MOST_LISTED = 11
 """The most independent terms whose sum is listed. A longer sum is put on a lattice."""
 _LATTICE = 2**17
+
+
+class _Branches(NamedTuple):
+    """From ``w = start`` on, the quantile less the mean is ``flat + linear w + square w^2``."""
+
+    start: Floats
+    flat: Floats
+    linear: Floats
+    square: Floats
 
 
 def sum_tail(terms: Marginal, level: Floats, strict: bool = False) -> Floats:
@@ -65,23 +77,22 @@ def _three_point_sum(terms: Marginal) -> tuple[Floats, Floats]:
     else:
         # Each point is split between its neighbours on the lattice, which keeps the mean.
         unit = (terms.upper - terms.lower).sum() / _LATTICE
-        cells, parts = np.divmod(steps / unit, 1)
-        for cell, part, share in zip(cells.astype(int), parts, shares, strict=True):
+        cells, fractions = np.divmod(steps / unit, 1)
+        for cell, fraction, share in zip(cells.astype(int), fractions, shares, strict=True):
             wider = np.zeros(len(weights) + cell[2] - cell[0] + 1)
             shifts = np.append(cell, cell + 1) - cell[0]
             for shift, mass in zip(
-                shifts, np.append(share * (1 - part), share * part), strict=True
+                shifts, np.append(share * (1 - fraction), share * fraction), strict=True
             ):
                 wider[shift : shift + len(weights)] += mass * weights
-            weights = np.where(wider > 1e-300, wider, 0)
+            weights = np.where(wider > TINY, wider, 0)
         points = (cells[:, 0].sum() + np.arange(len(weights))) * unit
     order = np.argsort(-points)
     order = order[weights[order] > 0]
     return points[order], weights[order]
 
 
-def _branches(terms: Marginal) -> tuple[Floats, Floats, Floats, Floats]:
-    """Where each branch of the sum starts, and its coefficients of 1, ``w`` and ``w^2``."""
+def _branches(terms: Marginal) -> _Branches:
     below, above, none = terms.below, terms.above, np.zeros(len(terms.mean))
     with np.errstate(divide="ignore"):
         if isinstance(terms, MadMarginal):
@@ -105,4 +116,4 @@ def _branches(terms: Marginal) -> tuple[Floats, Floats, Floats, Floats]:
     flat, linear, square = (np.maximum(total(c, last) - total(c, first), 0) for c in middle)
     order = np.argsort(last)
     capped = np.append(0, np.cumsum(above[order]))[np.searchsorted(last[order], start, "right")]
-    return start, flat + capped, linear, square + total(below, first)
+    return _Branches(start, flat + capped, linear, square + total(below, first))

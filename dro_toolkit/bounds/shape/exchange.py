@@ -22,6 +22,12 @@ GRID = np.sort(np.concatenate([np.sinh(np.linspace(-7, 7, 140)), _FAR, -_FAR]))
 
 _ROUNDS = 5
 _PIVOTS = 300
+_OPTIMAL = 1e-13
+"""The pivots stop when ``f`` exceeds the parabola by this share of its size."""
+_CONVERGED = 1e-7
+"""A larger excess than this after the last round is a failure."""
+_FINEST = 1e-9
+"""Points this close, relatively, get no new ones between them."""
 
 
 class Extremum(NamedTuple):
@@ -49,7 +55,7 @@ def maximise(function: Callable[[Floats], Floats], landmarks: Floats) -> Extremu
         order = np.argsort(grid := np.append(grid, extra))
         grid, values = grid[order], np.append(values, function(extra))[order]
     lift = max(excess.max(), 0)
-    if not lift <= 1e-7 * size:
+    if not lift <= _CONVERGED * size:
         raise SolveError(
             "The search for the worst law did not converge. Rescale the data, or move the mode "
             "slightly towards the mean."
@@ -63,7 +69,7 @@ def near_peaks(grid: Floats, excess: Floats, peaks: int = 6, points: int = 20) -
     """New points between the neighbours of the highest local maxima of ``excess``."""
     middle = excess[1:-1]
     tops = 1 + np.flatnonzero((middle >= excess[:-2]) & (middle >= excess[2:]))
-    tops = tops[grid[tops + 1] - grid[tops - 1] > 1e-9 * (1 + np.abs(grid[tops]))]
+    tops = tops[grid[tops + 1] - grid[tops - 1] > _FINEST * (1 + np.abs(grid[tops]))]
     # A peak can hide between two points by about as much as the function falls to them.
     promise = 2 * excess[tops] - np.minimum(excess[tops - 1], excess[tops + 1])
     tops = tops[np.argsort(-promise)[:peaks]]
@@ -84,7 +90,7 @@ def _simplex(grid: Floats, values: Floats, start: Ints, size: float) -> tuple[In
         excess = (values - at_a - (grid - a) * (slope + bend * (grid - b))) * damping
         excess[basis] = 0
         entering = int(excess.argmax())
-        if excess[entering] <= 1e-13 * size or not remaining or tuple(basis) in seen:
+        if excess[entering] <= _OPTIMAL * size or not remaining or tuple(basis) in seen:
             break
         seen.add(tuple(basis))
         basis[_leaving(a, b, c, float(grid[entering]))] = entering
@@ -95,13 +101,14 @@ def _simplex(grid: Floats, values: Floats, start: Ints, size: float) -> tuple[In
 def _leaving(a: float, b: float, c: float, new: float) -> int:
     """Which point loses its weight first as ``new`` gains some."""
     ratios = []
-    for own, left, right in ((a, b, c), (b, a, c), (c, a, b)):
+    for point, left, right in ((a, b, c), (b, a, c), (c, a, b)):
         product = (new - left) * (new - right)
-        falls = product * (own - left) * (own - right) > 0
+        falls = product * (point - left) * (point - right) > 0
         ratios.append((1 + left * right) / product if falls else np.inf)
     return ratios.index(min(ratios))
 
 
 def _weights(points: Floats) -> Floats:
+    """The weights on three points that give mean 0 and variance 1."""
     left, right = points[[1, 0, 0]], points[[2, 2, 1]]
     return (1 + left * right) / ((points - left) * (points - right))

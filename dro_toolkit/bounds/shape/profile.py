@@ -22,6 +22,8 @@ _MOST_DISCS = 1000
 _SLACK = 0.02
 """The share of the error that the searches for the ends of a chord may use up."""
 _IDENTITY = Piecewise.lines(0, 1)
+_LEAST_ERROR = 1e-9
+"""The accuracy of the exact values, below which no error is claimed."""
 
 
 class Chords(NamedTuple):
@@ -67,26 +69,29 @@ def chords(generator: Generator, operator: str, eps: float, reach: float, error:
     error *= (1 - _SLACK) / (2 if unproved else 1)
     curve = _Curve(generator, operator, eps, error)
     first = max(-reach, curve.sign_change)
-    found = [curve.stretch(first, 0.0), curve.stretch(0.0, reach)]
-    while len(found) < MAX_CHORDS and max(found).sag > error:
-        found.sort()
-        _, left, right = found.pop()
-        found += [curve.stretch(left, (left + right) / 2), curve.stretch((left + right) / 2, right)]
-    sag, margin, floored = max(found).sag, 0.0, bool(first > -reach)
+    stretches = [curve.stretch(first, 0.0), curve.stretch(0.0, reach)]
+    while len(stretches) < MAX_CHORDS and max(stretches).sag > error:
+        stretches.sort()
+        _, left, right = stretches.pop()
+        stretches += [
+            curve.stretch(left, (left + right) / 2),
+            curve.stretch((left + right) / 2, right),
+        ]
+    sag, margin, floored = max(stretches).sag, 0.0, bool(first > -reach)
     if unproved:
         margin = max(error, sag)
-        while not all(curve.is_proved(part, margin) for part in found):
+        while not all(curve.is_proved(arc, margin) for arc in stretches):
             margin *= 3
             if margin > 0.1:
                 raise UnsupportedError("No linear bound was proved; use method='cvar'.")
     slopes = np.vstack(
-        [*(curve.chord(part, margin) for part in found), np.zeros((int(floored), 2))]
+        [*(curve.chord(arc, margin) for arc in stretches), np.zeros((int(floored), 2))]
     )
     slopes[:, 1] = np.maximum(slopes[:, 1], 0)
     # Without convexity a chord could overshoot outside its own stretch.
-    middles = [(part.left + part.right) / 2 for part in found]
-    above = max(((slopes @ _unit(a)).max() - curve.exact(a)) / curve.spread(a) for a in middles)
-    return Chords(slopes, float(max(margin + sag, above, 1e-9) + _SLACK * error), floored)
+    middles = [(arc.left + arc.right) / 2 for arc in stretches]
+    above = max(((slopes @ _moments(a)).max() - curve.exact(a)) / curve.spread(a) for a in middles)
+    return Chords(slopes, float(max(margin + sag, above, _LEAST_ERROR) + _SLACK * error), floored)
 
 
 class _Stretch(NamedTuple):
@@ -112,9 +117,9 @@ class _Curve:
         if angle == self.sign_change:
             return 0.0
         if self.operator == "quantile" and self.generator.alpha is not None:
-            return risk(self.generator, self.operator, self.eps, *_unit(angle))
+            return risk(self.generator, self.operator, self.eps, *_moments(angle))
         if angle not in self.known:
-            scalar = Scalar(self.generator, *_unit(angle))
+            scalar = Scalar(self.generator, *_moments(angle))
             solve = scalar.cvar if self.operator == "cvar" else scalar.quantile
             self.known[angle] = solve(_IDENTITY, self.eps, self._search(angle))
         return self.known[angle].value
@@ -132,27 +137,27 @@ class _Curve:
         return Search(float(fine), step, tolerance / step)
 
     def spread(self, angle: float) -> float:
-        return Scalar(self.generator, *_unit(angle)).spread
+        return Scalar(self.generator, *_moments(angle)).spread
 
-    def chord(self, part: _Stretch, margin: float = 0) -> Floats:
+    def chord(self, arc: _Stretch, margin: float = 0) -> Floats:
         """The slopes of the chord, once it is raised by ``margin`` standard deviations."""
-        ends = [self.exact(angle) + margin * self.spread(angle) for angle in part[1:]]
-        return np.linalg.solve([_unit(part.left), _unit(part.right)], ends)
+        ends = [self.exact(angle) + margin * self.spread(angle) for angle in arc[1:]]
+        return np.linalg.solve([_moments(arc.left), _moments(arc.right)], ends)
 
     def stretch(self, left: float, right: float) -> _Stretch:
-        part, middle = _Stretch(0, left, right), (left + right) / 2
+        arc, middle = _Stretch(0, left, right), (left + right) / 2
         # A convex function is nowhere further below a chord than twice as far as in the middle.
-        sag = 2 * (self.chord(part) @ _unit(middle) - self.exact(middle))
-        return part._replace(sag=float(sag / min(self.spread(left), self.spread(right))))
+        sag = 2 * (self.chord(arc) @ _moments(middle) - self.exact(middle))
+        return arc._replace(sag=float(sag / min(self.spread(left), self.spread(right))))
 
-    def is_proved(self, part: _Stretch, margin: float) -> bool:
+    def is_proved(self, arc: _Stretch, margin: float) -> bool:
         """Whether ``P(T W > 1) <= eps`` for every ``(mean, std)`` at which the chord is 1.
 
         The parabola that proves it at one point does so wherever its own expectation is at most
         ``eps``. Those points form a disc, and the discs have to cover the segment.
         """
-        slopes = self.chord(part, margin)
-        start, end = (np.array(_unit(angle)) / (slopes @ _unit(angle)) for angle in part[1:])
+        slopes = self.chord(arc, margin)
+        start, end = (np.array(_moments(angle)) / (slopes @ _moments(angle)) for angle in arc[1:])
         step, uncovered = end - start, [(0.0, 1.0)]
         for _ in range(_MOST_DISCS):
             if not uncovered:
@@ -172,5 +177,6 @@ class _Curve:
         return False
 
 
-def _unit(angle: float) -> tuple[float, float]:
+def _moments(angle: float) -> tuple[float, float]:
+    """The mean and the standard deviation at an angle."""
     return float(np.sin(angle)), float(np.cos(angle))

@@ -20,8 +20,21 @@ from dro_toolkit.bounds.shape.generators import Generator
 
 Averaged = Callable[[Floats], Floats]
 
-_TINY = 1e-9
+_BESIDE_MODE = 1e-9
+"""How many standard deviations from the mode a limit at the mode is taken."""
 _MOST_LANDMARKS = 4000
+_QUANTILE_ACCURACY = 1e-10
+"""Where the search for a quantile stops, in steps."""
+_THRESHOLD_ACCURACY = 1e-6
+"""The same for the threshold of a CVaR, which is flat at the best one."""
+_KINK = 1e-3
+"""A CVaR has a kink in its threshold if the slope jumps by more than this."""
+_FLAT_STEP = 1e-6
+"""The first step for a loss that does not vary, as a share of its value."""
+_LEAST_STEP = 1e-200
+"""The first step for a loss that is zero."""
+_CERTAIN = 1e-12
+"""``W`` is constant if its standard deviation is this share of its mean."""
 
 
 class Worst(NamedTuple):
@@ -78,7 +91,7 @@ class Scalar:
             worst = self.probability(loss - level, strict=True)
             return worst.value, worst
 
-        search = search or self._search(loss, eps, 1e-10)
+        search = search or self._search(loss, eps, _QUANTILE_ACCURACY)
         low, high = crossing(tail, eps, *search)
         return Worst(high.level, low.witness.points, low.witness.weights, threshold=high.level)
 
@@ -89,14 +102,15 @@ class Scalar:
         """
 
         def tail(level: float) -> tuple[float, Worst]:
-            worst = self.expectation((loss - level).positive_part())
-            event = averaged_event(self.generator, loss - level, strict=True)
+            excess = loss - level
+            worst = self.expectation(excess.positive_part())
+            event = averaged_event(self.generator, excess, strict=True)
             return float(worst.weights @ event(self.mean + self.std * worst.points)), worst
 
-        sides = crossing(tail, eps, *search or self._search(loss, eps, 1e-6))
+        sides = crossing(tail, eps, *search or self._search(loss, eps, _THRESHOLD_ACCURACY))
         (low, more, below), (high, less, above) = sides
         values = low + below.value / eps, high + above.value / eps
-        if (more - less) / eps > 1e-3 and high > low:
+        if (more - less) / eps > _KINK and high > low:
             # A kink, as at a cap: the two tangents meet at it.
             falls, rises = more / eps - 1, 1 - less / eps
             best = low + (values[0] - values[1] + rises * (high - low)) / (falls + rises)
@@ -110,25 +124,26 @@ class Scalar:
         reach = self.spread * np.sqrt((1 - eps) / eps) / 2
         step = np.abs(loss.slopes).max() * max(reach, self.spread) / 2
         start = float(loss.sampled(self.mean + np.array([-reach, reach])).max())
-        return Search(start, step or 1e-6 * abs(start) or 1e-200, tolerance)
+        return Search(start, step or _FLAT_STEP * abs(start) or _LEAST_STEP, tolerance)
 
     def _maximise(self, function: Averaged, knots: Floats) -> Worst:
-        if self.std <= 1e-12 * abs(self.mean):
+        """The largest ``E function(W)``, for the average of a loss with these knots."""
+        if self.std <= _CERTAIN * abs(self.mean):
             value = float(function(np.array([self.mean]))[0])
             return Worst(value, np.array([-1.0, 1.0]), np.full(2, 0.5))
         factors = self.generator.landmarks
         factors = factors[:: 1 + len(knots) * len(factors) // _MOST_LANDMARKS]
         marks = (np.outer(knots, 1 / factors).ravel() - self.mean) / self.std
         # An event that ends at the mode jumps there, and may hold at the mode alone.
-        near = np.array([-_TINY, 0, _TINY])
+        near = np.array([-_BESIDE_MODE, 0, _BESIDE_MODE])
         left, middle, right = function(near * self.std)
         mode = -self.mean / self.std
         marks = np.append(
-            marks[np.abs(marks - mode) > _TINY],
+            marks[np.abs(marks - mode) > _BESIDE_MODE],
             mode + (near if middle > max(left, right) else near[::2]),
         )
-        found = maximise(lambda u: function(self.std * (u - mode)), marks)
-        return Worst(*found)
+        best = maximise(lambda u: function(self.std * (u - mode)), marks)
+        return Worst(best.value, best.points, best.weights, best.parabola)
 
 
 def averaged_bends(generator: Generator, loss: Piecewise) -> Averaged:

@@ -52,7 +52,7 @@ class ReachableEvent(Rule):
     exact_when = "if the worst value on the support is attained"
 
     def applies(self, task: Task) -> Rows:
-        return all(isinstance(own, SupportData) for own in task.space.sets)
+        return all(isinstance(ambiguity, SupportData) for ambiguity in task.space.sets)
 
     def is_exact(self, task: Task) -> Rows:
         endless = task.form.touching(np.isinf(task.space.upper - task.space.lower))
@@ -70,18 +70,17 @@ def _worst_value(task: Task) -> Counterpart:
 
 
 def _is_reached(task: Task) -> Floats:
-    part = _worst_value(task)
-    top = evaluate(part)
+    counterpart = _worst_value(task)
+    top = evaluate(counterpart)
     if top is None and task.size == 1:
         return np.ones(1)
     if top is None:
         return np.concatenate([_is_reached(row) for row in task.single_rows()])
-    form = task.form
-    centre = np.concatenate([s.center for s in task.space.sets if isinstance(s, SupportData)])
+    form, centre = task.form, task.space.center
     with np.errstate(all="ignore"):
         rise = np.nan_to_num(np.abs(top - at_point(form, centre).value), posinf=0)
     size = np.abs(form.offset.constant) + abs(form.linear.value) @ np.abs(centre)
-    closed = form.is_affine & (not part.constraints)
+    closed = form.is_affine & (not counterpart.constraints)
     noise = NOISE * size + np.where(closed, NOISE, _SOLVED) * rise
     return 1.0 * (top > noise if task.options.strict else top >= -noise)
 

@@ -28,8 +28,8 @@ def is_intersection(form: Form) -> Mask:
 
 def faces(form: Form, union: bool) -> Pieces:
     """The faces of rows that are all unions, or all intersections."""
-    found = pieces(form if union else -form)
-    return found if union else Pieces(-found.form, found.counts)
+    affine = pieces(form if union else -form)
+    return affine if union else Pieces(-affine.form, affine.counts)
 
 
 def deepest_point(

@@ -23,7 +23,7 @@ from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.faces import deepest_point, faces, is_intersection, is_union
 from dro_toolkit.rules.scalar.numeric import solved
-from dro_toolkit.rules.scalar.projection import is_uncoupled, typical_spreads
+from dro_toolkit.rules.scalar.projection import is_uncoupled
 from dro_toolkit.rules.scalar.reading import is_piecewise_linear
 from dro_toolkit.set_data.second_moments import ChebyshevData
 
@@ -67,9 +67,11 @@ class SharpMarkov(Markov):
     exact = True
 
     def applies(self, task: Task) -> Rows:
-        own, form = task.set, task.form
-        loose = own.at_most or (isinstance(own, ChebyshevData) and ~form.touching(own.confined))
-        return is_uncoupled(own) and loose & (is_union(form) | is_intersection(form))
+        ambiguity, form = task.set, task.form
+        loose = ambiguity.at_most or (
+            isinstance(ambiguity, ChebyshevData) and ~form.touching(ambiguity.confined)
+        )
+        return is_uncoupled(ambiguity) and loose & (is_union(form) | is_intersection(form))
 
 
 def _bound(task: Task) -> Floats:
@@ -94,48 +96,55 @@ def _by_mean(task: Task) -> Floats:
 
 
 def _expectation(task: Task) -> Counterpart:
-    form, parts = task.form, []
+    """The worst expectation of a function above the indicator, with variables ``c >= 0``.
+
+    It is ``max(0, 1 + c_k f_k)`` for a union of faces ``f_k >= 0``, ``(1 + sum c_k f_k)^+`` for
+    their intersection, and ``(1 + c f)^+`` for any other event.
+    """
+    form, majorants = task.form, []
     kinds = np.select([is_union(form), is_intersection(form)], [0, 1], 2)
     for kind, rows in groups(kinds):
-        own = form.take(rows)
+        events = form.take(rows)
         if kind == 0:
-            found = faces(own, True)
-            possible = _is_possible(found.form) | (not task.options.strict)
-            raised = _raised(found.form) * possible
-            parts.append(_with_zero(Pieces(raised, found.counts)).add_up(rows, form.size))
+            affine = faces(events, True)
+            possible = _is_possible(affine.form) | (not task.options.strict)
+            raised = _raised(affine.form) * possible
+            majorants.append(_with_zero(Pieces(raised, affine.counts)).add_up(rows, form.size))
             continue
         if kind == 1:
-            found = faces(own, False)
-            own = _weighted(found.form).add_up(found.owner, len(rows))
+            affine = faces(events, False)
+            events = _weighted(affine.form).add_up(affine.owner, len(rows))
         else:
-            own = _weighted(own)
-        above = (own + Vector.of(np.ones(len(rows)))).positive_part()
-        parts.append(above.add_up(rows, form.size))
-    part = task.on(Form.sum(parts), operator="expectation").counterpart()
-    if part.endless.any():
-        raise UnsupportedError(f"Markov's inequality gives no bound here: {part.why}")
-    return part
+            events = _weighted(events)
+        above = (events + Vector.of(np.ones(len(rows)))).positive_part()
+        majorants.append(above.add_up(rows, form.size))
+    counterpart = task.on(Form.sum(majorants), operator="expectation").counterpart()
+    if counterpart.endless.any():
+        raise UnsupportedError(f"Markov's inequality gives no bound here: {counterpart.why}")
+    return counterpart
 
 
 def _weighted(form: Form) -> Form:
     """Each row times a new nonnegative variable, in units in which that is near 1."""
     scale = np.ones(form.size)
     if form.numeric.all():
-        centre = np.nan_to_num(form.space.mean)
-        gap = np.abs((form.offset + form.linear.dot(centre)).constant)
-        size = gap + abs(form.linear.value) @ typical_spreads(form.space, 0.0)
+        gap = np.abs((form.offset + form.linear.dot(form.space.center)).constant)
+        size = gap + abs(form.linear.value) @ form.space.spread
         scale = np.where(size > 0, size, 1.0)
     return form.times(Vector.of(cp.Variable(form.size, nonneg=True)) * (1 / scale))
 
 
 def _raised(form: Form) -> Form:
+    """``1 + c f`` for each row ``f``."""
     return _weighted(form) + Vector.of(np.ones(form.size))
 
 
-def _with_zero(found: Pieces) -> Form:
+def _with_zero(affine: Pieces) -> Form:
     """The maximum of zero and the pieces of each row."""
-    places = np.arange(found.form.size) + found.owner
-    return found.form.add_up(places, found.form.size + len(found.counts)).largest(found.counts + 1)
+    places = np.arange(affine.form.size) + affine.owner
+    return affine.form.add_up(places, affine.form.size + len(affine.counts)).largest(
+        affine.counts + 1
+    )
 
 
 def _is_possible(affine: Form) -> Mask:

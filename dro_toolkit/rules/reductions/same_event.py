@@ -10,16 +10,18 @@ from dro_toolkit.analysis.functions import Square
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.bounds.marginals import TIE
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.monotone import directions
-from dro_toolkit.rules.scalar.projection import typical_spreads
 from dro_toolkit.rules.scalar.reading import is_piecewise_linear
 
 _FARTHEST = 1e100
 """Stands in for an infinite end, in the search for a root."""
+_FLAT = 1e-9
+"""For how many spreads beside a root rounding may leave a function at zero."""
 
 
 class SameEvent(Rule):
@@ -96,9 +98,9 @@ class MonotoneEvent(SameEvent):
             low, high = np.where(inside, low, middle), np.where(inside, middle, high)
         root = _number(low if strict else high)
         # Rounding makes the function flat beside a root, and the bounds jump at these points.
-        spread = typical_spreads(space, 1.0)[cols]
+        spread = space.spread[cols]
         for point in (first, mean, last):
-            near = np.abs(root - point) <= 1e-12 * np.abs(point) + 1e-9 * spread
+            near = np.abs(root - point) <= TIE * np.abs(point) + _FLAT * spread
             root = np.where(near & (height(point) == 0), point, root)
         always, varies = holds(first), holds(last) & ~holds(first)
         linear = Matrix.selector(cols, space.size) * (sign * varies)
@@ -111,4 +113,5 @@ def _rank(numbers: Floats) -> Ints:
 
 
 def _number(rank: Ints) -> Floats:
+    """The inverse of `_rank`."""
     return np.abs(rank).view(np.float64) * np.sign(rank)

@@ -20,6 +20,9 @@ from dro_toolkit.rules.reductions.faces import is_union
 from dro_toolkit.rules.samples.counts import ROUNDING
 from dro_toolkit.set_data.samples import WassersteinData
 
+_PAST_EDGE = 1e-7
+"""The share of the radius by which a sample is moved past the edge of an open event."""
+
 
 class NearestSamples(Rule):
     """Move the samples into the event, nearest first, until the radius is spent. Exact.
@@ -93,11 +96,11 @@ def _brackets(unions: list[_Union], eps: Floats) -> Bracket:
 class _Face:
     """One affine piece: its value at each sample, and the shortest moves that raise it."""
 
-    def __init__(self, slopes: Floats, offset: float, own: WassersteinData) -> None:
+    def __init__(self, slopes: Floats, offset: float, ball: WassersteinData) -> None:
         self.used = np.argsort(-np.abs(slopes))[: np.count_nonzero(slopes)]
-        slopes, seen = slopes[self.used], own.samples[:, self.used]
-        ends = np.where(slopes > 0, own.upper[self.used], own.lower[self.used])
-        self.norm, self.signs, self.rates = own.norm, np.sign(slopes), np.abs(slopes)
+        slopes, seen = slopes[self.used], ball.samples[:, self.used]
+        ends = np.where(slopes > 0, ball.upper[self.used], ball.lower[self.used])
+        self.norm, self.signs, self.rates = ball.norm, np.sign(slopes), np.abs(slopes)
         self.values, self.room = seen @ slopes + offset, np.abs(ends - seen)
         self.top = ends @ slopes + offset
         terms = np.abs(np.where(np.isfinite(ends), ends, 0)) @ self.rates
@@ -134,10 +137,10 @@ class _Face:
 class _Union:
     """The events ``f >= level`` of one numeric row."""
 
-    def __init__(self, form: Form, own: WassersteinData) -> None:
-        affine, self.own = pieces(form).form, own
+    def __init__(self, form: Form, ball: WassersteinData) -> None:
+        affine, self.ball = pieces(form).form, ball
         slopes, offsets = affine.linear.value, affine.offset.value
-        self.faces = [_Face(slopes[[k]].toarray()[0], b, own) for k, b in enumerate(offsets)]
+        self.faces = [_Face(slopes[[k]].toarray()[0], b, ball) for k, b in enumerate(offsets)]
 
     def probability(self, level: float, strict: bool) -> float:
         distances = [face.distances(level) for face in self.faces if face.reaches(level, strict)]
@@ -148,27 +151,27 @@ class _Union:
         losses = np.max([face.values for face in self.faces], axis=0)
         steepest = max(face.rates.sum() for face in self.faces)
         top = max(face.top for face in self.faces)
-        return losses.min(), min(top, losses.max() + steepest * self.own.radius / eps)
+        return losses.min(), min(top, losses.max() + steepest * self.ball.radius / eps)
 
     def law(self, level: float, strict: bool) -> Law:
-        own, faces = self.own, [face for face in self.faces if face.reaches(level, strict)]
+        ball, faces = self.ball, [face for face in self.faces if face.reaches(level, strict)]
         if not faces:
-            return own.member(np.arange(own.size))
-        points, nearest = own.samples.copy(), np.full(len(own.samples), np.inf)
+            return ball.member(np.arange(ball.size))
+        points, nearest = ball.samples.copy(), np.full(len(ball.samples), np.inf)
         for face in faces:
             # The samples go a little past the edge, so that rounding cannot leave them outside.
             target = level + 4 * (face.rounding + ROUNDING * np.abs(face.values).max())
-            target += strict * 1e-7 * own.radius * face.rates.sum()
+            target += strict * _PAST_EDGE * ball.radius * face.rates.sum()
             inside = face.values > level if strict else face.values >= level
             distances = face.distances(target) * ~inside
             closer = distances < nearest
-            moved = own.samples.copy()
+            moved = ball.samples.copy()
             moved[:, face.used] += face.signs * face.steps(target) * ~inside[:, None]
             points[closer], nearest[closer] = moved[closer], distances[closer]
         shares = self._shares(nearest)
         return Discrete(
-            np.arange(own.size),
-            np.vstack([own.samples, np.clip(points, own.lower, own.upper)]),
+            np.arange(ball.size),
+            np.vstack([ball.samples, np.clip(points, ball.lower, ball.upper)]),
             np.concatenate([1 - shares, shares]) / len(shares),
             attained=not strict,
         ).listed()
@@ -177,6 +180,6 @@ class _Union:
         """How much of each sample the radius pays to move."""
         order, shares = np.argsort(distances), np.empty(len(distances))
         costs = distances[order]
-        left = self.own.radius * len(costs) - np.append(0, np.cumsum(costs)[:-1])
+        left = self.ball.radius * len(costs) - np.append(0, np.cumsum(costs)[:-1])
         shares[order] = np.clip(left, 0, costs) / np.where(costs > 0, costs, 1) + (costs == 0)
         return shares

@@ -1,4 +1,4 @@
-"""Events whose parts each touch one coordinate, such as a box or its outside."""
+"""Unions and intersections of events in one coordinate each, such as a box or its outside."""
 
 from __future__ import annotations
 
@@ -37,8 +37,8 @@ class BoxEvent(NumericRule):
             return False
         for kind, rows in groups(_kinds(form) * (form.dimension > 1) * ~form.is_affine):
             if kind:
-                found = _parts(form.take(rows), kind)
-                result[rows] = np.bincount(found.owner, found.form.dimension > 1) == 0
+                members = _members(form.take(rows), kind)
+                result[rows] = np.bincount(members.owner, members.form.dimension > 1) == 0
         return result
 
     def values(self, task: Task) -> Floats:
@@ -83,26 +83,26 @@ def _kinds(form: Form) -> Ints:
     return np.select([is_union(form), is_intersection(form), lone], [1, -1, 2 * sign], 0)
 
 
-def _parts(form: Form, kind: int) -> Pieces:
+def _members(form: Form, kind: int) -> Pieces:
     """The events that rows of one kind are unions or intersections of."""
     if abs(kind) == 1:
         return faces(form, kind > 0)
-    parts, owners = [], []
+    events, owners = [], []
     for weights, term in form.terms:
         (width,) = term.function.widths
-        parts.append(term.take(weights.cols).args[0] * np.repeat(weights.vals, width))
+        events.append(term.take(weights.cols).args[0] * np.repeat(weights.vals, width))
         owners.append(np.repeat(weights.rows, width))
     owner = np.concatenate(owners)
-    shifted = Form.stack(parts) + form.offset.take(owner)
+    shifted = Form.stack(events) + form.offset.take(owner)
     return Pieces(shifted.take(np.argsort(owner, kind="stable")), np.bincount(owner))
 
 
 def _by_coordinate(form: Form, kind: int) -> tuple[Form, Ints]:
     """The event of each row in each coordinate, and the row that it came from."""
-    found = _parts(form, kind)
-    coordinate = (found.form.touches @ np.arange(1, form.space.size + 1)).astype(np.int64)
-    owner, _, group = pairs(found.owner, coordinate)
-    grouped, counts = found.form.take(np.argsort(group, kind="stable")), np.bincount(group)
+    members = _members(form, kind)
+    coordinate = (members.form.touches @ np.arange(1, form.space.size + 1)).astype(np.int64)
+    owner, _, group = pairs(members.owner, coordinate)
+    grouped, counts = members.form.take(np.argsort(group, kind="stable")), np.bincount(group)
     return (grouped.largest(counts) if kind > 0 else -(-grouped).largest(counts)), owner
 
 

@@ -13,9 +13,9 @@ def directions(form: Form) -> tuple[Mask, Mask]:
     """Which rows are known to be nondecreasing in z, and which nonincreasing."""
     rising, falling = np.ones(form.size, dtype=bool), np.ones(form.size, dtype=bool)
     coordinates = np.ones(form.space.size, dtype=bool)
-    parts = [(form.linear, (coordinates, ~coordinates))]
-    parts += [(weights, _of_term(term)) for weights, term in form.terms]
-    for weights, (up, down) in parts:
+    summands = [(form.linear, (coordinates, ~coordinates))]
+    summands += [(weights, _of_term(term)) for weights, term in form.terms]
+    for weights, (up, down) in summands:
         rows, cols, values = weights.entries
         nonneg, nonpos = values.signs
         rising[rows[~((nonneg & up[cols]) | (nonpos & down[cols]))]] = False

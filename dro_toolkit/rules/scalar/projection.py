@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -17,42 +17,54 @@ from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.reading import is_piecewise_linear, of_aggregates
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.interval_mad import IntervalMADData
 from dro_toolkit.set_data.mean_mad import MeanMADData
-from dro_toolkit.set_data.second_moments import ChebyshevData
+from dro_toolkit.set_data.second_moments import ChebyshevData, SecondMomentData
+from dro_toolkit.set_data.shape import ShapeData
 
-SETS = (MeanMADData, ChebyshevData)
+MeanAndSpread: TypeAlias = MeanMADData | ChebyshevData
+"""The sets that state a mean, a range, and a MAD or a variance for each coordinate."""
+_CANCELLED_STD = 1e-7
+"""Under a singular covariance, a sum with this share of the deviations of its terms is certain."""
 
 
-def marginals(own: Any, coordinates: Ints) -> Marginal:
+def marginals(ambiguity: MeanAndSpread, coordinates: Ints) -> Marginal:
     """What a mean-MAD or Chebyshev set says of each of these coordinates alone."""
-    mean, lower, upper = (data[coordinates] for data in (own.mean, own.lower, own.upper))
-    if isinstance(own, ChebyshevData):
-        std = np.minimum(own.std[coordinates], np.sqrt((mean - lower) * (upper - mean)))
-        return VarianceMarginal(mean, lower, upper, std, own.at_most)
-    plain = MadMarginal(mean, lower, upper, own.mad[coordinates], own.at_most)
-    if own.beta is None:
+    mean, lower, upper = (
+        data[coordinates] for data in (ambiguity.mean, ambiguity.lower, ambiguity.upper)
+    )
+    if isinstance(ambiguity, ChebyshevData):
+        std = np.minimum(ambiguity.std[coordinates], np.sqrt((mean - lower) * (upper - mean)))
+        return VarianceMarginal(mean, lower, upper, std, ambiguity.at_most)
+    plain = MadMarginal(mean, lower, upper, ambiguity.mad[coordinates], ambiguity.at_most)
+    if ambiguity.beta is None:
         return plain
-    return replace(plain, beta=own.beta[coordinates], closed=np.ones(len(mean), dtype=bool))
+    return replace(plain, beta=ambiguity.beta[coordinates], closed=np.ones(len(mean), dtype=bool))
 
 
 def typical_spreads(space: Space, otherwise: float) -> Floats:
     """The MAD or the standard deviation of each coordinate of any sets, where they state one."""
-    found = []
-    for own in space.sets:
-        stated = getattr(own, "mad", getattr(own, "std", None))
-        found.append(np.full(own.size, np.inf) if stated is None else np.ravel(stated))
-    spreads = np.concatenate(found)
+    spreads = np.concatenate([_stated_spread(ambiguity) for ambiguity in space.sets])
     return np.where(np.isfinite(spreads), spreads, otherwise)
 
 
-def is_correlated(own: Any) -> bool:
+def _stated_spread(ambiguity: SetData) -> Floats:
+    if isinstance(ambiguity, MeanMADData | IntervalMADData):
+        return ambiguity.mad
+    if isinstance(ambiguity, SecondMomentData | ShapeData):
+        return ambiguity.std
+    return np.full(ambiguity.size, np.inf)
+
+
+def is_correlated(ambiguity: SetData) -> TypeGuard[ChebyshevData]:
     """Whether the set fixes the covariances between several coordinates."""
-    return isinstance(own, ChebyshevData) and own.cov is not None and own.size > 1
+    return isinstance(ambiguity, ChebyshevData) and ambiguity.is_correlated
 
 
-def is_uncoupled(own: Any) -> bool:
+def is_uncoupled(ambiguity: SetData) -> bool:
     """Whether the set holds every coupling of its marginals."""
-    return not (is_correlated(own) or own.independent)
+    return not (is_correlated(ambiguity) or ambiguity.independent)
 
 
 def is_lone(task: Task) -> Mask:
@@ -74,15 +86,15 @@ def has_aggregate(form: Form) -> Mask:
 
 def projects_exactly(task: Task) -> Mask:
     """Of rows with an aggregate, those for which it can have every law of its `Projection`."""
-    own, form, exact = task.set, task.form, is_lone(task)
-    if isinstance(own, ChebyshevData):
-        free = not own.confined.any() if is_correlated(own) else ~form.touching(own.confined)
+    ambiguity, form, exact = task.set, task.form, is_lone(task)
+    if isinstance(ambiguity, ChebyshevData):
+        free = ambiguity.is_free if is_correlated(ambiguity) else ~form.touching(ambiguity.confined)
         exact = exact | free
-    rows = np.flatnonzero(~exact & form.numeric & (own.at_most and is_uncoupled(own)))
+    rows = np.flatnonzero(~exact & form.numeric & (ambiguity.at_most and is_uncoupled(ambiguity)))
     if rows.size:
         # Terms that are copies of each other, up to scale, can move as one.
         direction = Projection(task.take(rows)).direction
-        terms = marginals(own, direction.cols).times(direction.vals)
+        terms = marginals(ambiguity, direction.cols).times(direction.vals)
         lead = direction.indptr[direction.rows]
         with np.errstate(invalid="ignore"):
             ends = np.array([terms.below, terms.above]) / terms.spread
@@ -110,46 +122,50 @@ class Projection:
 
     def groups(self) -> list[tuple[Ints, Marginal]]:
         """The rows on one coordinate and the others, each with the sets of their scalars."""
-        found = []
+        groups = []
         if (rows := np.flatnonzero(self.single)).size:
-            found.append((rows, marginals(self.set, self.direction.take(rows).cols)))
+            groups.append((rows, marginals(self.set, self.direction.take(rows).cols)))
         if (rows := np.flatnonzero(~self.single)).size:
-            found.append((rows, summed(self.set, self.direction.take(rows))))
-        return found
+            groups.append((rows, summed(self.set, self.direction.take(rows))))
+        return groups
 
 
-def summed(own: Any, direction: Matrix) -> Marginal:
+def summed(ambiguity: MeanAndSpread, direction: Matrix) -> Marginal:
     """Sets that hold the law of each ``direction[i] @ z``. Without covariances, spreads add up."""
-    terms = marginals(own, direction.cols).times(direction.vals)
+    terms = marginals(ambiguity, direction.cols).times(direction.vals)
     data = terms.mean, terms.lower, terms.upper, terms.spread
     mean, lower, upper, spread = (np.bincount(direction.rows, x, direction.size) for x in data)
-    if not is_correlated(own):
+    if not is_correlated(ambiguity):
         return type(terms)(mean, lower, upper, spread, True)
-    std = np.linalg.norm(direction.value @ own.factor, axis=1)
-    certain = std <= 1e-7 * spread * (own.factor.shape[1] < own.size)
+    std = np.linalg.norm(direction.value @ ambiguity.factor, axis=1)
+    certain = std <= _CANCELLED_STD * spread * (ambiguity.factor.shape[1] < ambiguity.size)
     lower, upper = np.where(certain, mean, lower), np.where(certain, mean, upper)
     std = np.minimum(std, np.sqrt((mean - lower) * (upper - mean)))
-    return VarianceMarginal(mean, lower, upper, std, own.at_most)
+    return VarianceMarginal(mean, lower, upper, std, ambiguity.at_most)
 
 
-def lifted(own: Any, direction: Matrix, law: Discrete) -> Law:
+def lifted(ambiguity: MeanAndSpread, direction: Matrix, law: Discrete) -> Law:
     """A law of the set under which the one row ``direction @ z`` has the given law."""
     cols, values = direction.cols, direction.vals
-    if len(cols) == 1 and not is_correlated(own):
+    if len(cols) == 1 and not is_correlated(ambiguity):
         return Discrete(cols, law.points / values, law.weights, law.attained)
-    steps = law.points - values @ own.mean[cols]
-    if not is_correlated(own):
-        terms = marginals(own, cols)
+    steps = law.points - values @ ambiguity.mean[cols]
+    if not is_correlated(ambiguity):
+        terms = marginals(ambiguity, cols)
         shares = np.sign(values) * terms.spread / (np.abs(values) @ terms.spread)
         points = np.clip(terms.mean + steps * shares, terms.lower, terms.upper)
         return Discrete(cols, points, law.weights, law.attained)
     # The regression of z on the scalar, plus independent noise for the rest of the covariance.
-    unit = values @ own.factor[cols]
-    points = own.mean + steps * (own.factor @ unit) / (unit @ unit)
-    rest = np.linalg.svd(unit[None, :])[2][1:] @ own.factor.T
-    noise = np.vstack([rest, -rest]) * np.sqrt(len(rest)) if len(rest) else np.zeros((1, own.size))
+    unit = values @ ambiguity.factor[cols]
+    points = ambiguity.mean + steps * (ambiguity.factor @ unit) / (unit @ unit)
+    rest = np.linalg.svd(unit[None, :])[2][1:] @ ambiguity.factor.T
+    noise = (
+        np.vstack([rest, -rest]) * np.sqrt(len(rest))
+        if len(rest)
+        else np.zeros((1, ambiguity.size))
+    )
     if len(cols) == 1:
         points[:, cols], noise[:, cols] = law.points / values, 0
-    points = (points[:, None, :] + noise).reshape(-1, own.size)
+    points = (points[:, None, :] + noise).reshape(-1, ambiguity.size)
     weights = np.repeat(law.weights / len(noise), len(noise))
-    return Discrete(np.arange(own.size), points, weights, law.attained)
+    return Discrete(np.arange(ambiguity.size), points, weights, law.attained)

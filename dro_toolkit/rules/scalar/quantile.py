@@ -111,11 +111,11 @@ class SumQuantile(QuantileRule):
             return False
         row, cols, slopes = task.form.linear.entries
         sets, (nonneg, nonpos) = marginals(task.set, cols), slopes.signs
-        own, loose = (
+        stated, loose = (
             _Quantiles.of(sets, task.eps[row]),
             _Quantiles.of(sets.loosened(), task.eps[row]),
         )
-        differs = ((own.high != loose.high) & ~nonpos) | ((own.low != loose.low) & ~nonneg)
+        differs = ((stated.high != loose.high) & ~nonpos) | ((stated.low != loose.low) & ~nonneg)
         return rows & (np.bincount(row[differs], minlength=task.size) == 0)
 
     def build(self, task: Task) -> Counterpart:
@@ -132,7 +132,7 @@ class CantelliQuantile(QuantileRule):
     needs = "an affine expression with a known covariance, on an unbounded support"
 
     def applies(self, task: Task) -> Rows:
-        return task.form.is_affine & (is_correlated(task.set) and not task.set.confined.any())
+        return task.form.is_affine & (is_correlated(task.set) and task.set.is_free)
 
     def build(self, task: Task) -> Counterpart:
         return cantelli_tail(task)
@@ -150,10 +150,12 @@ class _Quantiles(NamedTuple):
 
 
 def _is_concave(task: Task) -> Mask:
+    """Which rows have crossed quantiles and a coefficient of unknown sign."""
     _, cols, slopes = task.form.linear.entries
     low, high = _Quantiles.of(marginals(task.set, cols), task.eps)
     return (low > high) & ~np.logical_or(*slopes.signs)
 
 
 def _is_evaluated(task: Task) -> Mask:
+    """Which rows need no convexity, because no solver chooses their coefficient."""
     return ~task.form.linear.decided | task.value_only

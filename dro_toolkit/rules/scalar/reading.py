@@ -7,6 +7,7 @@ from functools import reduce
 
 import numpy as np
 
+from dro_toolkit._cvxpy import AtomKind
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Entrywise, Function, Max, Product, Square
 from dro_toolkit.arrays import Floats, Ints, Mask
@@ -97,13 +98,13 @@ def _exponent(function: Function) -> int:
     """The exponent of a whole power, which is read as a polynomial on the whole line; else 0."""
     if isinstance(function, Square):
         return 2
-    if isinstance(function, Entrywise) and type(function.atom).__name__.startswith("Power"):
+    if isinstance(function, Entrywise) and function.kind is AtomKind.POWER:
         exponent = float(function.atom.p.value)
         return int(exponent) if exponent.is_integer() and 0 < exponent <= MAX_DEGREE else 0
     return 0
 
 
 def _huber_width(function: Function) -> float | None:
-    if not isinstance(function, Entrywise) or type(function.atom).__name__ != "huber":
+    if not isinstance(function, Entrywise) or function.kind is not AtomKind.HUBER:
         return None
     return None if function.parameters or function.widths != (1,) else float(function.atom.M.value)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from dro_toolkit.rules.scalar.linear.laws import worst_laws
 from dro_toolkit.rules.scalar.linear.rules import Event
 from dro_toolkit.rules.scalar.numeric import NumericRule
 from dro_toolkit.rules.scalar.projection import (
-    SETS,
+    MeanAndSpread,
     is_correlated,
     is_lone,
     is_uncoupled,
@@ -33,6 +32,8 @@ from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _CHUNK = 60_000
 """The levels of a curve that are done together, so that the work stays in the cache."""
+_SHORTFALL = 1e-8
+"""The share of the bound that a law gives up, to stay on the near side of a jump."""
 
 
 class Tail(NumericRule):
@@ -96,19 +97,20 @@ class SumTail(NumericRule):
         return task.form.is_affine & (task.form.dimension > 1) & is_uncoupled(task.set)
 
     def is_exact(self, task: Task) -> Rows:
-        form, own = task.form, task.set
-        if own.at_most:
+        form, ambiguity = task.form, task.set
+        if ambiguity.at_most:
             return True
-        free = np.isinf(own.lower) & np.isinf(own.upper) & (getattr(own, "beta", None) is None)
+        has_beta = isinstance(ambiguity, MeanMADData) and ambiguity.beta is not None
+        free = np.isinf(ambiguity.lower) & np.isinf(ambiguity.upper) & (not has_beta)
         exact = ~form.touching(~free)
         if (rows := np.flatnonzero(form.numeric & ~exact)).size:
-            part = task.take(rows)
-            linear, (level, strict) = part.form.linear, _level(part)
-            terms = marginals(own, linear.cols).times(linear.vals)
+            undecided = task.take(rows)
+            linear, (level, strict) = undecided.form.linear, _level(undecided)
+            terms = marginals(ambiguity, linear.cols).times(linear.vals)
             bottom = np.bincount(linear.rows, terms.lower)
             switch = np.minimum.reduceat(terms.switch, linear.indptr[:-1])
             surely = bottom > level if strict else bottom >= level
-            exact[rows] = surely | (self.values(part) <= switch)
+            exact[rows] = surely | (self.values(undecided) <= switch)
         return exact
 
     def values(self, task: Task) -> Floats:
@@ -123,7 +125,7 @@ class SumTail(NumericRule):
         sure = terms.mean.sum() if terms.at_most else terms.lower.sum()
         if bound == 0 or sure > level[0] or (sure == level[0] and not strict):
             return Product([])
-        targets = terms.loosened().quantile(np.full(len(linear.cols), bound * (1 - 1e-8)))
+        targets = terms.loosened().quantile(np.full(len(linear.cols), bound * (1 - _SHORTFALL)))
         sets, sign = marginals(task.set, linear.cols), np.sign(linear.vals)
         ends = np.where(sign > 0, sets.upper, sets.lower)
         points = np.where(targets == terms.upper, ends, targets / linear.vals)
@@ -160,22 +162,22 @@ def curve(row: Form, levels: Floats, strict: bool) -> Floats | None:
     It equals what the rules give for one row a level, without the cost of writing those out.
     """
     sets = row.space.sets
-    if len(sets) != 1 or not isinstance(sets[0], SETS):
+    if len(sets) != 1 or not isinstance(sets[0], MeanAndSpread):
         return None
     if not (row.is_affine & row.numeric & (row.dimension > 0)).all():
         return None
-    own, offset = sets[0], row.offset.constant
+    ambiguity, offset = sets[0], row.offset.constant
     levels = levels - offset if offset.any() else levels
     if row.dimension[0] == 1:
         chunks = np.array_split(levels, 1 + len(levels) // _CHUNK)
-        return np.concatenate([_coordinate_tail(own, row.linear, c, strict) for c in chunks])
-    if is_uncoupled(own):
-        return sum_tail(_terms(own, row.linear), levels, strict)
-    if isinstance(own, MeanMADData):
-        terms = _terms(own, row.linear)
+        return np.concatenate([_coordinate_tail(ambiguity, row.linear, c, strict) for c in chunks])
+    if is_uncoupled(ambiguity):
+        return sum_tail(_terms(ambiguity, row.linear), levels, strict)
+    if isinstance(ambiguity, MeanMADData):
+        terms = _terms(ambiguity, row.linear)
         bounded = np.isfinite(terms.upper - terms.lower).all()
         return independent_tail(terms, levels, strict) if bounded else None
-    return _projected_tail(own, row.linear, levels, strict) if _projects(own) else None
+    return _projected_tail(ambiguity, row.linear, levels, strict) if _projects(ambiguity) else None
 
 
 def _by_direction(tail: Callable[[Marginal, Floats, bool], Floats], task: Task) -> Floats:
@@ -189,20 +191,25 @@ def _by_direction(tail: Callable[[Marginal, Floats, bool], Floats], task: Task) 
     return values
 
 
-def _projects(own: Any) -> bool:
-    return is_correlated(own) and not own.confined.any()
+def _projects(ambiguity: MeanAndSpread) -> bool:
+    """Whether each ``a @ z`` can have every law with its mean and variance (Popescu 2007)."""
+    return is_correlated(ambiguity) and ambiguity.is_free
 
 
 def _level(task: Task) -> tuple[Floats, bool]:
+    """The level ``t`` of each event ``a @ z >= t``, and whether the inequality is strict."""
     return -task.form.offset.constant, task.options.strict
 
 
-def _terms(own: Any, linear: Matrix) -> Marginal:
-    return marginals(own, linear.cols).times(linear.vals)
+def _terms(ambiguity: MeanAndSpread, linear: Matrix) -> Marginal:
+    """The sets of the terms ``a[j] * z[j]``, one for each entry of ``linear``."""
+    return marginals(ambiguity, linear.cols).times(linear.vals)
 
 
-def _coordinate_tail(own: Any, linear: Matrix, level: Floats, strict: bool) -> Floats:
-    sets = _terms(own, linear)
+def _coordinate_tail(
+    ambiguity: MeanAndSpread, linear: Matrix, level: Floats, strict: bool
+) -> Floats:
+    sets = _terms(ambiguity, linear)
     rounded: Mask = np.abs(linear.vals) != 1
     if rounded.any():
         # The bounds jump at these points, and scaling can move a level off them.
@@ -212,11 +219,13 @@ def _coordinate_tail(own: Any, linear: Matrix, level: Floats, strict: bool) -> F
     return sets.tail(level, strict)
 
 
-def _projected_tail(own: Any, linear: Matrix, level: Floats, strict: bool) -> Floats:
-    sets = summed(own, linear)
+def _projected_tail(
+    ambiguity: MeanAndSpread, linear: Matrix, level: Floats, strict: bool
+) -> Floats:
+    sets = summed(ambiguity, linear)
     if (sets.spread > 0).all():
         return sets.tail(level, strict)
-    noise = NOISE * (abs(linear.value) @ np.abs(own.mean))
+    noise = NOISE * (abs(linear.value) @ np.abs(ambiguity.mean))
     certain = sets.mean > level + noise if strict else sets.mean >= level - noise
     with np.errstate(invalid="ignore"):
         return np.where(sets.spread > 0, sets.tail(level, strict), certain)

@@ -24,9 +24,9 @@ def has_pieces(form: Form) -> Mask:
 
 def relative_pieces(task: Task) -> tuple[Pieces, Vector]:
     """The pieces of each row less its first, and the expectation of that first piece."""
-    found = pieces(task.form)
-    gaps = found.form - found.form.take(found.first[found.owner])
-    return Pieces(gaps, found.counts), at_point(found.form.take(found.first), task.space.mean)
+    affine = pieces(task.form)
+    gaps = affine.form - affine.form.take(affine.first[affine.owner])
+    return Pieces(gaps, affine.counts), at_point(affine.form.take(affine.first), task.space.mean)
 
 
 def differ_along_one_direction(task: Task) -> Mask:

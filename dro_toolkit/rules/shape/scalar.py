@@ -24,6 +24,8 @@ from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.whitening import WhitenedRows
 
 PAPER = "Van Parys, Goulart and Morari (2017)"
+_DISTANT_MASS = 1e-12
+"""The probability of the rare, distant step that carries the variance."""
 
 
 class OneAggregate(Rule):
@@ -44,18 +46,18 @@ class OneAggregate(Rule):
         return rows.any() and rows & Aggregate(task.form).holds
 
     def build(self, task: Task) -> Counterpart:
-        part = computed(_values, without_offset(task)) + offset_of(task)
-        if part.refusal:
+        counterpart = computed(_values, without_offset(task)) + offset_of(task)
+        if counterpart.refusal:
             refusal = (
                 "its exact worst case over a set with a shape has no finite conic form. Read its "
                 ".value after the solve, or use method='auto' with a convex loss for a safe bound."
             )
-            part = replace(part, refusal=refusal)
-        return part
+            counterpart = replace(counterpart, refusal=refusal)
+        return counterpart
 
     def law(self, task: Task) -> Law:
-        frame, worst = _solve(task)
-        return frame.law(worst.points, worst.weights)
+        whitened, worst = _solve(task)
+        return whitened.law(worst.points, worst.weights)
 
 
 class OneDirection(OneAggregate):
@@ -90,19 +92,22 @@ class ConcaveOnRay(Rule):
         return rows & (task.form.fixed | ~task.form.touching(task.set.skewed))
 
     def build(self, task: Task) -> Counterpart:
-        skewed, parts = task.form.touching(task.set.skewed), []
+        skewed, counterparts = task.form.touching(task.set.skewed), []
         if (rows := np.flatnonzero(skewed)).size:
-            parts.append((rows, computed(_on_ray, task.take(rows))))
+            counterparts.append((rows, computed(_on_ray, task.take(rows))))
         if (rows := np.flatnonzero(~skewed)).size:
-            parts.append((rows, Counterpart.of(at_point(task.form.take(rows), task.space.mean))))
-        return Counterpart.gather(task.size, parts)
+            counterparts.append(
+                (rows, Counterpart.of(at_point(task.form.take(rows), task.space.mean)))
+            )
+        return Counterpart.gather(task.size, counterparts)
 
     def law(self, task: Task) -> Law:
-        frame = WhitenedRows.of(Form.free(task.space, Vector.zeros(1)), task.set)
-        return frame.law(np.zeros(2), np.array([1, 1e-12]), spare=1)
+        whitened = WhitenedRows.of(Form.free(task.space, Vector.zeros(1)), task.set)
+        return whitened.law(np.zeros(2), np.array([1, _DISTANT_MASS]), spare=1)
 
 
 def _computable(task: Task) -> Mask:
+    """Which rows are numbers but for a shift, or are wanted for their value only."""
     # A convex expectation has a counterpart, and its variables may be another rule's own.
     bounded = task.form.convex & (task.operator == "expectation" and task.method == "auto")
     return without_offset(task).form.fixed | (task.value_only & ~bounded)
@@ -114,31 +119,34 @@ def _values(task: Task) -> Floats:
 
 def _value(task: Task) -> float:
     if task.operator in ("cvar", "quantile") and task.form.is_affine[0]:
-        frame = WhitenedRows.of(task.form, task.set)
-        moments = frame.means[0], frame.stds[0]
-        return frame.offsets[0] + risk(task.set.generator, task.operator, task.eps[0], *moments)
+        whitened = WhitenedRows.of(task.form, task.set)
+        moments = whitened.means[0], whitened.stds[0]
+        return whitened.offsets[0] + risk(task.set.generator, task.operator, task.eps[0], *moments)
     return _solve(task)[1].value
 
 
 def _solve(task: Task) -> tuple[WhitenedRows, Worst]:
-    """The worst case of one row, with the points as values of the frame's ``u``."""
-    own, direction = task.set, Aggregate(task.form).direction
-    frame = WhitenedRows.of(Form(task.space, Vector.zeros(1), direction), own)
+    """The worst case of one row, with the points as values of the whitened ``u``."""
+    ambiguity, direction = task.set, Aggregate(task.form).direction
+    whitened = WhitenedRows.of(Form(task.space, Vector.zeros(1), direction), ambiguity)
     normal = direction.value.toarray()[0]
-    loss = along(task.form, own.mode, normal / (normal @ normal or 1))
-    scalar = Scalar(own.generator, frame.means[0], frame.stds[0])
+    loss = along(task.form, ambiguity.mode, normal / (normal @ normal or 1))
+    scalar = Scalar(ambiguity.generator, whitened.means[0], whitened.stds[0])
     if task.operator == "expectation":
         worst = scalar.expectation(loss)
     elif task.operator == "probability":
         worst = scalar.probability(loss, task.options.strict)
     else:
         worst = (scalar.cvar if task.operator == "cvar" else scalar.quantile)(loss, task.eps[0])
-    return frame, worst._replace(points=worst.points * np.sign(frame.slopes[0, 0]))
+    return whitened, worst._replace(points=worst.points * np.sign(whitened.slopes[0, 0]))
 
 
 def _on_ray(task: Task) -> Floats:
-    own = task.set
-    ray, losses = Scalar(own.generator, 1, 0), along(task.form, own.mode, own.steps.mean)
+    ambiguity = task.set
+    ray, losses = (
+        Scalar(ambiguity.generator, 1, 0),
+        along(task.form, ambiguity.mode, ambiguity.steps.mean),
+    )
     return np.array(
         [ray.expectation(losses.take(row)).value for row in np.arange(task.size)[:, None]]
     )

@@ -128,8 +128,8 @@ def test_regret():
 def test_figure_2(lower, upper, order, expected):
     z = dro.Uncertain(dro.Moments([5**k / (k + 1) for k in range(1, order + 1)], lower, upper))
     cases = [(1, 4), (2, 4), (0.5, 3), (1, 4.5)]
-    found = [dro.sup_probability(z >= c, given=[z >= t]).value for t, c in cases]
-    assert found == pytest.approx(expected, abs=1e-4)
+    computed = [dro.sup_probability(z >= c, given=[z >= t]).value for t, c in cases]
+    assert computed == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -149,8 +149,8 @@ def test_figure_2(lower, upper, order, expected):
 def test_figure_3(shape, order, expected):
     z = dro.Uncertain(dro.Moments([0, 1, 0, 3, 0, 15][:order], **SHAPES[shape]))
     thresholds = [-2, -1, -0.5, 0, 0.5][: len(expected)]
-    found = [dro.sup_expectation(z, given=[z >= t]).value for t in thresholds]
-    assert found == pytest.approx(expected, abs=1e-4)
+    computed = [dro.sup_expectation(z, given=[z >= t]).value for t in thresholds]
+    assert computed == pytest.approx(expected, abs=1e-4)
 
 
 def check_newsvendor(base, threshold, costs, order, least, tolerance):

@@ -13,30 +13,30 @@ COV = np.array([[1.5, -0.6], [-0.6, 0.8]])
 FACES, SIDES = np.array([[1, 1], [-1, 0.5], [0.2, -1]]), np.array([3, 4, 2.5])
 
 
-def assert_sharp(atom, own, holds, tolerance=1e-4):
+def assert_sharp(atom, ambiguity, holds, tolerance=1e-4):
     """The atom is labelled exact, and a law of the set has its value."""
     assert dro.explain(atom).exact
     law = dro.worst_case_distribution(atom)
-    assert_member(own, law)
+    assert_member(ambiguity, law)
     assert law.weights @ holds(law.points) == pytest.approx(atom.value, abs=tolerance)
 
 
 @pytest.mark.parametrize("bounded", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_interval(kind, bounded):
-    own = random_set(np.random.default_rng(40 + KINDS.index(kind)), kind, bounded=bounded)
-    z, low, high = dro.Uncertain(own), own.mean - 0.3, own.mean + 4.1
-    points = grid(own, [low, high])
+    ambiguity = random_set(np.random.default_rng(40 + KINDS.index(kind)), kind, bounded=bounded)
+    z, low, high = dro.Uncertain(ambiguity), ambiguity.mean - 0.3, ambiguity.mean + 4.1
+    points = grid(ambiguity, [low, high])
 
     def inside(points):
         return (points >= low) & (points <= high)
 
     upper = dro.sup_probability([z >= low, z <= high])
     lower = dro.inf_probability(cp.abs(z - (low + high) / 2) <= 2.2)
-    assert -1e-7 <= upper.value - largest(own, points, inside(points)) <= 2e-3
-    assert -1e-7 <= 1 - lower.value - largest(own, points, ~inside(points)) <= 2e-3
-    assert_sharp(upper, own, inside)
-    assert_sharp(lower, own, inside)
+    assert -1e-7 <= upper.value - largest(ambiguity, points, inside(points)) <= 2e-3
+    assert -1e-7 <= 1 - lower.value - largest(ambiguity, points, ~inside(points)) <= 2e-3
+    assert_sharp(upper, ambiguity, inside)
+    assert_sharp(lower, ambiguity, inside)
 
 
 def test_textbook_and_degenerate_events():
@@ -65,18 +65,21 @@ def test_the_insurance_portfolio_meets_theorem_8():
 @pytest.mark.parametrize("bounded", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_tail_of_a_sum(kind, bounded):
-    own = random_set(np.random.default_rng(KINDS.index(kind)), kind, size=2, bounded=bounded)
+    ambiguity = random_set(np.random.default_rng(KINDS.index(kind)), kind, size=2, bounded=bounded)
     weights = np.array([1, -0.6])
-    points = mesh(*(grid(own, index=i, count=25) for i in range(2)))
-    total, levels = weights @ dro.Uncertain(own), weights @ own.mean + np.array([-0.5, 0.7, 3.5, 5])
+    points = mesh(*(grid(ambiguity, index=i, count=25) for i in range(2)))
+    total, levels = (
+        weights @ dro.Uncertain(ambiguity),
+        weights @ ambiguity.mean + np.array([-0.5, 0.7, 3.5, 5]),
+    )
     curve = dro.sup_probability(total >= levels).value
     for level, value in zip(levels, curve, strict=True):
         atom = dro.sup_probability(2 * total >= 2 * level)
         assert atom.value == pytest.approx(value)
-        assert largest(own, points, points @ weights >= level) <= value + 1e-6
-        assert dro.explain(atom).exact or not own.at_most
+        assert largest(ambiguity, points, points @ weights >= level) <= value + 1e-6
+        assert dro.explain(atom).exact or not ambiguity.at_most
         if dro.explain(atom).exact:
-            assert_sharp(atom, own, lambda p, level=level: p @ weights >= level)
+            assert_sharp(atom, ambiguity, lambda p, level=level: p @ weights >= level)
 
 
 def test_the_top_of_a_sum():
@@ -88,27 +91,27 @@ def test_the_top_of_a_sum():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_box_under_unknown_dependence(kind):
-    own = random_set(np.random.default_rng(4), kind, size=2)
-    z, top = dro.Uncertain(own), own.mean + 0.9 * (own.upper - own.mean)
-    points = mesh(*(grid(own, [top[i]], i, count=15) for i in range(2)))
+    ambiguity = random_set(np.random.default_rng(4), kind, size=2)
+    z, top = dro.Uncertain(ambiguity), ambiguity.mean + 0.9 * (ambiguity.upper - ambiguity.mean)
+    points = mesh(*(grid(ambiguity, [top[i]], i, count=15) for i in range(2)))
     under, over = dro.inf_probability([z <= top]), dro.sup_probability([z >= top])
-    assert largest(own, points, (points > top).any(axis=1)) <= 1 - under.value + 1e-7
-    assert largest(own, points, (points >= top).all(axis=1)) <= over.value + 1e-7
-    assert_sharp(under, own, lambda p: (p <= top).all(axis=1))
-    assert_sharp(over, own, lambda p: (p >= top).all(axis=1))
+    assert largest(ambiguity, points, (points > top).any(axis=1)) <= 1 - under.value + 1e-7
+    assert largest(ambiguity, points, (points >= top).all(axis=1)) <= over.value + 1e-7
+    assert_sharp(under, ambiguity, lambda p: (p <= top).all(axis=1))
+    assert_sharp(over, ambiguity, lambda p: (p >= top).all(axis=1))
 
 
 def test_a_box_under_independence():
-    own = dro.MeanMAD(np.zeros(3), 0.05, -1, 1, independent=True)
-    atom = dro.inf_probability([dro.Uncertain(own) <= 0.25])
+    ambiguity = dro.MeanMAD(np.zeros(3), 0.05, -1, 1, independent=True)
+    atom = dro.inf_probability([dro.Uncertain(ambiguity) <= 0.25])
     assert atom.value == pytest.approx(0.729)
-    assert_sharp(atom, own, lambda p: (p <= 0.25).all(axis=1))
+    assert_sharp(atom, ambiguity, lambda p: (p <= 0.25).all(axis=1))
 
 
 def test_an_independent_sum_is_safe():
-    own = dro.MeanMAD(np.zeros(4), 0.3, -1, 1, independent=True)
-    atom = dro.sup_probability(cp.sum(dro.Uncertain(own)) >= 3)
-    markov = dro.sup_probability(cp.sum(dro.Uncertain(own)) >= 3, method="markov")
+    ambiguity = dro.MeanMAD(np.zeros(4), 0.3, -1, 1, independent=True)
+    atom = dro.sup_probability(cp.sum(dro.Uncertain(ambiguity)) >= 3)
+    markov = dro.sup_probability(cp.sum(dro.Uncertain(ambiguity)) >= 3, method="markov")
     assert atom.value == pytest.approx(markov.value)
     points = mesh(*[[-1, 0, 1]] * 4)
     weights = np.where(points == 0, 0.7, 0.15).prod(axis=1)
@@ -163,13 +166,13 @@ def test_flat_polytopes_and_a_singular_covariance():
 
 @pytest.mark.parametrize("at_most", [True, False])
 def test_polytopes_with_marginals(at_most):
-    own = dro.MeanMAD([0.5, -0.25], [0.5, 0.25], [-3, -2], [4, 3], at_most=at_most)
-    z, points = dro.Uncertain(own), mesh(np.linspace(-3, 4, 57), np.linspace(-2, 3, 41))
+    ambiguity = dro.MeanMAD([0.5, -0.25], [0.5, 0.25], [-3, -2], [4, 3], at_most=at_most)
+    z, points = dro.Uncertain(ambiguity), mesh(np.linspace(-3, 4, 57), np.linspace(-2, 3, 41))
     # The last face only touches the support, so it is never broken.
     stay = dro.inf_probability([FACES @ z <= SIDES, z[0] - z[1] <= 6])
     reach = dro.sup_probability([z[0] >= 1, cp.sum(z) >= 2])
-    leave = largest(own, points, (points @ FACES.T >= SIDES).any(axis=1))
-    enter = largest(own, points, (points[:, 0] >= 1) & (points.sum(axis=1) >= 2))
+    leave = largest(ambiguity, points, (points @ FACES.T >= SIDES).any(axis=1))
+    enter = largest(ambiguity, points, (points[:, 0] >= 1) & (points.sum(axis=1) >= 2))
     for atom, gap in ((stay, 1 - stay.value - leave), (reach, reach.value - enter)):
         assert dro.explain(atom).exact == at_most
         assert -1e-7 <= gap <= 0.01
@@ -177,12 +180,12 @@ def test_polytopes_with_marginals(at_most):
 
 
 def test_a_bounded_vector_and_a_curved_event_are_safe():
-    own = dro.Chebyshev([0.3, -0.2], COV, lower=-3, upper=3)
-    z, points = dro.Uncertain(own), mesh(*[np.linspace(-3, 3, 25)] * 2)
+    ambiguity = dro.Chebyshev([0.3, -0.2], COV, lower=-3, upper=3)
+    z, points = dro.Uncertain(ambiguity), mesh(*[np.linspace(-3, 3, 25)] * 2)
     x = cp.Variable(2, value=np.ones(2))
     atom = dro.sup_probability(x @ z >= 3)
-    found = largest(own, points, points.sum(axis=1) >= 3)
-    assert found - 1e-7 <= atom.value <= 1.1 / (1.1 + 2.9**2) + 1e-7
+    computed = largest(ambiguity, points, points.sum(axis=1) >= 3)
+    assert computed - 1e-7 <= atom.value <= 1.1 / (1.1 + 2.9**2) + 1e-7
     assert not dro.explain(atom).exact
     ball = dro.sup_probability(cp.sum_squares(dro.Uncertain(dro.Chebyshev([0, 0], COV))) >= 9)
     assert ball.value == pytest.approx(np.trace(COV) / 9)
@@ -204,8 +207,8 @@ def test_curved_spellings_of_plain_events(bound, strict):
 
 @pytest.mark.parametrize("count", [5, 40])
 def test_an_independent_sum_lies_between_a_member_and_chernoff(count):
-    own = dro.MeanMAD(np.full(count, 2), 0.3, 1, 3, independent=True)
-    total, steps = cp.sum(dro.Uncertain(own)), np.arange(-count, count + 1)
+    ambiguity = dro.MeanMAD(np.full(count, 2), 0.3, 1, 3, independent=True)
+    total, steps = cp.sum(dro.Uncertain(ambiguity)), np.arange(-count, count + 1)
     weights = reduce(np.convolve, [[0.15, 0.7, 0.15]] * count)
     rates = np.geomspace(1e-3, 30, 2000)[:, None]
     chernoff = np.exp((count * np.log(0.7 + 0.3 * np.cosh(rates)) - rates * steps).min(axis=0))
@@ -217,11 +220,11 @@ def test_an_independent_sum_lies_between_a_member_and_chernoff(count):
 
 @pytest.mark.parametrize("independent", [False, True])
 def test_a_list_of_convex_and_other_constraints(independent):
-    own = dro.MeanMAD([4, 2], 1, 0, 10, independent=independent)
-    z = dro.Uncertain(own)
+    ambiguity = dro.MeanMAD([4, 2], 1, 0, 10, independent=independent)
+    z = dro.Uncertain(ambiguity)
     atom = dro.sup_probability([cp.abs(z[0] - 4) >= 2, z[1] >= 4])
     assert atom.value == pytest.approx(0.125 if independent else 0.25)
-    assert_sharp(atom, own, lambda p: (np.abs(p[:, 0] - 4) >= 2) & (p[:, 1] >= 4))
+    assert_sharp(atom, ambiguity, lambda p: (np.abs(p[:, 0] - 4) >= 2) & (p[:, 1] >= 4))
     near = dro.inf_probability([cp.minimum(cp.abs(z[0] - 4), 3) <= 2, z[1] <= 4])
     assert near.value == pytest.approx(0.375 if independent else 0.25)
 
@@ -253,8 +256,8 @@ def test_an_edge_that_is_never_reached_is_not_called_exact():
 
 
 def test_two_bands_of_a_sum_are_bounded_by_the_scalar_with_the_summed_moments():
-    own = dro.MeanMAD([1, -0.5], [0.6, 0.35], [-1, -2], [4, 1])
-    atom = dro.sup_probability(cp.abs(cp.abs(cp.sum(dro.Uncertain(own)) - 0.75) - 2) <= 0.25)
+    ambiguity = dro.MeanMAD([1, -0.5], [0.6, 0.35], [-1, -2], [4, 1])
+    atom = dro.sup_probability(cp.abs(cp.abs(cp.sum(dro.Uncertain(ambiguity)) - 0.75) - 2) <= 0.25)
     assert dro.explain(atom).method == "summed"
     assert not dro.explain(atom).exact
 
@@ -262,6 +265,6 @@ def test_two_bands_of_a_sum_are_bounded_by_the_scalar_with_the_summed_moments():
         return np.abs(np.abs(total - 0.75) - 2) <= 0.25
 
     points = mesh(np.linspace(-1, 4, 21), np.linspace(-2, 1, 13))
-    assert atom.value >= largest(own, points, in_bands(points.sum(axis=1))) - 1e-7
+    assert atom.value >= largest(ambiguity, points, in_bands(points.sum(axis=1))) - 1e-7
     summed, line = dro.MeanMAD(0.5, 0.95, -3, 5, at_most=True), np.linspace(-3, 5, 33)
     assert atom.value == pytest.approx(largest(summed, line, in_bands(line)), abs=1e-6)

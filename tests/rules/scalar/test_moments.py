@@ -37,7 +37,7 @@ def skewed(order, symmetric=False, unimodal=False, shift=0.0, scale=1.0):
         np.outer(points, (nodes + 1) / 2).ravel(),
         np.outer(weights, shares / 2).ravel(),
     )
-    own = dro.Moments(
+    ambiguity = dro.Moments(
         (shift + scale * points) ** powers @ weights,
         shift - 3 * scale,
         shift + 3 * scale,
@@ -45,7 +45,7 @@ def skewed(order, symmetric=False, unimodal=False, shift=0.0, scale=1.0):
         unimodal=unimodal,
         mode=shift if unimodal and not symmetric else None,
     )
-    return points**powers @ weights, (dro.Uncertain(own) - shift) / scale
+    return points**powers @ weights, (dro.Uncertain(ambiguity) - shift) / scale
 
 
 @pytest.mark.parametrize(

@@ -33,8 +33,12 @@ def test_the_published_layers(at_most, expected, scale):
 @pytest.mark.parametrize("kind", KINDS)
 def test_nested_payoffs_match_a_grid(kind, bounded):
     rng = np.random.default_rng(20 + KINDS.index(kind) + 10 * bounded)
-    own = random_set(rng, kind, bounded=bounded)
-    z, kinks, weights = dro.Uncertain(own), own.mean + rng.normal(0, 2, 5), rng.normal(size=5)
+    ambiguity = random_set(rng, kind, bounded=bounded)
+    z, kinks, weights = (
+        dro.Uncertain(ambiguity),
+        ambiguity.mean + rng.normal(0, 2, 5),
+        rng.normal(size=5),
+    )
     payoff = weights @ cp.abs(z - kinks) - cp.minimum(cp.abs(z - kinks[0]), 1, 2 + z - kinks[0])
 
     def f(points):
@@ -42,16 +46,21 @@ def test_nested_payoffs_match_a_grid(kind, bounded):
         notch = np.minimum(np.minimum(np.abs(shifted), 1), 2 + shifted)
         return np.abs(points[:, None] - kinks) @ weights - notch
 
-    points, slack = grid(own, [*kinks, kinks[0] - 1, kinks[0] + 1]), 5e-3 if "std" in kind else 1e-4
+    points, slack = (
+        grid(ambiguity, [*kinks, kinks[0] - 1, kinks[0] + 1]),
+        5e-3 if "std" in kind else 1e-4,
+    )
     for atom, sign, eps in (
         (dro.sup_expectation(payoff), 1, None),
         (dro.inf_expectation(payoff), -1, None),
         (dro.sup_cvar(payoff, 0.3), 1, 0.3),
     ):
-        assert -1e-6 <= sign * atom.value - largest(own, points, sign * f(points), eps) <= slack
+        assert (
+            -1e-6 <= sign * atom.value - largest(ambiguity, points, sign * f(points), eps) <= slack
+        )
         assert dro.explain(atom).exact
         law = dro.worst_case_distribution(atom)
-        assert_member(own, law)
+        assert_member(ambiguity, law)
         if eps is None:
             assert law.weights @ f(law.points) == pytest.approx(atom.value, abs=2e-4)
 
@@ -60,13 +69,15 @@ def test_nested_payoffs_match_a_grid(kind, bounded):
 @pytest.mark.parametrize("kind", KINDS)
 def test_weights_can_be_chosen(kind, bounded):
     rng = np.random.default_rng(KINDS.index(kind))
-    own = random_set(rng, kind, bounded=bounded)
-    z, x = dro.Uncertain(own), cp.Variable(3)
-    covers = layer(z, own.mean + np.array([-1, 0, 0.5]), np.array([1, 0.7, 2]))
+    ambiguity = random_set(rng, kind, bounded=bounded)
+    z, x = dro.Uncertain(ambiguity), cp.Variable(3)
+    covers = layer(z, ambiguity.mean + np.array([-1, 0, 0.5]), np.array([1, 0.7, 2]))
     premiums = (dro.sup_expectation(covers).value + dro.inf_expectation(covers).value) / 2
-    atom = dro.sup_expectation(cp.pos(z - own.mean) - x @ (covers - premiums) + cp.sum_squares(x))
+    atom = dro.sup_expectation(
+        cp.pos(z - ambiguity.mean) - x @ (covers - premiums) + cp.sum_squares(x)
+    )
     optimum = cp.Problem(cp.Minimize(atom)).solve(solver=cp.CLARABEL)
-    held = cp.pos(z - own.mean) - x.value @ (covers - premiums) + x.value @ x.value
+    held = cp.pos(z - ambiguity.mean) - x.value @ (covers - premiums) + x.value @ x.value
     assert dro.explain(atom).exact
     assert optimum == pytest.approx(dro.sup_expectation(held).value, abs=1e-6)
     assert atom.value == pytest.approx(optimum, abs=1e-6)
@@ -82,14 +93,16 @@ def test_variables_inside_give_a_value_only():
         cp.Problem(cp.Minimize(atom)).solve()
 
 
-@pytest.mark.parametrize("own", [dro.MeanMAD(5, 2, 0, 12), dro.Chebyshev(5, 4, lower=0, upper=12)])
-def test_many_kinks(own):
+@pytest.mark.parametrize(
+    "ambiguity", [dro.MeanMAD(5, 2, 0, 12), dro.Chebyshev(5, 4, lower=0, upper=12)]
+)
+def test_many_kinks(ambiguity):
     rng = np.random.default_rng(0)
-    kinks, z = rng.uniform(0, 12, 300), dro.Uncertain(own)
-    points = grid(own, kinks)
+    kinks, z = rng.uniform(0, 12, 300), dro.Uncertain(ambiguity)
+    points = grid(ambiguity, kinks)
     for weights in (rng.normal(size=300), rng.uniform(size=300) / 100):
         atom = dro.sup_expectation(weights @ cp.pos(z - kinks))
-        truth = largest(own, points, np.maximum(points[:, None] - kinks, 0) @ weights)
+        truth = largest(ambiguity, points, np.maximum(points[:, None] - kinks, 0) @ weights)
         assert atom.value == pytest.approx(truth, rel=1e-4)
         assert dro.explain(atom).exact
 
@@ -102,41 +115,43 @@ def test_a_mean_alone_can_leave_a_payoff_unbounded():
 
 def test_one_coordinate_of_a_vector():
     cov = np.array([[4, 1], [1, 2]])
-    for own, marginal, exact in (
+    for ambiguity, marginal, exact in (
         (dro.MeanMAD([1, 5], [0.5, 1.77], 0, 15, independent=True), None, True),
         (dro.Chebyshev([1, 5], cov, lower=[-np.inf, 0]), dro.Chebyshev(5, 2, lower=0), True),
         (dro.Chebyshev([1, 5], cov, lower=0), dro.Chebyshev(5, 2, lower=0), False),
     ):
-        atom = dro.sup_expectation(layer(dro.Uncertain(own)[1], 3, 2.5))
+        atom = dro.sup_expectation(layer(dro.Uncertain(ambiguity)[1], 3, 2.5))
         alone = dro.Uncertain(marginal or dro.MeanMAD(5, 1.77, 0, 15))
         assert atom.value == pytest.approx(dro.sup_expectation(layer(alone, 3, 2.5)).value)
         assert dro.explain(atom).exact == exact
         if exact:
-            assert_member(own, dro.worst_case_distribution(atom))
+            assert_member(ambiguity, dro.worst_case_distribution(atom))
 
 
 def test_a_layer_of_a_sum():
-    own = dro.MeanMAD([2, 3], [0.77, 1], 0, [9, 6])
-    atom = dro.sup_expectation(layer(cp.sum(dro.Uncertain(own))))
+    ambiguity = dro.MeanMAD([2, 3], [0.77, 1], 0, [9, 6])
+    atom = dro.sup_expectation(layer(cp.sum(dro.Uncertain(ambiguity))))
     assert atom.value == pytest.approx([2, 2.5, 2.27272727, 2.531, 0.43859649, 0.66375])
     assert not dro.explain(atom).exact
-    points = mesh(*(grid(own, index=i, count=19) for i in range(2)))
-    assert largest(own, points, np.clip(points.sum(axis=1) - 3, 0, 2.5)) <= atom.value[2] + 1e-7
+    points = mesh(*(grid(ambiguity, index=i, count=19) for i in range(2)))
+    assert (
+        largest(ambiguity, points, np.clip(points.sum(axis=1) - 3, 0, 2.5)) <= atom.value[2] + 1e-7
+    )
 
 
 @pytest.mark.parametrize(
-    "own",
+    "ambiguity",
     [
         dro.Chebyshev([2, 3], np.array([[2, -0.5], [-0.5, 1]])),
         dro.Chebyshev([2, 3], std=[1, 0.4]),
         dro.MeanMAD([2, 4], [0.5, 1], 0, [5, 10], at_most=True),
     ],
 )
-def test_sums_that_are_no_more_than_a_scalar(own):
-    atom = dro.sup_expectation(layer(cp.sum(dro.Uncertain(own)), 6.5, 1))
+def test_sums_that_are_no_more_than_a_scalar(ambiguity):
+    atom = dro.sup_expectation(layer(cp.sum(dro.Uncertain(ambiguity)), 6.5, 1))
     law = dro.worst_case_distribution(atom)
     assert dro.explain(atom).exact
-    assert_member(own, law)
+    assert_member(ambiguity, law)
     assert law.weights @ np.clip(law.points.sum(axis=1) - 6.5, 0, 1) == pytest.approx(atom.value)
 
 

@@ -9,7 +9,7 @@ from tests.oracles.tails import KINDS, assert_member, grid, largest, mesh, rando
 
 
 @pytest.mark.parametrize(
-    ("own", "eps", "expected"),
+    ("ambiguity", "eps", "expected"),
     [
         (dro.MeanMAD(0, 0.25, -1, 1), [0.05, 0.2, 0.45], [1, 0.625, 0.27777778]),
         (dro.MeanMAD(0, 0.5, -1, 3), [0.05, 0.1, 0.2], [3, 2.5, 1.25]),
@@ -23,8 +23,8 @@ from tests.oracles.tails import KINDS, assert_member, grid, largest, mesh, rando
         (dro.MeanMAD(1, None), [0.1], [np.inf]),
     ],
 )
-def test_published_quantiles(own, eps, expected):
-    atom = dro.sup_quantile(dro.Uncertain(own), eps)
+def test_published_quantiles(ambiguity, eps, expected):
+    atom = dro.sup_quantile(dro.Uncertain(ambiguity), eps)
     assert atom.value == pytest.approx(expected, abs=1e-7)
     assert dro.explain(atom).exact
 
@@ -42,11 +42,11 @@ def test_a_quantile_is_the_least_level_with_a_small_tail(kind, bounded):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_law_has_the_worst_quantile(kind):
-    own = random_set(np.random.default_rng(3), kind)
+    ambiguity = random_set(np.random.default_rng(3), kind)
     for eps in (0.03, 0.3, 0.95):
-        atom = dro.sup_quantile(dro.Uncertain(own), eps)
+        atom = dro.sup_quantile(dro.Uncertain(ambiguity), eps)
         law = dro.worst_case_distribution(atom)
-        assert_member(own, law)
+        assert_member(ambiguity, law)
         reached = law.points[np.argmax(1 - np.cumsum(law.weights) <= eps)]
         assert reached == pytest.approx(atom.value, abs=1e-4)
 
@@ -54,16 +54,16 @@ def test_the_law_has_the_worst_quantile(kind):
 @pytest.mark.parametrize("direction", [1, -1])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_chosen_coefficient_uses_up_the_risk(kind, direction):
-    own, eps = random_set(np.random.default_rng(5), kind, bounded=False), 0.3
-    z, x = dro.Uncertain(own), cp.Variable()
-    constraint = dro.chance((z - own.mean) * x + 0.1 * cp.square(x) <= 1, eps)
+    ambiguity, eps = random_set(np.random.default_rng(5), kind, bounded=False), 0.3
+    z, x = dro.Uncertain(ambiguity), cp.Variable()
+    constraint = dro.chance((z - ambiguity.mean) * x + 0.1 * cp.square(x) <= 1, eps)
     cp.Problem(cp.Maximize(direction * x), [constraint]).solve(solver=cp.CLARABEL)
     assert dro.explain(constraint).exact
 
     def risk(x):
-        edge = own.mean + (1 - 0.1 * x**2) / x
-        points = grid(own, [edge])
-        return largest(own, points, (points - edge) * x > 0)
+        edge = ambiguity.mean + (1 - 0.1 * x**2) / x
+        points = grid(ambiguity, [edge])
+        return largest(ambiguity, points, (points - edge) * x > 0)
 
     assert risk(x.value * (1 - 1e-6)) <= eps + 1e-6
     assert risk(x.value * 1.02) > eps
@@ -93,14 +93,16 @@ def test_one_right_hand_side_for_many_rows():
 
 
 def test_monotone_and_other_functions_of_a_scalar():
-    own = dro.MeanMAD(4, 1.5, 1, 10)
-    z = dro.Uncertain(own)
+    ambiguity = dro.MeanMAD(4, 1.5, 1, 10)
+    z = dro.Uncertain(ambiguity)
     assert dro.sup_quantile(cp.exp(z), 0.25).value == pytest.approx(np.exp(7))
     assert dro.sup_quantile(cp.inv_pos(z), 0.5).value == pytest.approx(1 / 2.5)
     assert dro.sup_quantile(-cp.minimum(z, 2), 0.5).value == pytest.approx(-2)
     atom = dro.sup_quantile(cp.abs(z - 5), 0.4)
-    points = grid(own, [5 - atom.value, 5 + atom.value])
-    assert largest(own, points, np.abs(points - 5) > atom.value) == pytest.approx(0.4, abs=1e-5)
+    points = grid(ambiguity, [5 - atom.value, 5 + atom.value])
+    assert largest(ambiguity, points, np.abs(points - 5) > atom.value) == pytest.approx(
+        0.4, abs=1e-5
+    )
     assert dro.explain(atom).exact
 
 
@@ -116,16 +118,16 @@ def test_a_known_covariance_gives_a_cone():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_sums_under_unknown_dependence(kind):
-    own, weights = random_set(np.random.default_rng(8), kind, size=2), np.array([1, -0.6])
-    total = weights @ dro.Uncertain(own)
+    ambiguity, weights = random_set(np.random.default_rng(8), kind, size=2), np.array([1, -0.6])
+    total = weights @ dro.Uncertain(ambiguity)
     assert dro.explain(dro.sup_quantile(total, 0.1)).exact
     for eps in (0.1, 0.35, 0.9):
         atom = dro.sup_quantile(total, eps)
-        points = mesh(*(grid(own, index=i, count=31) for i in range(2)))
-        assert largest(own, points, points @ weights > atom.value + 1e-6) <= eps + 1e-7
+        points = mesh(*(grid(ambiguity, index=i, count=31) for i in range(2)))
+        assert largest(ambiguity, points, points @ weights > atom.value + 1e-6) <= eps + 1e-7
         if dro.explain(atom).exact:
             law = dro.worst_case_distribution(atom)
-            assert_member(own, law)
+            assert_member(ambiguity, law)
             assert law.weights[law.points @ weights >= atom.value - 1e-4].sum() > eps
 
 

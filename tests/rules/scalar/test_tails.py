@@ -21,7 +21,7 @@ def four_bounds(z, level):
 
 
 @pytest.mark.parametrize(
-    ("own", "levels", "upper", "lower"),
+    ("ambiguity", "levels", "upper", "lower"),
     [
         (SKEWED, [2, 3.5, 4.5, 7], [1, 0.91071429, 0.8125, 0.25], [0.625, 0.125, 0.0625, 0]),
         (
@@ -48,8 +48,8 @@ def four_bounds(z, level):
         (dro.MeanMAD(2, None), [1, 8], [1, 1], [0, 0]),
     ],
 )
-def test_published_curves(own, levels, upper, lower):
-    event = dro.Uncertain(own) >= np.array(levels)
+def test_published_curves(ambiguity, levels, upper, lower):
+    event = dro.Uncertain(ambiguity) >= np.array(levels)
     assert dro.sup_probability(event).value == pytest.approx(upper, abs=1e-8)
     assert dro.inf_probability(event, strict=True).value == pytest.approx(lower, abs=1e-8)
     assert dro.explain(dro.sup_probability(event)).exact
@@ -57,7 +57,7 @@ def test_published_curves(own, levels, upper, lower):
 
 @pytest.mark.parametrize("method", ["auto", "scalar"])
 @pytest.mark.parametrize(
-    ("own", "expected"),
+    ("ambiguity", "expected"),
     [
         (SKEWED, [[1, 1, 1, 0.8125], [0.8125, 0.8125, 0.125, 0.125], [0.125, 0, 0, 0]]),
         (dro.MeanMAD(4, 0, 0, 10), [[1, 1, 1, 1], [1, 0, 1, 0], [0, 0, 0, 0]]),
@@ -77,34 +77,36 @@ def test_published_curves(own, levels, upper, lower):
         ),
     ],
 )
-def test_the_ends_and_the_mean(own, expected, method):
-    event = dro.Uncertain(own) >= np.array([0, 4, 10])
-    found = [
+def test_the_ends_and_the_mean(ambiguity, expected, method):
+    event = dro.Uncertain(ambiguity) >= np.array([0, 4, 10])
+    computed = [
         bound(event, strict=strict, method=method).value
         for bound in (dro.sup_probability, dro.inf_probability)
         for strict in (False, True)
     ]
-    np.testing.assert_allclose(np.transpose(found), expected, atol=1e-7)
+    np.testing.assert_allclose(np.transpose(computed), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("bounded", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
 def test_tails_and_their_laws_match_a_grid(kind, bounded):
     rng = np.random.default_rng(KINDS.index(kind) + 10 * bounded)
-    own = random_set(rng, kind, bounded=bounded)
-    z, slack = dro.Uncertain(own), 2e-3 if "std" in kind else 2e-5
-    for level in own.mean + np.array([-0.4, 0, 0.9]):
-        points = grid(own, [level])
+    ambiguity = random_set(rng, kind, bounded=bounded)
+    z, slack = dro.Uncertain(ambiguity), 2e-3 if "std" in kind else 2e-5
+    for level in ambiguity.mean + np.array([-0.4, 0, 0.9]):
+        points = grid(ambiguity, [level])
         events = points >= level, points > level, points < level, points <= level
-        found = four_bounds(z, level)
-        for value, event in zip([*found[:2], 1 - found[2], 1 - found[3]], events, strict=True):
-            assert -1e-7 <= value - largest(own, points, event) <= slack
+        computed = four_bounds(z, level)
+        for value, event in zip(
+            [*computed[:2], 1 - computed[2], 1 - computed[3]], events, strict=True
+        ):
+            assert -1e-7 <= value - largest(ambiguity, points, event) <= slack
         for atom, holds in (
             (dro.sup_probability(z >= level), np.greater_equal),
             (dro.inf_probability(z >= level), np.greater_equal),
         ):
             law = dro.worst_case_distribution(atom)
-            assert_member(own, law)
+            assert_member(ambiguity, law)
             assert law.weights @ holds(law.points, level) == pytest.approx(atom.value, abs=1e-4)
 
 
@@ -121,10 +123,15 @@ def test_a_strict_bound_is_only_approached():
     assert not law.attained
 
 
-@pytest.mark.parametrize("own", [SKEWED, SHIFTED_BETA, BOUNDED])
-def test_spellings_agree(own):
-    z = dro.Uncertain(own)
-    levels = np.array([[own.lower - 1, own.lower, own.mean], [own.mean + 0.3, own.upper, 11]])
+@pytest.mark.parametrize("ambiguity", [SKEWED, SHIFTED_BETA, BOUNDED])
+def test_spellings_agree(ambiguity):
+    z = dro.Uncertain(ambiguity)
+    levels = np.array(
+        [
+            [ambiguity.lower - 1, ambiguity.lower, ambiguity.mean],
+            [ambiguity.mean + 0.3, ambiguity.upper, 11],
+        ]
+    )
     x, p = cp.Variable(levels.shape), cp.Parameter(levels.shape, value=levels)
     x.value = levels
     spellings = [levels <= z, z - levels >= 0, -z / 3 <= -levels / 3, z >= x, z >= p]
@@ -137,11 +144,11 @@ def test_spellings_agree(own):
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_units_do_not_matter(scale):
-    for own in (
+    for ambiguity in (
         lambda s: dro.MeanMADBeta(4 * s, 1.5 * s, 0.4, 0, 10 * s),
         lambda s: dro.Chebyshev(4 * s, std=2 * s, lower=0),
     ):
-        z, scaled = dro.Uncertain(own(1)), dro.Uncertain(own(scale))
+        z, scaled = dro.Uncertain(ambiguity(1)), dro.Uncertain(ambiguity(scale))
         assert four_bounds(scaled, 4.5 * scale) == pytest.approx(four_bounds(z, 4.5))
         assert four_bounds(cp.abs(scaled - 5 * scale), 3 * scale) == pytest.approx(
             four_bounds(cp.abs(z - 5), 3), abs=1e-7

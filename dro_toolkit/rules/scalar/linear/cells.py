@@ -74,10 +74,12 @@ def _within_range(function: Piecewise, sets: Marginal) -> tuple[Cells, Cells]:
 
 
 def _is_blurred(first: Floats, second: Floats) -> Mask:
+    """Which pairs of points differ by rounding alone."""
     return np.abs(first - second) <= NOISE * np.minimum(np.abs(first), np.abs(second))
 
 
 def _is_special(points: Cells, sets: Marginal, blurred: bool = False) -> Mask:
+    """Which points are the mean or an end of the range; if ``blurred``, within rounding."""
     special = np.array([sets.lower, sets.mean, sets.upper])[:, points.owner]
     same = _is_blurred(special, points.near) if blurred else special == points.near
     return np.asarray(same.any(axis=0))

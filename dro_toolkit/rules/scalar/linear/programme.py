@@ -18,6 +18,8 @@ from dro_toolkit.bounds.marginals import Marginal, VarianceMarginal
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError
 from dro_toolkit.rules.scalar.linear.cells import Cells
+from dro_toolkit.tolerances import TINY
+from dro_toolkit.units.rows import largest_by_row
 
 _BATCH = 250
 """The rows in one solve. A solver's tolerance is on their sum."""
@@ -32,6 +34,19 @@ class Solution(NamedTuple):
     centre: Floats
 
 
+class ScaledCells(NamedTuple):
+    """A cell is ``z = mean + unit * (start + stride * y)``, for ``0 <= y <= length / stride``."""
+
+    unit: Floats
+    start: Floats
+    length: Floats
+    """Negative below the mean, 0 for a point, and possibly infinite."""
+    stride: Floats
+    """The length, capped at the distance from the mean or at 1, whichever is more."""
+    shrink: Floats
+    """The most mass that the spread allows so far out: the unit of the cell's unknowns."""
+
+
 def worst_values(cells: Cells, sets: Marginal, eps: Floats | None = None) -> Floats:
     """The largest expectation of each row's payoff, or its largest CVaR at ``eps``."""
     size = len(sets.mean)
@@ -41,9 +56,9 @@ def worst_values(cells: Cells, sets: Marginal, eps: Floats | None = None) -> Flo
     values = np.empty(size)
     for first in range(0, size, _BATCH):
         rows = np.arange(first, min(first + _BATCH, size))
-        own = cells.take(np.arange(*np.searchsorted(cells.owner, [first, first + _BATCH])))
-        own = own._replace(owner=own.owner - first)
-        values[rows] = solve(own, sets.take(rows), None if eps is None else eps[rows]).values
+        batch = cells.take(np.arange(*np.searchsorted(cells.owner, [first, first + _BATCH])))
+        batch = batch._replace(owner=batch.owner - first)
+        values[rows] = solve(batch, sets.take(rows), None if eps is None else eps[rows]).values
     return np.where(endless, np.inf, values)
 
 
@@ -56,7 +71,7 @@ def solve(cells: Cells, sets: Marginal, eps: Floats | None = None) -> Solution:
     if eps is not None:
         cells, counted = cells.joined(cells), np.append(1 / eps[cells.owner], 0 * counted)
     owner, known = cells.owner, np.isfinite(sets.spread)
-    unit, start, length, stride, shrink = standardised(cells, sets)
+    unit, start, length, stride, shrink = scale_cells(cells, sets)
     wide = np.flatnonzero(length)
     mass = cp.Variable(len(owner), nonneg=True)
     moments = [cp.Variable(len(wide), nonneg=True) for _ in range((1 + squared) * bool(wide.size))]
@@ -75,8 +90,8 @@ def solve(cells: Cells, sets: Marginal, eps: Floats | None = None) -> Solution:
     else:
         spread = total(np.abs(start) * known[owner], np.abs(stride) * known[owner])
     constraints.append(spread <= 1 if sets.at_most else spread == 1)
-    if (beta := getattr(sets, "beta", None)) is not None:
-        constraints.append(total(1.0 * cells.upper) == beta)
+    if sets.beta is not None:
+        constraints.append(total(1.0 * cells.upper) == sets.beta)
     if eps is not None:
         constraints.append(total(counted) == 1)
     if squared and wide.size:
@@ -88,9 +103,7 @@ def solve(cells: Cells, sets: Marginal, eps: Floats | None = None) -> Solution:
     base, central = np.zeros(size), start == 0
     base[owner[central]] = cells.value[central]
     gains = (cells.value - base[owner]) * counted, cells.slope * unit * stride * counted
-    scale = np.zeros(size)
-    np.maximum.at(scale, owner, np.abs(gains).max(axis=0) * shrink)
-    scale[scale == 0] = 1
+    scale = largest_by_row(owner, np.abs(gains).max(axis=0) * shrink, size)
     gain = total(*(g / scale[owner] for g in gains))
     problem = cp.Problem(cp.Maximize(cp.sum(gain)), constraints)
     if not np.isfinite(solvers.solve(problem, "a sharp bound on a scalar")):
@@ -100,17 +113,17 @@ def solve(cells: Cells, sets: Marginal, eps: Floats | None = None) -> Solution:
         )
     centre = cells.near.copy()
     if wide.size:
-        centre[wide] += (unit * stride)[wide] * moments[0].value / (mass.value[wide] + 1e-300)
+        centre[wide] += (unit * stride)[wide] * moments[0].value / (mass.value[wide] + TINY)
     return Solution(base + scale * gain.value, cells, mass.value * shrink, centre)
 
 
-def standardised(cells: Cells, sets: Marginal) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """The unit of each cell; in it, the near end, the signed length and a step; and a weight."""
+def scale_cells(cells: Cells, sets: Marginal) -> ScaledCells:
+    """Express each cell in ``u = (z - mean) / spread``, where the spread is the MAD or the std."""
     unit = np.where(np.isfinite(sets.spread), sets.spread, 1.0)[cells.owner]
     start, length = (cells.near - sets.mean[cells.owner]) / unit, (cells.far - cells.near) / unit
     reach = np.maximum(np.abs(start), 1)
     shrink = 1 / reach ** (1 + isinstance(sets, VarianceMarginal))
-    return unit, start, length, np.clip(length, -reach, reach), shrink
+    return ScaledCells(unit, start, length, np.clip(length, -reach, reach), shrink)
 
 
 def at_ends(cells: Cells) -> Cells:

@@ -27,6 +27,7 @@ from dro_toolkit.rules.scalar.projection import (
     lifted,
     projects_exactly,
 )
+from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.units.rows import largest_by_row
 
 _SEGMENTS_AT_ONCE = 50
@@ -37,6 +38,8 @@ _TAIL_TIE = 1e-10
 """A tail that exceeds ``eps`` by this share of it counts as ``eps``."""
 _PRICE_IN_A_MODEL = 50
 """A quantile that variables shift has the CVaR to fall back on, so its pieces count this often."""
+_INTO_EVENT = 1e-13
+"""How far, relatively, a point on the edge of an event is moved into it."""
 
 
 class OneScalar(NumericRule):
@@ -78,9 +81,9 @@ class OneScalar(NumericRule):
         for rows, sets in projection.groups():
             varies = np.flatnonzero(sets.spread > 0)
             if varies.size:
-                own = task.take(rows[varies])
+                uncertain = task.take(rows[varies])
                 values[rows[varies]] = self.worst(
-                    own, Projection(own).functions(), sets.take(varies)
+                    uncertain, Projection(uncertain).functions(), sets.take(varies)
                 )
         return values
 
@@ -93,7 +96,7 @@ class OneScalar(NumericRule):
 
     def worst(self, task: Task, function: Piecewise, sets: Marginal) -> Floats:
         """The result for these functions of scalars in these sets."""
-        return worst_values(self.cells(task, function, sets), sets, _levels(task))
+        return worst_values(self.cells(task, function, sets), sets, _cvar_eps(task))
 
     def law(self, task: Task) -> Law:
         projection = Projection(task)
@@ -102,7 +105,7 @@ class OneScalar(NumericRule):
             return Product([])
         if sets.at_most and not task.set.at_most:
             sets = type(sets)(sets.mean, sets.lower, sets.upper, sets.spread, False)
-        (law,) = worst_laws(self.cells(task, projection.functions(), sets), sets, _levels(task))
+        (law,) = worst_laws(self.cells(task, projection.functions(), sets), sets, _cvar_eps(task))
         return lifted(task.set, projection.direction, self.polished(task, law, sets))
 
     def polished(self, task: Task, law: Discrete, sets: Marginal) -> Discrete:
@@ -151,8 +154,8 @@ class Event(OneScalar):
         if plain or task.options.strict:
             return law
         points, function = law.points[:, 0], Projection(task).functions()
-        step = 1e-13 * (np.abs(points) + np.abs(sets.mean) + np.minimum(sets.spread, 1))
-        step[(points == sets.mean) & (getattr(sets, "beta", None) is not None)] = 0
+        step = _INTO_EVENT * (np.abs(points) + np.abs(sets.mean) + np.minimum(sets.spread, 1))
+        step[(points == sets.mean) & (sets.beta is not None)] = 0
         tried = np.clip([points - step, points + step], sets.lower, sets.upper)
         left, right = (function.sampled(side) > 0 for side in tried)
         points = np.where(left == right, points, np.where(left, *tried))
@@ -177,7 +180,7 @@ class QuantileSearch(OneScalar):
     limit = replace(OneScalar.limit, most=20_000)
 
     def wanted(self, task: Task) -> Rows:
-        return ~task.form.touching(np.isinf(getattr(task.set, "mad", np.zeros(task.set.size))))
+        return not isinstance(task.set, MeanMADData) or ~task.form.touching(np.isinf(task.set.mad))
 
     def size(self, task: Task) -> Floats:
         return super().size(task) * np.where(
@@ -214,5 +217,5 @@ def written_pieces(form: Form) -> Floats:
     return total
 
 
-def _levels(task: Task) -> Floats | None:
+def _cvar_eps(task: Task) -> Floats | None:
     return task.eps if task.operator == "cvar" else None

@@ -17,7 +17,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.linear.cells import payoff_cells
-from dro_toolkit.rules.scalar.linear.programme import at_ends, standardised
+from dro_toolkit.rules.scalar.linear.programme import at_ends, scale_cells
 from dro_toolkit.rules.scalar.numeric import solved
 from dro_toolkit.rules.scalar.projection import is_lone, marginals
 from dro_toolkit.rules.scalar.reading import is_piecewise_linear, of_aggregates
@@ -49,7 +49,7 @@ class WeightedPayoff(Rule):
         sets = marginals(task.set, coordinate)
         squared, cells = isinstance(sets, VarianceMarginal), payoff_cells(_kinks(form), sets)
         cells = cells if squared else at_ends(cells)
-        unit, start, length, stride, shrink = standardised(cells, sets)
+        unit, start, length, stride, shrink = scale_cells(cells, sets)
         owner, wide = cells.owner, np.flatnonzero(length)
 
         def payoff(rows: Ints, points: Floats) -> Vector:
@@ -61,9 +61,9 @@ class WeightedPayoff(Rule):
         value = level + bend
         room = level.take(owner) + tilt.take(owner) * start
         room += bend.take(owner) * np.abs(start) ** (1 + squared)
-        if (beta := getattr(sets, "beta", None)) is not None:
+        if sets.beta is not None:
             jump = Vector.of(cp.Variable(task.size))
-            value, room = value + jump * beta, room + jump.take(owner) * cells.upper
+            value, room = value + jump * sets.beta, room + jump.take(owner) * cells.upper
         near = payoff(owner, cells.near)
         # The unknowns are in the payoff's units per spread, which keeps them near its weights.
         room = (room - near * (1 / unit)) * shrink
@@ -90,12 +90,12 @@ class WeightedPayoff(Rule):
 
 def _kinks(form: Form) -> Piecewise:
     """Zero functions with a knot wherever a term of the row bends."""
-    found = Piecewise.lines(np.zeros(form.size), np.zeros(form.size))
+    zeros = Piecewise.lines(np.zeros(form.size), np.zeros(form.size))
     for weights, term in form.terms:
         rows, entries, _ = weights.entries
         bends = of_aggregates(Form.of_term(term).take(entries), np.ones(len(entries)))
-        found = found.with_knots(rows[bends.owner], bends.left)
-    return found
+        zeros = zeros.with_knots(rows[bends.owner], bends.left)
+    return zeros
 
 
 def _nonnegative(level: Vector, slope: Vector, curve: Vector, ratio: Floats) -> cp.Constraint:

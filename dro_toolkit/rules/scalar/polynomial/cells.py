@@ -18,8 +18,14 @@ from dro_toolkit.bounds.piecewise import Piecewise, close, merged, probes
 from dro_toolkit.conic import solvers
 from dro_toolkit.rules.scalar.polynomial.line import Line
 from dro_toolkit.rules.scalar.polynomial.nonnegative import nonnegative
+from dro_toolkit.tolerances import ROUNDING, SOLVER_NOISE
 
-_NO_MARGIN = 1e-7
+_DELICATE = 1e-2
+"""Below this margin a conic solver may end far too low."""
+_DELICATE_IF_SYMMETRIC = 1e-4
+"""The same for symmetric laws, whose worst point moves out more slowly."""
+_NO_JUMP = 1e-12
+"""A value this near a limit, relatively, is that limit."""
 
 
 class Cell(NamedTuple):
@@ -30,6 +36,7 @@ class Cell(NamedTuple):
     probe: float
     """A point inside."""
     features: Floats
+    """The functions with expectation zero, one polynomial a row."""
     weight: Floats
     """``P_x(event)``."""
     gain: Floats
@@ -52,23 +59,23 @@ def cells(line: Line, payoff: Piecewise | None = None) -> list[Cell]:
     start, zero = 0.0 if line.symmetric else line.lower, [0.0] * (line.absolute or line.unimodal)
     knots = merged([start, line.upper], zero, weight.knots, gain.knots)
     knots = knots[(start <= knots) & (knots <= line.upper)]
-    edges, found = np.concatenate([[-np.inf], knots, [np.inf]]), []
+    edges, listed = np.concatenate([[-np.inf], knots, [np.inf]]), []
     for lower, upper, x in zip(edges, edges[1:], probes(knots), strict=False):
         if start < x < line.upper:
-            parts = line.features(x), weight.around(x), gain.around(x)
-            found.append(Cell(lower, upper, x, *parts))
+            polynomials = line.features(x), weight.around(x), gain.around(x)
+            listed.append(Cell(lower, upper, x, *polynomials))
     if line.unimodal:
-        found = [_averaged(cell) for cell in found]
+        listed = [_averaged(cell) for cell in listed]
     for x in knots:
         if line.unimodal and x != 0:
             continue
         here = np.array(at_mode if line.unimodal else (weight.at(x), gain.at(x)))
-        beside = [cell for cell in found if cell.lower < cell.upper and x in cell[:2]]
+        beside = [cell for cell in listed if cell.lower < cell.upper and x in cell[:2]]
         limits = [[polynomial.polyval(x, p) for p in (c.weight, c.gain)] for c in beside]
-        if not any(np.allclose(here, limit, rtol=1e-12, atol=1e-14) for limit in limits):
+        if not any(np.allclose(here, limit, rtol=_NO_JUMP, atol=ROUNDING) for limit in limits):
             values = polynomial.polyval(x, line.features(x).T)[:, None]
-            found.append(Cell(x, x, x, values, here[:1], here[1:]))
-    return found
+            listed.append(Cell(x, x, x, values, here[:1], here[1:]))
+    return listed
 
 
 def _averaged(cell: Cell) -> Cell:
@@ -104,16 +111,16 @@ def is_avoidable(line: Line, escape: float = 0.0) -> bool:
     Then the event can have any small probability, and the moments say nothing about it. With
     ``escape`` 1 or -1, the laws may also send vanishing mass to infinity on that side.
     """
-    return margin(line, escape) <= _NO_MARGIN
+    return margin(line, escape) <= SOLVER_NOISE
 
 
 def margin(line: Line, escape: float) -> float:
     """By how much a function with expectation zero can exceed zero outside the event."""
     if not line.conditional or line.only is not None:
         return np.inf
-    if escape not in line.known:
-        line.known[escape] = _margin(line, escape)
-    return line.known[escape]
+    if escape not in line.cache:
+        line.cache[escape] = _margin(line, escape)
+    return line.cache[escape]
 
 
 def least_margin(line: Line) -> float:
@@ -125,25 +132,26 @@ def least_margin(line: Line) -> float:
 
 def is_delicate(line: Line) -> bool:
     """Whether the event is so nearly avoidable that a conic solver may end far too low."""
-    limit = 1e-4 if line.symmetric else 1e-2
-    return _NO_MARGIN < least_margin(line) < limit and line.features(1.0).shape[1] > 2
+    limit = _DELICATE_IF_SYMMETRIC if line.symmetric else _DELICATE
+    return SOLVER_NOISE < least_margin(line) < limit and line.features(1.0).shape[1] > 2
 
 
 def _margin(line: Line, escape: float) -> float:
+    """The largest ``m <= 1`` with ``h >= m`` outside the event, for coefficients in [-1, 1]."""
     (prices, constraints), least = multipliers(line), cp.Variable()
-    found = cells(line)
-    if all(cell.weight.any() for cell in found):
+    listed = cells(line)
+    if all(cell.weight.any() for cell in listed):
         return np.inf
-    for cell in found:
+    for cell in listed:
         size = cell.features.shape[1]
-        own = combination(prices, cell, size)
+        dual = combination(prices, cell, size)
         if not cell.weight.any():
-            constraints += nonnegative(own - least * np.eye(1, size)[0], cell.lower, cell.upper)
+            constraints += nonnegative(dual - least * np.eye(1, size)[0], cell.lower, cell.upper)
         elif (
             escape
             and size > 1
             and (cell.upper == line.upper if escape > 0 else cell.lower == line.lower)
         ):
-            constraints.append(own[-1] * escape ** (size - 1) >= 0)
+            constraints.append(dual[-1] * escape ** (size - 1) >= 0)
     problem = cp.Problem(cp.Maximize(least), [*constraints, prices <= 1, prices >= -1, least <= 1])
     return solvers.solve(problem, "the probability of the event")

@@ -49,6 +49,7 @@ class Chords(Rule):
 
 
 def _is_linear(line: Line) -> bool:
+    """Whether the dual function is linear on each side of the mean."""
     return len(line.moments) == 2 and not line.symmetric
 
 
@@ -69,6 +70,6 @@ def _on_chords(task: Task) -> Counterpart:
         left, right = float(nodes[k[0]]), float(nodes[k[0] + 1])
         slope = (heights.take(k + 1) - heights.take(k)) * (1 / (right - left))
         chords.append(Patch(left, right, Vector.stack([heights.take(k) - slope * left, slope])))
-    part = squares(line, chords) + bounds.attach(Vector.zeros(1))
-    note = part.note or f"Uses {len(chords)} chords." * (not _is_linear(line))
-    return replace(part, note=note)
+    counterpart = squares(line, chords) + bounds.attach(Vector.zeros(1))
+    note = counterpart.note or f"Uses {len(chords)} chords." * (not _is_linear(line))
+    return replace(counterpart, note=note)

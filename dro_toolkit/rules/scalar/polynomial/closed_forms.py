@@ -20,6 +20,9 @@ from dro_toolkit.rules.scalar.polynomial.line import Line, line_at, scalar_rows
 from dro_toolkit.rules.scalar.polynomial.rules import SumOfSquares, with_collapse
 from dro_toolkit.set_data.second_moments import ChebyshevData
 
+_CANCELLED_STD = 1e-7
+"""A face with this share of the deviations of its terms is certain."""
+
 
 class ConditionalMean(Rule):
     """``sup E[z | z >= t]`` and its mirror image (van Eekelen 2024, Propositions 1, 2, 4, 5).
@@ -93,21 +96,21 @@ class ConditionalBall(Rule):
     needs = "an affine expression given a half-space that holds the mean, for a covariance"
 
     def applies(self, task: Task) -> Rows:
-        own, base = task.set, task.set.base
-        if not isinstance(base, ChebyshevData) or base.cov is None or base.confined.any():
+        conditional, base = task.set, task.set.base
+        if not isinstance(base, ChebyshevData) or base.cov is None or not base.is_free:
             return False
-        if len(own.limits) != 1:
+        if len(conditional.limits) != 1:
             return False
-        spread = np.linalg.norm(own.faces[0] @ base.factor)
-        inside = own.limits[0] - own.faces[0] @ base.mean > SNAP * spread
+        spread = np.linalg.norm(conditional.faces[0] @ base.factor)
+        inside = conditional.limits[0] - conditional.faces[0] @ base.mean > SNAP * spread
         return task.form.is_affine & bool(
-            inside and spread > 1e-7 * np.abs(own.faces[0]) @ base.std
+            inside and spread > _CANCELLED_STD * np.abs(conditional.faces[0]) @ base.std
         )
 
     def build(self, task: Task) -> Counterpart:
-        own, base, linear = task.set, task.set.base, task.form.linear
-        face = own.faces[0]
-        room = 2 * (own.limits[0] - face @ base.mean)
+        conditional, base, linear = task.set, task.set.base, task.form.linear
+        face = conditional.faces[0]
+        room = 2 * (conditional.limits[0] - face @ base.mean)
         centre = base.mean - base.cov @ face / room
         radius = np.linalg.norm(face @ base.factor) / room
         used = np.unique(linear.cols)
@@ -124,6 +127,7 @@ def _direction(form: Form, row: int) -> float:
 
 
 def _threshold(line: Line, sign: float) -> float:
+    """The ``t`` of the event ``sign * u >= t``."""
     t = min(sign * end for end in line.event)
     return 0.0 if abs(t) <= SNAP else t
 

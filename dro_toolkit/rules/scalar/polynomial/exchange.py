@@ -21,7 +21,15 @@ _DIGITS, _MOST_PIVOTS = 320, 3000
 _FAR = 1e13
 """Stands for an infinite end."""
 _SATISFIED = 3e-14
+"""A dual inequality holds if it is broken by less than this share of its terms."""
 _PENALTY, _PERTURBATION = Decimal("1e100"), Decimal("1e-60")
+"""The cost of an artificial column, and the change in the right-hand side that breaks ties."""
+_AT_CEILING = 1e-10
+"""A value this near the known upper bound is that bound."""
+_NEGLIGIBLE = 1e-30
+"""A coefficient of the slack this small beside its terms is zero."""
+_LEAST_NOISE = 1e-200
+"""Keeps the scale of a slack above zero, also after `_NEGLIGIBLE` multiplies it."""
 
 
 def primal_value(cells: list[Cell], loose: bool, ceiling: float) -> float:
@@ -37,7 +45,7 @@ def primal_value(cells: list[Cell], loose: bool, ceiling: float) -> float:
         masses = _long(np.eye(size)[0]) + _long(np.sqrt(np.arange(size))) * _PERTURBATION
         for _ in range(_MOST_PIVOTS):
             prices, value = gains @ inverse, float(gains @ masses)
-            if value >= ceiling - 1e-10:
+            if value >= ceiling - _AT_CEILING:
                 return ceiling
             if loose and prices[-1] < 0:
                 column = _long(np.append(np.eye(size)[-1], 0))
@@ -75,8 +83,13 @@ class _Table:
     def worst(self, prices: Any) -> tuple[float, float]:
         """The largest relative breach of the dual inequality, and its point."""
         slack = (prices @ self.long[:-1] - self.long[-1]).astype(float)
-        noise = 1e-30 * np.abs(np.append(prices.astype(float), 1)) @ np.abs(self.rows) + 1e-200
-        slope = np.trim_zeros(polynomial.polyder(slack * (np.abs(slack) > 1e-30 * noise)), "b")
+        noise = (
+            _NEGLIGIBLE * np.abs(np.append(prices.astype(float), 1)) @ np.abs(self.rows)
+            + _LEAST_NOISE
+        )
+        slope = np.trim_zeros(
+            polynomial.polyder(slack * (np.abs(slack) > _NEGLIGIBLE * noise)), "b"
+        )
         points = np.append(self.grid, np.clip(_roots(slope), self.ends[0], self.ends[1]))
         powers = points[:, None] ** np.arange(len(slack))
         breaches = -(powers @ slack) / (np.abs(powers) @ (np.abs(slack) + noise))
@@ -92,8 +105,8 @@ def _roots(coefficients: Floats) -> Floats:
         return np.empty(0)
     with np.errstate(all="ignore"):
         inverted = 1 / np.roots(coefficients)
-    found = np.append(np.roots(coefficients[::-1]), inverted).real
-    return found[np.isfinite(found)]
+    candidates = np.append(np.roots(coefficients[::-1]), inverted).real
+    return candidates[np.isfinite(candidates)]
 
 
 def _long(array: Floats) -> Any:

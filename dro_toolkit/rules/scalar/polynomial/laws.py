@@ -21,6 +21,22 @@ from dro_toolkit.rules.scalar.polynomial.line import Line
 _NEAR, _NUDGE = 1e-3, 1e-7
 """How near to a knot the grid of a law that attains comes, and that of a law that approaches."""
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_ATTAINS = 3e-7
+"""A law this near the bound, relatively, attains it."""
+_POINT_ATTAINS = 1e-9
+"""The same for a law from one point, which no solver has blurred."""
+_APPROACHES = 1e-2
+"""A law further than this from the bound, relatively, is not returned."""
+_MISSES_EVENT = 1e-12
+"""A point that gives the event less probability than this gives it none."""
+_WIDENING = 1e-5
+"""If the event is avoidable even when this much wider, a law can avoid it outright."""
+_NO_MASS = 1e-10
+"""A scaled mass this small is within the tolerance of the linear programme."""
+_NEIGHBOURS = 1e-3
+"""Grid points this close, in ``arcsinh(x)``, stand for one point."""
+_JUMP = 1e-6
+"""A standardised payoff jumps at a knot if its limits differ by more than this."""
 
 
 def worst_law(line: Line, payoff: Piecewise, coordinate: int) -> Law:
@@ -29,17 +45,19 @@ def worst_law(line: Line, payoff: Piecewise, coordinate: int) -> Law:
         return _given_event(
             line, payoff, line.only[0], suprema.only_weights(line), coordinate, True
         )
-    payoff = suprema.standardised(line, payoff)[2]
-    target, found = suprema.expectation(line, payoff), cells(line, payoff)
-    knots = np.unique([end for cell in found for end in cell[:2] if np.isfinite(end)])
+    payoff = suprema.normalised(line, payoff)[2]
+    target, partition = suprema.expectation(line, payoff), cells(line, payoff)
+    knots = np.unique([end for cell in partition for end in cell[:2] if np.isfinite(end)])
     if is_avoidable(line):
-        best = max((suprema.largest_ratio(c) for c in found if c.weight.any()), key=lambda p: p[0])
+        best = max(
+            (suprema.largest_ratio(c) for c in partition if c.weight.any()), key=lambda p: p[0]
+        )
         return _collapsed(line, payoff, best[1], target, coordinate)
     value, far = -np.inf, 10 ** min(13 / max(len(line.moments) - 1, 2), 6)
     for attained, gap, reach in ((True, _NEAR, 30.0), (False, _NUDGE, far)):
         reach = max(reach, 2 * np.abs(knots[np.abs(knots) < 1e3]).max(initial=0))
         value, points, weights = _refined(line, payoff, knots, gap, reach)
-        if value >= target - (3e-7 if attained else 1e-2) * (1 + abs(target)):
+        if value >= target - (_ATTAINS if attained else _APPROACHES) * (1 + abs(target)):
             return _given_event(line, payoff, points, weights, coordinate, attained)
     raise SolveError(
         "No law was found near the worst case, which needs mass very far from the mean. Give the "
@@ -52,9 +70,9 @@ def _collapsed(line: Line, payoff: Piecewise, x: float, target: float, coordinat
     x = float(np.clip(x, -1e9, 1e9))
     options = np.clip(x + np.array([0, -_NUDGE, _NUDGE]) * (1 + abs(x)), line.lower, line.upper)
     weight, gain = (suprema.averages(line, f, options) for f in (line.inside, payoff * line.inside))
-    ratios = np.where(weight > 1e-12, gain / np.maximum(weight, 1e-12), -np.inf)
-    reached = ratios[0] >= target - 1e-9 * (1 + abs(target)) and abs(x) < 1e9
-    wider = replace(line, event=(line.event[0] - 1e-5, line.event[1] + 1e-5))
+    ratios = np.where(weight > _MISSES_EVENT, gain / np.maximum(weight, _MISSES_EVENT), -np.inf)
+    reached = ratios[0] >= target - _POINT_ATTAINS * (1 + abs(target)) and abs(x) < 1e9
+    wider = replace(line, event=(line.event[0] - _WIDENING, line.event[1] + _WIDENING))
     chosen = options[[0 if reached else np.argmax(ratios)]]
     return _given_event(
         line, payoff, chosen, np.ones(1), coordinate, reached and is_avoidable(wider)
@@ -64,6 +82,10 @@ def _collapsed(line: Line, payoff: Piecewise, x: float, target: float, coordinat
 def _refined(
     line: Line, payoff: Piecewise, knots: Floats, gap: float, reach: float
 ) -> tuple[float, Floats, Floats]:
+    """The value, points and weights of the best law on a grid that is refined around its points.
+
+    The grid has the knots, no other point within ``gap`` of one, and none beyond ``reach``.
+    """
     start = 0.0 if line.symmetric else line.lower
     span = np.arcsinh(np.clip([start, line.upper], -reach, reach))
     step = (span[1] - span[0]) / 400
@@ -103,13 +125,15 @@ def _primal(line: Line, payoff: Piecewise, points: Floats) -> tuple[float, Float
         value = solvers.solve(problem, "a worst-case law")
     if np.isinf(value):
         return -np.inf, np.zeros(len(points))
-    return value, np.where(masses.value * size > 1e-10, masses.value / size, 0)
+    return value, np.where(masses.value * size > _NO_MASS, masses.value / size, 0)
 
 
 def _merged(points: Floats, weights: Floats, knots: Floats) -> tuple[Floats, Floats]:
     """Neighbours on the grid stand for one point between them."""
     side = np.searchsorted(knots, points) + np.searchsorted(knots, points, side="right")
-    new = (np.diff(side, prepend=-1) > 0) | (np.diff(np.arcsinh(points), prepend=-np.inf) > 1e-3)
+    new = (np.diff(side, prepend=-1) > 0) | (
+        np.diff(np.arcsinh(points), prepend=-np.inf) > _NEIGHBOURS
+    )
     group = np.cumsum(new) - 1
     total = np.bincount(group, weights)
     means = np.bincount(group, weights * points) / total
@@ -123,7 +147,7 @@ def _clear_of_jumps(line: Line, payoff: Piecewise, points: Floats) -> Floats:
         left, right = (polynomial.polyval(x, cell) for cell in payoff.polynomials[k : k + 2])
         if (
             line.only is None
-            and abs(right - left) > 1e-6
+            and abs(right - left) > _JUMP
             and max(left, right) >= payoff.values[k + 1]
         ):
             step = 64 * np.spacing(1 + abs(x) + abs(line.centre) / line.scale)
@@ -134,17 +158,18 @@ def _clear_of_jumps(line: Line, payoff: Piecewise, points: Floats) -> Floats:
 def _given_event(
     line: Line, payoff: Piecewise, points: Floats, weights: Floats, coordinate: int, attained: bool
 ) -> Law:
+    """The law of ``z`` given the event, when the mixed parameter has these points and weights."""
     if line.symmetric:
         points, weights = np.append(points, -points), np.tile(weights, 2)
-    own = np.array([coordinate])
+    coordinates = np.array([coordinate])
     if not line.unimodal:
         weights = weights * line.inside.sampled(points)
         kept = _clear_of_jumps(line, payoff, points[weights > 0])
         values = line.centre + line.scale * np.clip(kept, *line.reach)
         shares = weights[weights > 0] / weights.sum()
-        return Discrete(own, values[:, None], shares, attained)
+        return Discrete(coordinates, values[:, None], shares, attained)
     ends = np.clip(np.sort([points, 0 * points], axis=0), *line.event)
     at_mode = close(points, 0)
     share = np.where(at_mode, line.inside.at(0), (ends[1] - ends[0]) / (np.abs(points) + at_mode))
     first, last = line.centre + line.scale * ends
-    return Uniforms(own, first, last, weights * share, attained)
+    return Uniforms(coordinates, first, last, weights * share, attained)

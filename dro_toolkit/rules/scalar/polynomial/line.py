@@ -49,7 +49,7 @@ class Line:
     """The points and weights of ``x``, if it has just one law."""
     event: tuple[float, float] = (-np.inf, np.inf)
     """The interval that ``u`` is known to lie in."""
-    known: dict[Any, Any] = field(default_factory=dict, init=False)
+    cache: dict[Any, Any] = field(default_factory=dict, init=False)
     """The results of solves that do not depend on the payoff."""
 
     @property
@@ -79,17 +79,17 @@ class Line:
         order = len(self.moments) - 1
         whole = np.isinf(self.lower) and np.isinf(self.upper)
         if order % 2 and order > max(degree, 1) and whole and self.only is None:
-            if "even" not in self.known:
-                self.known["even"] = replace(self, moments=self.moments[:-1])
-            return self.known["even"]
+            if "even" not in self.cache:
+                self.cache["even"] = replace(self, moments=self.moments[:-1])
+            return self.cache["even"]
         return self
 
 
-def line_of(own: SetData, coordinate: int) -> Line | None:
+def line_of(ambiguity: SetData, coordinate: int) -> Line | None:
     """None unless all that bears on this coordinate is information on it alone."""
-    lines = _LINES.setdefault(own, {})
+    lines = _LINES.setdefault(ambiguity, {})
     if coordinate not in lines:
-        lines[coordinate] = _line(own, coordinate)
+        lines[coordinate] = _line(ambiguity, coordinate)
     return lines[coordinate]
 
 
@@ -114,62 +114,79 @@ def line_at(task: Task, row: int = 0) -> Line:
     return line
 
 
-def _line(own: SetData, j: int) -> Line | None:
-    if not isinstance(own, ConditionalData):
-        return _marginal(own, j)
-    base, touching = own.base, own.faces[:, j] != 0
+def _line(ambiguity: SetData, j: int) -> Line | None:
+    if not isinstance(ambiguity, ConditionalData):
+        return _marginal(ambiguity, j)
+    base, touching = ambiguity.base, ambiguity.faces[:, j] != 0
     apart = isinstance(base, MeanMADData) and base.beta is None and base.independent
-    if (own.oblique & touching).any() or not (apart or touching.all()):
+    if (ambiguity.oblique & touching).any() or not (apart or touching.all()):
         return None
-    part, coordinates = next(block for block in blocks(base) if j in block[1])
-    line = _marginal(part, j - int(coordinates[0]))
+    block, coordinates = next(b for b in blocks(base) if j in b.coordinates)
+    line = _marginal(block, j - int(coordinates[0]))
     if line is None:
         return None
-    start = (own.lower[j] - line.centre) / line.scale if own.lower[j] > base.lower[j] else -np.inf
-    end = (own.upper[j] - line.centre) / line.scale if own.upper[j] < base.upper[j] else np.inf
+    start = (
+        (ambiguity.lower[j] - line.centre) / line.scale
+        if ambiguity.lower[j] > base.lower[j]
+        else -np.inf
+    )
+    end = (
+        (ambiguity.upper[j] - line.centre) / line.scale
+        if ambiguity.upper[j] < base.upper[j]
+        else np.inf
+    )
     return replace(line, event=(start, end))
 
 
-def _of_moments(own: MomentsData) -> Line:
+def _of_moments(ambiguity: MomentsData) -> Line:
     """In units that make the highest even moment 1, which keeps the cones well scaled."""
-    even = (len(own.mixing) - 1) // 2 * 2
-    zoom = own.mixing[even] ** (1 / even) if even > 2 else 1.0
-    centre, scale = own.center[0], own.scale * zoom
+    even = (len(ambiguity.mixing) - 1) // 2 * 2
+    zoom = ambiguity.mixing[even] ** (1 / even) if even > 2 else 1.0
+    centre, scale = ambiguity.center[0], ambiguity.scale * zoom
     return Line(
         centre,
         scale,
-        (own.lower[0] - centre) / scale,
-        (own.upper[0] - centre) / scale,
-        own.mixing / zoom ** np.arange(len(own.mixing)),
-        symmetric=own.symmetric,
-        unimodal=own.unimodal,
-        only=None if own.only is None else (own.only[0] / zoom, own.only[1]),
+        (ambiguity.lower[0] - centre) / scale,
+        (ambiguity.upper[0] - centre) / scale,
+        ambiguity.mixing / zoom ** np.arange(len(ambiguity.mixing)),
+        symmetric=ambiguity.symmetric,
+        unimodal=ambiguity.unimodal,
+        only=None if ambiguity.only is None else (ambiguity.only[0] / zoom, ambiguity.only[1]),
     )
 
 
-def _marginal(own: SetData, j: int) -> Line | None:
-    lower, upper = own.lower[j], own.upper[j]
+def _marginal(ambiguity: SetData, j: int) -> Line | None:
+    """The `Line` of coordinate ``j`` of a set without an event."""
+    lower, upper = ambiguity.lower[j], ambiguity.upper[j]
     more: dict[str, Any]
-    if isinstance(own, ShapeData) and own.size == 1 and own.alpha == 1:
-        moments = np.array([own.mean[0], own.std[0] ** 2])
-        own = MomentsData.of(moments, mode=own.mode[0], central=True)
-    if isinstance(own, MomentsData):
-        return _of_moments(own)
-    if isinstance(own, MeanMADData) and own.beta is None:
-        centre, spread = own.mean[j], own.mad[j]
-        most = float(largest_mad(own.mean, own.lower, own.upper)[j])
+    if isinstance(ambiguity, ShapeData) and ambiguity.size == 1 and ambiguity.alpha == 1:
+        moments = np.array([ambiguity.mean[0], ambiguity.std[0] ** 2])
+        ambiguity = MomentsData.of(moments, mode=ambiguity.mode[0], central=True)
+    if isinstance(ambiguity, MomentsData):
+        return _of_moments(ambiguity)
+    if isinstance(ambiguity, MeanMADData) and ambiguity.beta is None:
+        centre, spread = ambiguity.mean[j], ambiguity.mad[j]
+        most = float(largest_mad(ambiguity.mean, ambiguity.lower, ambiguity.upper)[j])
         known = bool(np.isfinite(spread))
-        more = {"moments": np.array([1.0, 0]), "absolute": known, "loose": own.at_most and known}
-    elif isinstance(own, ChebyshevData):
-        if own.cov is not None and own.size > 1 and own.confined.any():
+        more = {
+            "moments": np.array([1.0, 0]),
+            "absolute": known,
+            "loose": ambiguity.at_most and known,
+        }
+    elif isinstance(ambiguity, ChebyshevData):
+        if ambiguity.is_correlated and not ambiguity.is_free:
             return None
-        centre, spread = own.mean[j], own.std[j]
+        centre, spread = ambiguity.mean[j], ambiguity.std[j]
         most = np.sqrt((centre - lower) * (upper - centre))
-        more = {"moments": np.array([1.0, 0, 1]), "loose": own.at_most}
+        more = {"moments": np.array([1.0, 0, 1]), "loose": ambiguity.at_most}
     else:
         return None
     scale = min(spread, most) if np.isfinite(spread) else abs(centre) or 1.0
     low, high = (lower - centre) / scale, (upper - centre) / scale
-    if not own.at_most and spread >= most * (1 - EDGE_OF_POSSIBLE) and np.isfinite(high - low):
+    if (
+        not ambiguity.at_most
+        and spread >= most * (1 - EDGE_OF_POSSIBLE)
+        and np.isfinite(high - low)
+    ):
         more["only"] = np.array([low, high]), np.array([high, -low]) / (high - low)
     return Line(centre, scale, low, high, **more)

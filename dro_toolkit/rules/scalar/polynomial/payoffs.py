@@ -1,4 +1,4 @@
-"""Read a row in one coordinate as a piecewise polynomial of the standardised coordinate."""
+"""A row in one coordinate as a function of the standardised ``u``, with or without decisions."""
 
 from __future__ import annotations
 
@@ -52,12 +52,12 @@ def _patches(form: Form, line: Line) -> tuple[list[Patch], bool]:
     affine = Vector.stack([form.offset + slope * line.centre, slope * line.scale])
     total, apart = [Patch(-np.inf, np.inf, affine)], True
     for weight, term in _summands(form):
-        found, disjoint = _term_patches(term, line)
+        of_term, disjoint = _term_patches(term, line)
         if not (disjoint or weight.signs[0].all()):
             raise _not_convex()
         scaled = [
             Patch(lower, upper, c.times(weight.take(np.zeros(c.size, dtype=np.int64))))
-            for lower, upper, c in found
+            for lower, upper, c in of_term
         ]
         if len(total) * len(scaled) > MAX_PATCHES and not (apart and disjoint):
             raise too_many(len(total) * len(scaled))
@@ -122,6 +122,7 @@ def patches_of(function: Piecewise) -> list[Patch]:
 
 
 def _summands(form: Form) -> list[tuple[Vector, Term]]:
+    """The nonlinear terms of one row, one entry at a time, each with its weight."""
     return [
         (weights.entries[2].take(np.array([k])), term.take(np.array([entry])))
         for weights, term in form.terms

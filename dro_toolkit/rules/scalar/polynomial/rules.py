@@ -29,6 +29,13 @@ from dro_toolkit.rules.scalar.polynomial.squares import cvar_squares, squares
 from dro_toolkit.rules.scalar.reading import is_polynomial
 from dro_toolkit.rules.support.box import largest_on_box
 
+_BELOW_QUANTILE = 1e-6
+"""How far below a standardised quantile its law puts more than ``eps`` of the mass."""
+_AT_CEILING = 1e-9
+"""A standardised bound this near the largest payoff is reported as collapsed."""
+_CLEAR_MARGIN = 1e-4
+"""Above this margin to laws that avoid the event, a piecewise-linear payoff has a finite bound."""
+
 
 class SumOfSquares(Rule):
     """The cheapest polynomial above a piecewise-polynomial payoff. Exact.
@@ -62,23 +69,25 @@ class SumOfSquares(Rule):
     def build(self, task: Task) -> Counterpart:
         if task.operator == "probability":
             return from_numbers(task)
-        parts = []
+        counterparts = []
         for kind, rows in groups(
             np.select([_is_shifted(task.form), task.form.is_affine], [0, 1], 2)
         ):
             for chosen in rows[:, None] if kind == 2 else [rows]:
-                own = task.take(chosen)
+                subtask = task.take(chosen)
                 try:
-                    parts.append((chosen, (_shifted, _affine, _decided)[kind](own)))
+                    counterparts.append((chosen, (_shifted, _affine, _decided)[kind](subtask)))
                 except (UnsupportedError, TooLargeError):
                     if not task.value_only:
                         raise
-                    parts.append((chosen, from_numbers(own)))
-        part = Counterpart.gather(task.size, parts)
-        if not part.endless.any() and _is_better_from_numbers(task):
+                    counterparts.append((chosen, from_numbers(subtask)))
+        counterpart = Counterpart.gather(task.size, counterparts)
+        if not counterpart.endless.any() and _is_better_from_numbers(task):
             inputs = Vector.stack([Vector.of(leaf) for leaf in task.form.symbols])
-            part = replace(part, shortcut=(inputs, lambda: _values(task.on(task.form.frozen()))))
-        return part
+            counterpart = replace(
+                counterpart, shortcut=(inputs, lambda: _values(task.on(task.form.frozen())))
+            )
+        return counterpart
 
     def law(self, task: Task) -> Law | None:
         line = line_at(task)
@@ -86,8 +95,8 @@ class SumOfSquares(Rule):
         if task.operator == "probability":
             payoff = payoff.nonnegative(task.options.strict)
         elif task.operator == "quantile":
-            _, unit, _ = suprema.standardised(line, payoff)
-            level = suprema.quantile(line, payoff, task.eps[0]) - 1e-6 * unit
+            _, unit, _ = suprema.normalised(line, payoff)
+            level = suprema.quantile(line, payoff, task.eps[0]) - _BELOW_QUANTILE * unit
             law = _law(task, line, (payoff - level).nonnegative())
             return replace(law, attained=False)  # type: ignore[type-var]
         elif task.operator == "cvar":
@@ -107,19 +116,23 @@ def from_numbers(task: Task) -> Counterpart:
     return with_collapse(computed(_values, task, why=INFINITE), task)
 
 
-def with_collapse(part: Counterpart, task: Task) -> Counterpart:
+def with_collapse(counterpart: Counterpart, task: Task) -> Counterpart:
     """Add the note if some numeric row has the value of its worst point."""
-    known = task.form.numeric & part.value.numeric & ~part.endless
+    known = task.form.numeric & counterpart.value.numeric & ~counterpart.endless
     for row in np.flatnonzero(known).tolist():
         line = line_at(task, row)
         payoff = piecewise(task.form.take(np.array([row])), line)
         if task.operator == "probability":
             payoff = payoff.nonnegative(task.options.strict)
-        most, unit = suprema.ceiling(line, payoff), suprema.standardised(line, payoff)[1]
+        most, unit = suprema.ceiling(line, payoff), suprema.normalised(line, payoff)[1]
         varies = most > -suprema.ceiling(line, payoff * -1.0)
-        if line.conditional and varies and part.value.constant[row] >= most - 1e-9 * unit:
-            return replace(part, note=COLLAPSED)
-    return part
+        if (
+            line.conditional
+            and varies
+            and counterpart.value.constant[row] >= most - _AT_CEILING * unit
+        ):
+            return replace(counterpart, note=COLLAPSED)
+    return counterpart
 
 
 def _is_better_from_numbers(task: Task) -> bool:
@@ -133,14 +146,14 @@ def _is_better_from_numbers(task: Task) -> bool:
     linear = np.isfinite(piece_counts(task.form))
     return any(map(is_delicate, lines)) or all(
         np.isfinite(line.reach).all()
-        or (plain and len(line.moments) > 2 and least_margin(line) > 1e-4)
+        or (plain and len(line.moments) > 2 and least_margin(line) > _CLEAR_MARGIN)
         for line, plain in zip(lines, linear, strict=True)
     )
 
 
 def _is_shifted(form: Form) -> Mask:
     """Which rows have their variables in the offset only."""
-    return Form(form.space, Vector.zeros(form.size), form.linear, form.terms).fixed
+    return form.without_offset.fixed
 
 
 def _values(task: Task) -> Floats:
@@ -166,6 +179,7 @@ def _worst(task: Task, row: int, line: Line, payoff: Piecewise) -> float:
 
 
 def _shifted(task: Task) -> Counterpart:
+    """Variables in the offset are added to the worst case of the rest."""
     moved = task.form.offset * ~task.form.offset.numeric
     return from_numbers(task.on(task.form - moved)) + moved
 
@@ -180,11 +194,11 @@ def _affine(task: Task) -> Counterpart:
         for side, sign in enumerate((-1.0, 1.0)):
             if not (nonneg, nonpos)[side][row]:
                 key = task.operator, sign, task.eps[row] if len(task.eps) else 0
-                if key not in line.known:
-                    line.known[key] = sign * _worst(
+                if key not in line.cache:
+                    line.cache[key] = sign * _worst(
                         task, row, line, Piecewise.lines(0, sign, STANDARD)
                     )
-                end = line.known[key]
+                end = line.cache[key]
                 ends[side, row] = line.centre + line.scale * end
                 collapsed |= line.conditional and np.isfinite(end) and end == line.reach[side]
     lower, upper = np.where(nonneg, -np.inf, ends[0]), np.where(nonpos, np.inf, ends[1])
@@ -195,11 +209,12 @@ def _affine(task: Task) -> Counterpart:
                 "the sign of the variable, or lower eps."
             )
         lower = np.minimum(lower, upper)
-    part = largest_on_box(linear, lower, upper) + task.form.offset
-    return replace(part, why=INFINITE, note=COLLAPSED * bool(collapsed))
+    counterpart = largest_on_box(linear, lower, upper) + task.form.offset
+    return replace(counterpart, why=INFINITE, note=COLLAPSED * bool(collapsed))
 
 
 def _decided(task: Task) -> Counterpart:
+    """The dual for one row with variables in its coefficients; under a single law, the mean."""
     line = line_at(task)
     if task.operator == "cvar" and not line.unimodal and line.only is None:
         return cvar_squares(line, patches(task.form, line), float(task.eps[0]))

@@ -44,11 +44,11 @@ def exact_means(line: Line, cell: Cell, payoff: list[Patch]) -> list[Patch]:
             ends = sign * lower, sign * upper
             turned.append(Patch(min(ends), max(ends), c * (sign ** np.arange(c.size) / len(signs))))
         total = summed(total, _values_at(cell.probe, turned) if point else turned)
-    found = [Patch(max(a, cell.lower), min(b, cell.upper), c) for a, b, c in total]
-    found = [patch for patch in found if point or patch.lower < patch.upper]
-    if len(found) > MAX_PATCHES:
-        raise too_many(len(found))
-    return found
+    in_cell = [Patch(max(a, cell.lower), min(b, cell.upper), c) for a, b, c in total]
+    in_cell = [patch for patch in in_cell if point or patch.lower < patch.upper]
+    if len(in_cell) > MAX_PATCHES:
+        raise too_many(len(in_cell))
+    return in_cell
 
 
 def squares(line: Line, payoff: list[Patch], means: Means = exact_means) -> Counterpart:
@@ -90,9 +90,9 @@ def squares(line: Line, payoff: list[Patch], means: Means = exact_means) -> Coun
             cover = cover if avoidable else cover + combination(prices, cell, size)
             slack = Vector.stack([Vector.of(cover)] * len(gains)) - Vector.stack(gains)
             constraints += units.nonnegative(slack.expr((len(gains), size)), cell, lower, upper)
-    part = bounds.attach(Vector.of(bound) * unit).subject_to(constraints)
+    counterpart = bounds.attach(Vector.of(bound) * unit).subject_to(constraints)
     note = COLLAPSED if avoidable and not line.unimodal else DELICATE * is_delicate(line)
-    return replace(part, note=note)
+    return replace(counterpart, note=note)
 
 
 def cvar_squares(line: Line, loss: list[Patch], eps: float) -> Counterpart:

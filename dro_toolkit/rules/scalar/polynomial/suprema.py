@@ -31,6 +31,7 @@ from dro_toolkit.rules.scalar.polynomial.nonnegative import nonnegative
 from dro_toolkit.rules.scalar.polynomial.payoffs import patches_of
 from dro_toolkit.rules.scalar.polynomial.squares import cvar_squares
 from dro_toolkit.set_data.conditional import impossible
+from dro_toolkit.tolerances import ROUNDING
 
 _REACHED = 2e-7
 """A standardised bound this near the largest payoff is that payoff."""
@@ -44,25 +45,31 @@ _TAIL_TIE = 1e-9
 """A tail that exceeds ``eps`` by this much counts as ``eps``."""
 _RARE = 0.2
 """Below this margin to laws that avoid the event, its probability can be too small for a solver."""
+_THRESHOLD_ACCURACY = 1e-7
+"""Where the search for the threshold of a CVaR stops, relatively."""
+_AT_POLE = 1e-6
+"""This near a root of the weight, a ratio is taken by l'Hôpital's rule."""
+_NO_GROWTH = 1e-12
+"""A standardised gain from far masses that is this small is rounding error."""
 
 
 def expectation(line: Line, payoff: Piecewise) -> float:
     """``sup E[payoff | event]``."""
-    level, unit, payoff = standardised(line, payoff)
+    level, unit, payoff = normalised(line, payoff)
     line = line.for_degree(payoff.degree)
-    found = cells(line, payoff)
+    partition = cells(line, payoff)
     if line.only is not None:
         return level + unit * _under_only(line, payoff)
     if not line.conditional and not len(payoff.knots) and payoff.degree < len(line.moments):
         spread = np.arange(1, len(line.moments) + 1) if line.unimodal else 1
         mean = widened(payoff.polynomials[0], len(line.moments)) @ (line.moments / spread)
         return level + unit * float(mean)
-    most = max(largest_ratio(cell)[0] for cell in found if cell.weight.any())
+    most = max(largest_ratio(cell)[0] for cell in partition if cell.weight.any())
     if is_avoidable(line):
         return level + unit * most
-    if any(_runs_away(line, cell) for cell in found) or _spreads_freely(found):
+    if any(_runs_away(line, cell) for cell in partition) or _spreads_freely(partition):
         return np.inf
-    value = _solved(line, found, most)
+    value = _solved(line, partition, most)
     return level + unit * (most if value > most - _REACHED else value)
 
 
@@ -73,7 +80,7 @@ def probability(line: Line, row: Piecewise, strict: bool) -> float:
 
 def cvar(line: Line, loss: Piecewise, eps: float) -> float:
     """The largest CVaR (Rockafellar and Uryasev 2000); by a search where one programme won't do."""
-    level, unit, loss = standardised(line, loss)
+    level, unit, loss = normalised(line, loss)
     most = ceiling(line, loss)
     if not line.unimodal and line.only is None and not is_delicate(line):
         value = _cvar_dual(line, loss, eps)
@@ -85,21 +92,23 @@ def cvar(line: Line, loss: Piecewise, eps: float) -> float:
 
     if np.isinf(bound(0.0)):
         return np.inf
-    found = minimize_scalar(
-        bound, bracket=(0.0, max(eps * bound(0.0), 1.0)), options={"xtol": 1e-7, "maxiter": 60}
+    least = minimize_scalar(
+        bound,
+        bracket=(0.0, max(eps * bound(0.0), 1.0)),
+        options={"xtol": _THRESHOLD_ACCURACY, "maxiter": 60},
     )
-    return level + unit * min(found.fun, most)
+    return level + unit * min(least.fun, most)
 
 
 def _cvar_dual(line: Line, loss: Piecewise, eps: float) -> float:
-    part = cvar_squares(line, patches_of(loss), eps)
-    values = None if part.endless.any() else evaluate(part)
+    counterpart = cvar_squares(line, patches_of(loss), eps)
+    values = None if counterpart.endless.any() else evaluate(counterpart)
     return np.inf if values is None else float(values[0])
 
 
 def quantile(line: Line, loss: Piecewise, eps: float) -> float:
     """The least ``t`` with ``sup P(loss > t | event) <= eps``, from above."""
-    level, unit, loss = standardised(line, loss)
+    level, unit, loss = normalised(line, loss)
     most = ceiling(line, loss)
     for cell in cells(line, loss) if np.isinf(most) else ():
         if any(_rises(cell, end) and is_avoidable(line, end) for end in cell.open_ends):
@@ -119,7 +128,7 @@ def ceiling(line: Line, payoff: Piecewise) -> float:
     return max(largest_ratio(cell)[0] for cell in cells(plain, payoff))
 
 
-def standardised(line: Line, payoff: Piecewise) -> tuple[float, float, Piecewise]:
+def normalised(line: Line, payoff: Piecewise) -> tuple[float, float, Piecewise]:
     """``payoff = level + unit * result``, where the result is of order 1 near the centre."""
     lower, upper = line.reach
     start = float(np.clip(0, lower, upper))
@@ -141,17 +150,17 @@ def largest_ratio(cell: Cell) -> tuple[float, float]:
         np.convolve(polynomial.polyder(gain), weight),
         -np.convolve(gain, polynomial.polyder(weight)),
     )
-    found = []
+    candidates = []
     for x in (cell.probe, cell.lower, cell.upper, *roots(slope, cell.lower, cell.upper)):
         if np.isinf(x):
             lead = gain[-1] / weight[-1] * (len(gain) == len(weight))
             far = np.inf if _rises(cell, np.sign(x)) else -np.inf
-            found.append((far if len(gain) > len(weight) else lead, x))
-        elif len(weight) == 2 and abs(x + weight[0] / weight[1]) <= 1e-6 * (1 + abs(x)):
-            found.append((polynomial.polyval(x, polynomial.polyder(gain)) / weight[1], x))
+            candidates.append((far if len(gain) > len(weight) else lead, x))
+        elif len(weight) == 2 and abs(x + weight[0] / weight[1]) <= _AT_POLE * (1 + abs(x)):
+            candidates.append((polynomial.polyval(x, polynomial.polyder(gain)) / weight[1], x))
         else:
-            found.append((polynomial.polyval(x, gain) / polynomial.polyval(x, weight), x))
-    return max(found, key=lambda pair: pair[0])
+            candidates.append((polynomial.polyval(x, gain) / polynomial.polyval(x, weight), x))
+    return max(candidates, key=lambda pair: pair[0])
 
 
 def _rises(cell: Cell, end: float) -> bool:
@@ -168,10 +177,10 @@ def _runs_away(line: Line, cell: Cell) -> bool:
     )
 
 
-def _spreads_freely(found: list[Cell]) -> bool:
+def _spreads_freely(partition: list[Cell]) -> bool:
     """Whether far masses on both sides cancel in an odd last moment, and add to the payoff."""
-    ends = {end: cell for cell in found for end in cell.open_ends}
-    if len(ends) < 2 or not len(found[0].features):
+    ends = {end: cell for cell in partition for end in cell.open_ends}
+    if len(ends) < 2 or not len(partition[0].features):
         return False
     growth = 0.0
     for end, cell in ends.items():
@@ -182,22 +191,22 @@ def _spreads_freely(found: list[Cell]) -> bool:
     tops = [
         cell.features[-1, -1] * end ** (cell.features.shape[1] - 1) for end, cell in ends.items()
     ]
-    return bool(tops[0] * tops[1] < 0 and growth > 1e-12)
+    return bool(tops[0] * tops[1] < 0 and growth > _NO_GROWTH)
 
 
-def _solved(line: Line, found: list[Cell], most: float) -> float:
+def _solved(line: Line, partition: list[Cell], most: float) -> float:
     """By Clarabel or HiGHS, unless the event can be too rare for them, or they end inaccurate."""
     # A mean alone gives the solver no unit to work in.
     if least_margin(line) >= _RARE and (line.absolute or len(line.moments) > 2):
         (prices, constraints), bound = multipliers(line), cp.Variable()
-        for cell in found:
+        for cell in partition:
             size = max(cell.features.shape[1], len(cell.gain), len(cell.weight))
             slack = combination(prices, cell, size) + bound * widened(cell.weight, size)
             constraints += nonnegative(slack - widened(cell.gain, size), cell.lower, cell.upper)
         problem = cp.Problem(cp.Minimize(bound), constraints)
         with suppress(SolveError):
             return solvers.solve(problem, "a bound", None if problem.is_lp() else cp.CLARABEL)
-    return primal_value(found, line.loose, most)
+    return primal_value(partition, line.loose, most)
 
 
 def averages(line: Line, function: Piecewise, points: Floats) -> Floats:
@@ -215,7 +224,7 @@ def only_weights(line: Line) -> Floats:
     assert line.only is not None
     points, weights = line.only
     total = weights @ averages(line, line.inside, points)
-    if not total > 1e-14:
+    if not total > ROUNDING:
         raise impossible("the moments leave a single law, and it has no mass there")
     return weights / total
 

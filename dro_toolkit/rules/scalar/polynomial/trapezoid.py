@@ -39,25 +39,25 @@ class Trapezoid(Rule):
     def applies(self, task: Task) -> Rows:
         rows = scalar_rows(task) & (piece_counts(task.form) <= 5)
         for row in np.flatnonzero(rows).tolist():
-            line, own = line_at(task, row), task.take(np.array([row]))
-            rows[row] = line.unimodal and line.only is None and _steps(own) >= _FEWEST_STEPS
+            line, subtask = line_at(task, row), task.take(np.array([row]))
+            rows[row] = line.unimodal and line.only is None and _steps(subtask) >= _FEWEST_STEPS
             rows[row] &= not is_delicate(line)
         return rows
 
     def build(self, task: Task) -> Counterpart:
-        parts = []
+        counterparts = []
         for row in np.arange(task.size)[:, None]:
-            own = task.take(row)
-            line, affine, steps = line_at(own), pieces(own.form).form, _steps(own)
+            subtask = task.take(row)
+            line, affine, steps = line_at(subtask), pieces(subtask.form).form, _steps(subtask)
             payoff = [patches(affine.take(k), line)[0] for k in np.arange(affine.size)[:, None]]
             payoff = [Patch(a, b, c.add_up(np.arange(c.size), 2)) for a, b, c in payoff]
-            part = squares(line, payoff, partial(_sums, steps))
+            counterpart = squares(line, payoff, partial(_sums, steps))
             note = (
                 f"Uses {steps} trapezoids: a kink adds at most 1/{8 * steps**2} of its change in "
                 "slope times the mean width of the uniform laws that are mixed."
             )
-            parts.append((row, replace(part, note=note)))
-        return Counterpart.gather(task.size, parts)
+            counterparts.append((row, replace(counterpart, note=note)))
+        return Counterpart.gather(task.size, counterparts)
 
 
 def _steps(task: Task) -> int:
@@ -88,9 +88,9 @@ def _sums(steps: int, line: Line, cell: Cell, payoff: list[Patch]) -> list[Patch
     slopes = coefficients.take(np.arange(1, 2 * count, 2))
     orders = [np.argsort(slopes.constant)] if slopes.numeric.all() else permutations(range(count))
     runs = np.array(list(combinations_with_replacement(range(count), steps + 1)))
-    found = []
+    sums = []
     for choice in np.unique(np.vstack([np.array(order)[runs] for order in orders]), axis=0):
         shares, mixing = np.eye(count)[choice].T * weights, np.zeros((2, 2 * count))
         mixing[0, ::2], mixing[:, 1::2] = shares.sum(axis=1), (shares @ nodes).T
-        found.append(Patch(cell.lower, cell.upper, coefficients.apply(sp.csr_array(mixing))))
-    return found
+        sums.append(Patch(cell.lower, cell.upper, coefficients.apply(sp.csr_array(mixing))))
+    return sums

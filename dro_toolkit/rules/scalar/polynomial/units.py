@@ -17,6 +17,9 @@ from dro_toolkit.rules.scalar.polynomial.cells import Cell, least_margin
 from dro_toolkit.rules.scalar.polynomial.line import Line
 from dro_toolkit.rules.scalar.polynomial.nonnegative import nonnegative
 
+_LEAST_MARGIN = 1e-12
+"""A smaller margin gets the units of this one."""
+
 
 @dataclass(frozen=True)
 class Units:
@@ -33,7 +36,7 @@ class Units:
         if order < 2 or np.isfinite(line.event).sum() != 1:
             return cls()
         side = 1.0 if np.isinf(line.event[1]) else -1.0
-        room = max(least_margin(line), 1e-12)
+        room = max(least_margin(line), _LEAST_MARGIN)
         point = min((2 * room) ** (-1 / gap), max(side * line.lower, side * line.upper))
         bound = payoff(side * point)
         if point < 2 or bound < max(1, 1.5 * payoff(side * point / 2)):
