@@ -18,6 +18,10 @@ MAX_WORK = 400_000_000
 """The most terms times cells in one convolution."""
 MAX_CELLS = 2_000_000
 _TRIM_EVERY = 8
+_ON_LATTICE = 1e-12
+"""Relative to its size, a value this close to a multiple of the step is that multiple."""
+_THIN_TAIL = 1e-8
+"""A coarsened law has no inner node with less mass than this beyond it."""
 
 
 class Points(NamedTuple):
@@ -56,7 +60,7 @@ def lattice_step(values: Floats, least: float) -> float | None:
     step = float(sizes[0])
     while step >= least:
         errors = np.abs(sizes / step - np.rint(sizes / step))
-        off = np.flatnonzero(errors * step > 1e-12 * sizes)
+        off = np.flatnonzero(errors * step > _ON_LATTICE * sizes)
         if not off.size:
             return step
         # The step stays a whole part of the smallest value, so that rounding errors do not grow.
@@ -72,8 +76,9 @@ def spread(values: Floats, weights: Floats, step: float, negligible: float) -> P
     Cells at the edge with a mass below ``negligible`` go to the two ends of the whole range.
     """
     position = values / step
+    nearest = np.rint(position)
     position = np.where(
-        np.abs(position - np.rint(position)) < 1e-12 * np.abs(position), np.rint(position), position
+        np.abs(position - nearest) < _ON_LATTICE * np.abs(position), nearest, position
     )
     below = np.floor(position).astype(np.int64)
     shifts = np.hstack([below, below + 1])
@@ -149,18 +154,18 @@ def coarsened(law: Points, accuracy: float) -> Points:
     # Nodes with almost no mass beyond them would only be ill-scaled rows of the counterpart.
     order = np.argsort(law.values)
     for side in (order, order[::-1]):
-        edge = law.values[side[np.searchsorted(np.cumsum(law.weights[side]), 1e-8)]]
+        edge = law.values[side[np.searchsorted(np.cumsum(law.weights[side]), _THIN_TAIL)]]
         outside = np.flatnonzero((nodes[1:-1] - edge) * (edge - mean) > 0)
         nodes = np.delete(nodes, 1 + outside)
     left = np.clip(np.searchsorted(nodes, law.values, "right") - 1, 0, len(nodes) - 2)
     up = law.weights * (law.values - nodes[left]) / np.diff(nodes)[left]
-    weights = np.bincount(left, law.weights - up, len(nodes)) + np.bincount(
-        left + 1, up, len(nodes)
-    )
+    weights = np.bincount(left, law.weights - up, len(nodes))
+    weights += np.bincount(left + 1, up, len(nodes))
     return Points(nodes[weights > 0], weights[weights > 0])
 
 
 def _convolved(mass: Floats, shifts: Ints, shares: Floats, onto: Floats | None = None) -> Floats:
+    """Add ``shares[k] * mass``, moved by ``shifts[k] - min(shifts)`` cells, to ``onto`` or zero."""
     low = shifts.min()
     result = np.zeros(len(mass) + shifts.max() - low) if onto is None else onto
     for shift, share in zip((shifts - low).tolist(), shares.tolist(), strict=True):
@@ -170,6 +175,7 @@ def _convolved(mass: Floats, shifts: Ints, shares: Floats, onto: Floats | None =
 
 
 def _core(mass: Floats, negligible: float) -> tuple[int, int]:
+    """The start and the stop of the cells left when negligible ones are cut from both ends."""
     heavy = mass > negligible
     return int(heavy.argmax()), len(mass) - int(heavy[::-1].argmax())
 

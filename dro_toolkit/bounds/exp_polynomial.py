@@ -19,6 +19,12 @@ from dro_toolkit.conic import solvers
 DEGREE, WINDOW = 11, 8.0
 RATES = 1 + 1j * np.pi / WINDOW * np.arange(DEGREE + 1)
 _GOLDEN = (np.sqrt(5) - 1) / 2
+_CONVEXITY_MARGIN = 1e-10
+"""The multiple of ``exp(s)`` that keeps ``gamma`` convex despite rounding."""
+_CANCELLATION_MARGIN = 1e-12
+"""Added to a sum of waves of order 1, so that its rounding error is on the safe side."""
+_SMALLEST_BETA = 1e-7
+"""The least ``beta`` that is tried, as a share of the largest."""
 
 
 @cache
@@ -50,7 +56,7 @@ def coefficients() -> NDArray[np.complex128]:
     solvers.solve(cp.Problem(cp.Minimize(error), constraints), "the exponential polynomial")
     c = real.value + 1j * imaginary.value
     # The programme sees a grid only. Adding a little exp(s) makes gamma convex everywhere.
-    c[0] += max(0.0, -_least(c * RATES**2)) + 1e-10
+    c[0] += max(0.0, -_least(c * RATES**2)) + _CONVEXITY_MARGIN
     return c / c.real.sum()
 
 
@@ -77,12 +83,12 @@ def exp_polynomial_margin(values: Floats, weights: Floats, row: Ints, eps: Float
         for _ in range(45):
             s = (low + high) / 2
             share = (waves * np.exp(np.outer(s, RATES - 1))).real.sum(axis=1)
-            safe = np.exp(s + log_mgf) * (share + 1e-12) <= eps
+            safe = np.exp(s + log_mgf) * (share + _CANCELLATION_MARGIN) <= eps
             low, high = np.where(safe, s, low), np.where(safe, high, s)
         return largest - beta * low
 
     high = np.log(2 * np.sqrt(np.bincount(row, drops.min(axis=1) ** 2) / (1 - eps)))
-    low = high + np.log(1e-7)
+    low = high + np.log(_SMALLEST_BETA)
     inner = high - _GOLDEN * (high - low)
     best = margin(inner)
     for _ in range(24):

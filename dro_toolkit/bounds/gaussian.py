@@ -13,6 +13,8 @@ from scipy.special import ndtr, ndtri
 from dro_toolkit.arrays import Floats
 
 _NODES = np.linspace(-4.5, 4.5, 37)
+_ALL_MASS = 1 - 1e-15
+"""An upper share above this is the whole law, but for rounding."""
 
 
 def _density(t: Floats) -> Floats:
@@ -27,7 +29,7 @@ def dominating_scale(values: Floats, weights: Floats) -> Floats:
     """
     share = np.cumsum(weights[:, ::-1], axis=1)[:, :-1]
     partial = np.cumsum((weights * values)[:, ::-1], axis=1)[:, :-1]
-    inside = (share > 0) & (share < 1 - 1e-15)
+    inside = (share > 0) & (share < _ALL_MASS)
     return np.where(inside, partial / _density(ndtri(np.where(inside, share, 0.5))), 0).max(axis=1)
 
 

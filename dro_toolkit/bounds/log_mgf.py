@@ -16,6 +16,8 @@ from dro_toolkit.arrays import Floats, Ints
 
 SMALLEST_SCALE = 1e-11
 """The least ``alpha`` that is tried, as a share of the largest."""
+_LEAST_UPPER_END = 1e-100
+"""Keeps the logarithm of the largest ``alpha`` finite for a sum that is constant."""
 
 
 class Entropic(NamedTuple):
@@ -47,27 +49,29 @@ def entropic_bound(
     mass, level = np.take_along_axis(weights, order, axis=1), -np.log(eps)
     ordered = np.take_along_axis(values, order, axis=1)
     drops = np.where(mass > 0, ordered - ordered[:, :1], 0)
-    most = level[row, None] if capped else np.full((len(row), 1), np.inf)
+    cap = level[row, None] if capped else np.full((len(row), 1), np.inf)
 
     def log_ratios(alpha: Floats) -> Floats:
-        """The log-density of the worst tilted law, before it is cut off at ``most``."""
+        """The log-density of the worst tilted law, before it is cut off at ``cap``."""
         shift = log_mean_exp(drops, mass, alpha[row])
         for cut in range(1, values.shape[1]) if capped else ():
             left = 1 - mass[:, :cut].sum(axis=1) / eps[row]
-            at = np.flatnonzero(left > 0)
-            rest = log_mean_exp(drops[at, cut:], mass[at, cut:] / left[at, None], alpha[row[at]])
-            shift[at] = np.minimum(shift[at], rest)
+            laws = np.flatnonzero(left > 0)
+            rest = log_mean_exp(
+                drops[laws, cut:], mass[laws, cut:] / left[laws, None], alpha[row[laws]]
+            )
+            shift[laws] = np.minimum(shift[laws], rest)
         return np.where(mass > 0, drops - shift[:, None], 0) / alpha[row, None]
 
     def divergence(alpha: Floats) -> Floats:
-        ratios = np.minimum(log_ratios(alpha), most)
+        ratios = np.minimum(log_ratios(alpha), cap)
         return np.bincount(row, (mass * np.exp(ratios) * ratios).sum(axis=1), len(eps))
 
     # By Hoeffding's lemma the divergence is below the level from here on.
     widest = np.sqrt(np.bincount(row, drops.min(axis=1) ** 2, len(eps)) / (8 * level))
     alpha = best_scale(divergence, level, widest)
     excess = np.empty(values.shape)
-    np.put_along_axis(excess, order, np.maximum(log_ratios(alpha) - most, 0), axis=1)
+    np.put_along_axis(excess, order, np.maximum(log_ratios(alpha) - cap, 0), axis=1)
     excess *= alpha[row, None]
     terms = log_mean_exp(values - excess, weights, alpha[row])
     terms += (weights * excess).sum(axis=1) / eps[row]
@@ -76,7 +80,7 @@ def entropic_bound(
 
 def best_scale(divergence: Callable[[Floats], Floats], level: Floats, largest: Floats) -> Floats:
     """The ``alpha`` up to ``largest`` at which the decreasing ``divergence`` meets ``level``."""
-    high = np.log(np.maximum(largest, 1e-100))
+    high = np.log(np.maximum(largest, _LEAST_UPPER_END))
     low = high + np.log(SMALLEST_SCALE)
     for _ in range(34):
         middle = (low + high) / 2

@@ -13,6 +13,15 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints
 
+_SHORTEST_STEP = 1e-4
+"""The share of a segment after which it is first compared with ``L``."""
+_LEAST_BEND = 1e-9
+"""The least second derivative of a segment, as a share of the variance: it is a divisor."""
+_KNOT_SLACK = 1e-9
+"""Lets a running share that ends at 1, but for rounding, reach the last knot."""
+_QUADRATIC_UP_TO = 1e-3
+"""While ``|t value|`` stays below this, ``L`` is taken to be quadratic."""
+
 
 class Spline(NamedTuple):
     """By law and segment: the length, the slope at its start, and the second derivative on it."""
@@ -50,13 +59,13 @@ def quadratic_spline(values: Floats, weights: Floats, steepest: Floats, count: i
     for k in range(count):
         start, length = knots[:, k], knots[:, k + 1] - knots[:, k]
         needed = _bend_needed(values, weights, start, height, slope)
-        bend = _supremum(needed, 1e-4 * length, length, 24)
+        bend = _supremum(needed, _SHORTEST_STEP * length, length, 24)
         end_slope = _tilted_moments(values, weights, knots[:, k + 1 : k + 2])[0][:, 0]
-        least = variance * (1 if k == 0 else 1e-9)
+        least = variance * (1 if k == 0 else _LEAST_BEND)
         bend = np.maximum.reduce([bend, (end_slope - slope) / length, least])
         segments.append((np.clip((steepest - slope) / bend, 0, length), slope, bend))
         height, slope = height + length * (slope + bend * length / 2), slope + bend * length
-    return Spline(*(np.column_stack(part)[position] for part in zip(*segments, strict=True)))
+    return Spline(*(np.column_stack(field)[position] for field in zip(*segments, strict=True)))
 
 
 def _bend_needed(
@@ -78,7 +87,7 @@ def _knots(values: Floats, weights: Floats, steepest: Floats, count: int) -> Flo
     density = np.cbrt(np.abs(third) / _log_mgf(values, weights, t)) * t
     density[:, count:] *= slope[:, count - 1 : -1] < np.minimum(steepest, 0.99)[:, None]
     share = density.cumsum(axis=1) / density.sum(axis=1, keepdims=True)
-    targets = np.arange(1, count + 1) / count - 1e-9
+    targets = np.arange(1, count + 1) / count - _KNOT_SLACK
     index = (share[:, None, :] < targets[:, None]).sum(axis=2)
     offset = np.arange(count)
     index = np.minimum(np.maximum.accumulate(index - offset, axis=1), 100 - count) + offset
@@ -104,30 +113,30 @@ def _supremum(function: Callable[[Floats], Floats], low: Floats, high: Floats, n
 
     It zooms in on the highest point, and on the last local peak, which may be narrow.
     """
-    own, grid = np.arange(len(low)), np.linspace(low, high, n, axis=1)
+    law, grid = np.arange(len(low)), np.linspace(low, high, n, axis=1)
     first = function(grid)
     rising = np.column_stack([np.ones(len(low), dtype=bool), first[:, 1:] > first[:, :-1]])
     best, highest, last = first.max(axis=1), first.argmax(axis=1), rising[:, ::-1].argmax(axis=1)
     for peak in (highest,) if (highest == n - 1 - last).all() else (highest, n - 1 - last):
         points = grid
         for _ in range(6):
-            ends = (points[own, np.clip(peak + s, 0, points.shape[1] - 1)] for s in (-1, 1))
+            ends = (points[law, np.clip(peak + s, 0, points.shape[1] - 1)] for s in (-1, 1))
             points = np.linspace(next(ends), next(ends), 9, axis=1)
-            found = function(points)
-            best, peak = np.maximum(best, found.max(axis=1)), found.argmax(axis=1)
+            heights = function(points)
+            best, peak = np.maximum(best, heights.max(axis=1)), heights.argmax(axis=1)
     return best
 
 
 def _earliest(values: Floats) -> Floats:
     """Below this ``t``, ``L`` is its own second-order expansion."""
-    return 1e-3 / np.abs(values).max(axis=1)
+    return _QUADRATIC_UP_TO / np.abs(values).max(axis=1)
 
 
-def _distinct(values: Floats, more: Floats) -> tuple[Floats, Floats, Ints]:
+def _distinct(values: Floats, weights: Floats) -> tuple[Floats, Floats, Ints]:
     """The distinct laws, and the position of each law among them."""
-    both = np.hstack([values, more])
+    both = np.hstack([values, weights])
     order = np.lexsort(both.T)
     new = np.append(True, (both[order[1:]] != both[order[:-1]]).any(axis=1))
     position = np.empty(len(both), dtype=np.int64)
     position[order] = np.cumsum(new) - 1
-    return values[order[new]], more[order[new]], position
+    return values[order[new]], weights[order[new]], position

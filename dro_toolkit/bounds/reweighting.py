@@ -8,9 +8,19 @@ from scipy.special import softmax, xlogy
 
 from dro_toolkit.arrays import Floats
 
+_LOG_SLOPE_ACCURACY = 1e-13
+"""The tolerance of the search for the logarithm of the tilt."""
+_LEVEL_ACCURACY = 1e-14
+"""The tolerance of the search for the quantile, as a share of the range of the losses."""
+
 
 def worst_weights(losses: Floats, radius: float, kind: str) -> Floats:
-    """The maximiser for ``kind`` ``"kl"``, ``"chi2"`` or ``"tv"``, and a positive radius."""
+    """The ``p`` that maximises ``p @ losses`` within a positive ``radius`` of equal weights.
+
+    For ``kind`` ``"kl"`` it is proportional to ``exp(slope * loss)``, and for ``"chi2"`` to the
+    positive part of an affine function of the loss; the slope is the one that uses up the radius.
+    The third kind is ``"tv"``.
+    """
     n, top = len(losses), losses == losses.max()
     if top.all() or np.isinf(losses.max()):
         return top / top.sum()
@@ -38,7 +48,7 @@ def worst_weights(losses: Floats, radius: float, kind: str) -> Floats:
 
     if excess(60) <= 0:
         return tilted(60)
-    return tilted(-60 if excess(-60) >= 0 else brentq(excess, -60, 60, xtol=1e-13))
+    return tilted(-60 if excess(-60) >= 0 else brentq(excess, -60, 60, xtol=_LOG_SLOPE_ACCURACY))
 
 
 def worst_tail_weights(losses: Floats, radius: float, kind: str, eps: float) -> Floats:
@@ -58,4 +68,6 @@ def worst_tail_weights(losses: Floats, radius: float, kind: str, eps: float) -> 
     def surplus(level: float) -> float:
         return float(weights(level)[scaled > level].sum()) - eps
 
-    return weights(0 if surplus(0) <= 0 else brentq(surplus, 0, 1, xtol=1e-14, maxiter=500))
+    return weights(
+        0 if surplus(0) <= 0 else brentq(surplus, 0, 1, xtol=_LEVEL_ACCURACY, maxiter=500)
+    )

@@ -10,9 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Mask
+from dro_toolkit.tolerances import ROUNDING, TINY
 
 FAR = 1e5
 """How many MADs from the mean a finite law places the mass that belongs at infinity."""
+_NO_SURPLUS = 1e-12
+"""Less mass than this need not leave the mean for a law to meet its beta."""
+_JUST_BELOW = 1e-7
+"""How many MADs below the mean that mass is put."""
 
 
 class ThreePoint(NamedTuple):
@@ -40,13 +45,21 @@ def three_point(mean: Floats, mad: Floats, lower: Floats, upper: Floats) -> Thre
     outer = np.zeros(ends.shape)
     np.divide(half, np.abs(ends - mean[:, None]), out=outer, where=finite & (half > 0))
     middle = 1 - outer.sum(axis=1)
-    middle[middle < 1e-14] = 0
+    middle[middle < ROUNDING] = 0
     ends = np.where(finite, ends, mean[:, None])
     return ThreePoint(
         np.column_stack([ends[:, 0], mean, ends[:, 1]]),
         np.column_stack([outer[:, 0], middle, outer[:, 1]]),
         np.where(finite, 0.0, half),
     )
+
+
+def cvar_above_mean(mad: Floats, below: Floats, above: Floats, eps: Floats) -> Floats:
+    """``CVaR - mean`` of the three-point law on ``[mean - below, mean + above]``.
+
+    The three cases are that the upper ``eps`` share ends in the top, middle or bottom point.
+    """
+    return np.minimum.reduce([above, mad / (2 * eps), below * (1 - eps) / eps])
 
 
 def extremal_member(
@@ -64,7 +77,7 @@ def extremal_member(
     spare = 1 - np.divide(mad, most, out=np.zeros(len(mad)), where=most > 0)
     if beta is not None:
         spare = np.minimum(spare, np.minimum(beta, 1 - beta))
-    far = mad * np.maximum(FAR, 1 / np.maximum(spare, 1e-300))
+    far = mad * np.maximum(FAR, 1 / np.maximum(spare, TINY))
     lower = np.where(np.isinf(lower), mean - far, lower)
     upper = np.where(np.isinf(upper), mean + far, upper)
     points, weights, _ = three_point(mean, mad, lower, upper)
@@ -72,8 +85,8 @@ def extremal_member(
         return points, weights, bounded
 
     surplus = np.where(mad > 0, 1 - beta - weights[:, 0], 0)
-    surplus[surplus < 1e-12] = 0
-    step = np.maximum(1e-7 * mad, 4 * np.spacing(np.abs(mean)))
+    surplus[surplus < _NO_SURPLUS] = 0
+    step = np.maximum(_JUST_BELOW * mad, 4 * np.spacing(np.abs(mean)))
     moved = np.divide(surplus * step, mean - lower - step, out=0 * step, where=surplus > 0)
     low, high = weights[:, 0] - moved, weights[:, 2]
     middle = np.maximum(weights[:, 1] - surplus, 0)

@@ -32,8 +32,8 @@ def test_sub_gaussian_variance_is_the_supremum():
 def test_sub_gaussian_variance_of_known_laws():
     values = np.array([[-1, 0, 1], [-1, 0, 1], [-1 / 3, 0, 1], [-3, 0, 1]])
     weights = np.array([[3, 6, 3], [0.6, 10.8, 0.6], [3, 8, 1], [1, 8, 3]]) / 12
-    found = sub_gaussian_variance(values, weights) * [1, 1, 9, 1]
-    assert found == pytest.approx([0.5, 0.170273, 1.875912, 1], abs=1e-6)
+    variances = sub_gaussian_variance(values, weights) * [1, 1, 9, 1]
+    assert variances == pytest.approx([0.5, 0.170273, 1.875912, 1], abs=1e-6)
 
 
 def test_the_spline_is_above_the_log_mgf():

@@ -37,6 +37,8 @@ def shares(atoms: Atoms, pieces: int, ordered: bool) -> tuple[Floats, Floats]:
     blocks = []
     for used in range(1, min(pieces, last) + 1):
         runs = np.diff(totals[:, [(0, *c, last) for c in combinations(range(1, last), used - 1)]])
-        blocks += [runs @ np.eye(pieces)[list(own)] for own in permutations(range(pieces), used)]
+        blocks += [
+            runs @ np.eye(pieces)[list(sequence)] for sequence in permutations(range(pieces), used)
+        ]
     mass, moment = np.concatenate(blocks, axis=1)
     return mass, moment

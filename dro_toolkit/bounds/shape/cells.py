@@ -9,6 +9,7 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.shape.generators import Generator
+from dro_toolkit.tolerances import ROUNDING
 
 
 class Atoms(NamedTuple):
@@ -28,7 +29,10 @@ class Atoms(NamedTuple):
 
 @lru_cache(maxsize=256)
 def spread(generator: Generator, cells: int, floor: float | None = None) -> Atoms:
-    """Move the mass of each cell to its two edges, keeping its mean. See `_yardstick` for floor."""
+    """Move the mass of each cell to its two edges, keeping its mean (Edmundson and Madansky).
+
+    That joins the values of ``E (T - t)^+`` at the edges by chords. For ``floor`` see `_yardstick`.
+    """
     edges = _edges(generator, cells, floor)
     excess = generator.excess(edges)
     levels = np.clip(-np.diff(excess) / np.diff(edges), 0, 1)
@@ -36,7 +40,7 @@ def spread(generator: Generator, cells: int, floor: float | None = None) -> Atom
     gaps = excess[:-1] - levels * (touch - edges[:-1]) - generator.excess(touch)
     mass = np.concatenate([[0], 1 - levels, [1]])
     moment = np.concatenate([[0], 1 - excess[:-1] - levels * edges[:-1], [1 - excess[-1]]])
-    if excess[-1] > 1e-14:
+    if excess[-1] > ROUNDING:
         mass, moment = np.append(mass, 1), np.append(moment, 1)
     gaps = np.append(gaps, excess[-1])
     shares = gaps / _yardstick(generator, np.append(touch, edges[-1]), floor)

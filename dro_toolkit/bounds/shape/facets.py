@@ -20,9 +20,17 @@ from dro_toolkit.bounds.shape.exchange import GRID, near_peaks
 from dro_toolkit.bounds.shape.scalar import Averaged, Worst
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError
+from dro_toolkit.tolerances import SOLVER_NOISE
 
 _ROUNDS = 10
 _TOLERANCE = 2e-7
+"""The search ends when no function tops its parabola by this share of the largest."""
+_FARTHEST_LANDMARK, _FARTHEST_POINT = 1e12, 1e7
+"""How many deviations from the mean a point of a grid may lie, and a point of the law."""
+_LEAST_REST = 1e-6
+"""A probability of no facet that is smaller cannot balance the mean of the law."""
+_SPARE_WEIGHT = 1e-8
+"""The least weight of the last point, which has to take up the missing covariance."""
 
 
 class Facet(NamedTuple):
@@ -45,28 +53,31 @@ class _GridOptimum(NamedTuple):
 
 
 def maximise(normals: Floats, facets: Sequence[Facet], correlated: bool) -> Worst:
-    """``u`` has mean 0 and unit variances; it is uncorrelated unless ``correlated`` allows it.
+    """``sup E max_i f_i(normals[i] @ u)`` from above, and a law that nearly attains it.
 
-    The law lacks part of its covariance, which its last point can take up at no loss.
+    ``u`` has mean 0 and unit variances; it is uncorrelated unless ``correlated`` allows it. The law
+    lacks part of its covariance, which its last point can take up at no loss.
     """
-    grids = [np.union1d(GRID[::2], f.landmarks[np.abs(f.landmarks) < 1e12]) for f in facets]
+    grids = [
+        np.union1d(GRID[::2], f.landmarks[np.abs(f.landmarks) < _FARTHEST_LANDMARK]) for f in facets
+    ]
     size = max((f.function(q) / (1 + q**2)).max() for f, q in zip(facets, grids, strict=True))
     if size <= 0:
         return Worst(0.0, np.zeros((1, normals.shape[1])), np.ones(1))
     for _ in range(_ROUNDS):
         heights = np.concatenate([f.function(q) for f, q in zip(facets, grids, strict=True)]) / size
         best = _on_grids(normals, grids, heights, correlated)
-        found = [
+        refinements = [
             _refined(facet, grid, parabola * size)
             for facet, grid, parabola in zip(facets, grids, best.parabolas, strict=True)
         ]
-        lift = max(0, *(excess for _, excess in found)) / size
+        lift = max(0, *(excess for _, excess in refinements)) / size
         if lift <= _TOLERANCE:
             law = _law(normals, grids, best.masses, best.moments)
             return Worst(size * (best.value + lift * (1 + normals.shape[1])), *law)
         grids = [
             finer if excess > 0.1 * _TOLERANCE * size else grid
-            for grid, (finer, excess) in zip(grids, found, strict=True)
+            for grid, (finer, excess) in zip(grids, refinements, strict=True)
         ]
     raise SolveError("The search for the worst law did not converge; use method='cells'.")
 
@@ -82,14 +93,16 @@ def cheapest_quadratic(
     order = normals.shape[1]
     bend = quadratic_part(order, correlated)
     tilt, level = cp.Variable((order, 1)), cp.Variable((1, 1))
-    whole = cp.bmat([[bend, tilt], [tilt.T, level]])
-    cones, one = [whole >> 0], np.eye(order + 1)[-1]
+    quadratic = cp.bmat([[bend, tilt], [tilt.T, level]])
+    cones, one = [quadratic >> 0], np.eye(order + 1)[-1]
     for i, normal in enumerate(normals):
         q = np.append(normal, 0)
-        parts = np.outer(one, one), (np.outer(q, one) + np.outer(one, q)) / 2, np.outer(q, q)
-        below = cp.reshape(parabolas[i] @ np.reshape(parts, (3, -1)), whole.shape, order="C")
-        cones.append(whole - below >> 0)
-    return cp.trace(whole), cones
+        monomials = np.outer(one, one), (np.outer(q, one) + np.outer(one, q)) / 2, np.outer(q, q)
+        below = cp.reshape(
+            parabolas[i] @ np.reshape(monomials, (3, -1)), quadratic.shape, order="C"
+        )
+        cones.append(quadratic - below >> 0)
+    return cp.trace(quadratic), cones
 
 
 def quadratic_part(order: int, correlated: bool) -> cp.Expression:
@@ -119,15 +132,16 @@ def _on_grids(
     matched = sp.block_diag([_powers(q).T for q in grids], "csr") @ shares == cp.hstack(along)
     i, j = np.triu_indices(order + 1)
     known = (i == j) | (j == order) | (not correlated)
-    whole = sum(moments, rest)[i[known], j[known]] == 1.0 * (i == j)[known]
-    problem = cp.Problem(cp.Maximize((heights * damping) @ shares), [matched, whole])
+    standardised = sum(moments, rest)[i[known], j[known]] == 1.0 * (i == j)[known]
+    problem = cp.Problem(cp.Maximize((heights * damping) @ shares), [matched, standardised])
     value = solvers.solve(problem, "a worst case")
-    masses = np.where((shares.value > 1e-7) & (heights > 0), shares.value * damping, 0)
+    masses = np.where((shares.value > SOLVER_NOISE) & (heights > 0), shares.value * damping, 0)
     parabolas = matched.dual_value.reshape(-1, 3)
     return _GridOptimum(value, masses, [moment.value for moment in moments], parabolas)
 
 
 def _powers(q: Floats) -> Floats:
+    """``(1, q, q^2) / (1 + q^2)``, one row a point."""
     return q[:, None] ** np.arange(3) / (1 + q[:, None] ** 2)
 
 
@@ -146,17 +160,17 @@ def _law(
 ) -> tuple[Floats, Floats]:
     """Put each facet's mass on the line on which its moment matrix regresses ``u`` on ``q``."""
     points, weights = [np.empty((0, normals.shape[1]))], [np.empty(0)]
-    owned = np.split(masses, np.cumsum([len(q) for q in grids])[:-1])
-    for normal, grid, mass, moment in zip(normals, grids, owned, moments, strict=True):
-        used = (mass > 0) & (np.abs(grid) < 1e7)
+    by_facet = np.split(masses, np.cumsum([len(q) for q in grids])[:-1])
+    for normal, grid, mass, moment in zip(normals, grids, by_facet, moments, strict=True):
+        used = (mass > 0) & (np.abs(grid) < _FARTHEST_POINT)
         if used.any():
             mean = moment[-1, :-1] / moment[-1, -1]
             cov = moment[:-1, :-1] / moment[-1, -1] - np.outer(mean, mean)
-            line = cov @ normal + 1e-7 * normal
+            line = cov @ normal + SOLVER_NOISE * normal
             line /= line @ normal or 1
             points.append(mean + np.outer(grid[used] - normal @ mean, line))
             weights.append(mass[used])
     point, weight = np.vstack(points), np.concatenate(weights)
     rest = 1 - weight.sum()
-    last = -(weight @ point) / rest if rest > 1e-6 else np.zeros(normals.shape[1])
-    return np.vstack([point, last]), np.append(weight, max(rest, 1e-8))
+    last = -(weight @ point) / rest if rest > _LEAST_REST else np.zeros(normals.shape[1])
+    return np.vstack([point, last]), np.append(weight, max(rest, _SPARE_WEIGHT))

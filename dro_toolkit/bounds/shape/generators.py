@@ -14,6 +14,15 @@ from scipy import special
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import InvalidSetError
 
+_LEAST_LANDMARK = 1e-12
+"""A smaller quantile is no landmark: callers divide by them."""
+_NEAR_ZERO = 1e-4
+"""Below this share of its range, a beta tail is computed as 1 less the distribution function."""
+_FIRST_EDGE = 1e-9
+"""Where the geometric cells of a quadrature start."""
+_QUADRATURE_ERROR = 1e-7
+"""By how much a quadrature of the survival function may miss the mean, which is 1."""
+
 
 class Generator(ABC):
     """A continuous law on ``[0, inf)`` with mean 1. The methods take arrays."""
@@ -48,8 +57,8 @@ class Generator(ABC):
     def landmarks(self) -> Floats:
         """Positive values between which the law has no features: quantiles and finite ends."""
         rare = 10.0 ** -np.arange(2, 10)
-        found = self.exceeded(np.concatenate([np.linspace(0, 1, 33), rare, 1 - rare]))
-        return np.unique(found[np.isfinite(found) & (found > 1e-12)])
+        quantiles = self.exceeded(np.concatenate([np.linspace(0, 1, 33), rare, 1 - rare]))
+        return np.unique(quantiles[np.isfinite(quantiles) & (quantiles > _LEAST_LANDMARK)])
 
 
 @dataclass(frozen=True)
@@ -73,10 +82,10 @@ class Beta(Generator):
             above = 1 - share**p
         else:
             # Each form keeps the digits of one end, and both are far quicker than betaincc.
-            near = share < 1e-4
+            near = share < _NEAR_ZERO
             first, second = np.where(near, p, self.q), np.where(near, self.q, p)
-            part = special.betainc(first, second, np.where(near, share, 1 - share))
-            above = np.where(near, 1 - part, part)
+            incomplete = special.betainc(first, second, np.where(near, share, 1 - share))
+            above = np.where(near, 1 - incomplete, incomplete)
         return above * (1 + self.variance * (power == 2))
 
     def exceeded(self, level: Floats) -> Floats:
@@ -119,13 +128,15 @@ class Integrated(Generator):
         rare = 10.0 ** -np.arange(2, 30, 0.1)
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            found = self.exceeded(np.concatenate([np.linspace(0, 1, 401), rare, 1 - rare[:130]]))
-        found = found[np.isfinite(found)]
-        self.edges = np.unique([0, *found, *np.geomspace(1e-9, found.max(), 400)])
+            quantiles = self.exceeded(
+                np.concatenate([np.linspace(0, 1, 401), rare, 1 - rare[:130]])
+            )
+        quantiles = quantiles[np.isfinite(quantiles)]
+        self.edges = np.unique([0, *quantiles, *np.geomspace(_FIRST_EDGE, quantiles.max(), 400)])
         cells = self._integral(self.edges[:-1], self.edges[1:], 1)
         self.beyond = np.append(np.cumsum(cells[::-1])[::-1], 0)
         self.squares = np.append(0, np.cumsum(self._integral(self.edges[:-1], self.edges[1:], 2)))
-        if not abs(self.beyond[0] - 1) <= 1e-7:
+        if not abs(self.beyond[0] - 1) <= _QUADRATURE_ERROR:
             raise InvalidSetError(
                 f"generator states the mean {self.unit:.10g}, but its survival function integrates "
                 f"to {self.beyond[0] * self.unit:.10g}. Use a law with a smoother density."
@@ -191,4 +202,5 @@ def read_generator(law: Any) -> Generator:
 
 
 def _tidy(number: float) -> float:
+    """Round to twelve digits, so that a parameter recovered from moments is whole if it was."""
     return float(f"{number:.12g}")

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -20,18 +21,27 @@ from dro_toolkit.bounds.shape.generators import Generator
 from dro_toolkit.bounds.shape.scalar import Worst
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError
+from dro_toolkit.tolerances import ROUNDING
 
 MAX_DIRECTIONS = 3
 MAX_PIECES = 32
 
 _ROUNDS = 40
 _TOLERANCE = 2e-7
+"""The search ends when the loss tops the quadratic by no more than this."""
 _MOST_COMPARISONS = 20_000_000
+_LEAST_CURVATURE = 1e-9
+"""Added to the eigenvalues of the quadratic, so that it has a Cholesky factor."""
+_LEAST_WEIGHT = 1e-9
+"""A tangent with a smaller multiplier gives no point of the law."""
 
 
 @dataclass(frozen=True, eq=False)
 class Loss:
-    """The pieces. A tangent is a row of probabilities of the pieces, then one of their moments."""
+    """``max_k offsets[k] + T * (means[k] + slopes[k] @ u)``.
+
+    A tangent of its mean over ``T`` is one row: the two results of `tangents`, side by side.
+    """
 
     generator: Generator
     offsets: Floats
@@ -51,8 +61,8 @@ class Loss:
         leads = (start < end) & ~((faster == 0) & loses_tie).any(axis=2)
         mass, moment = np.zeros((2, len(u), count))
         tail = self.generator.tail
-        for power, part in enumerate((mass, moment)):
-            part[leads] = tail(start[leads], power) - tail(end[leads], power)
+        for power, partial_moment in enumerate((mass, moment)):
+            partial_moment[leads] = tail(start[leads], power) - tail(end[leads], power)
         return mass, moment
 
     def average(self, u: Floats) -> Floats:
@@ -63,6 +73,18 @@ class Loss:
     def lowered(self, threshold: float) -> Loss:
         """The pieces less a threshold, but for the last."""
         return replace(self, offsets=np.append(self.offsets[:-1] - threshold, self.offsets[-1]))
+
+
+class _Majorant(NamedTuple):
+    """The quadratic ``u @ bend @ u + tilt @ u + level``, above some tangents of the loss."""
+
+    bend: Floats
+    tilt: Floats
+    level: float
+    threshold: float
+    """What the pieces are lowered by, for a CVaR."""
+    weights: Floats
+    """The multiplier of each tangent: its probability under the worst law."""
 
 
 def maximise(loss: Loss, correlated: bool, eps: float | None = None) -> Worst:
@@ -76,21 +98,19 @@ def maximise(loss: Loss, correlated: bool, eps: float | None = None) -> Worst:
     cuts = np.vstack([np.hstack([np.eye(count)] * 2), np.hstack(loss.tangents(points))])
     for _ in range(_ROUNDS):
         cuts = cuts[np.unique(cuts.round(7), axis=0, return_index=True)[1]]
-        threshold, bend, tilt, level, weights = _cheapest(loss, cuts, correlated, eps)
-        current = loss.lowered(threshold)
-        excess, points = _highest(current, bend, tilt, level)
+        majorant = _cheapest(loss, cuts, correlated, eps)
+        current = loss.lowered(majorant.threshold)
+        excess, points = _highest(current, majorant.bend, majorant.tilt, majorant.level)
         if excess <= _TOLERANCE:
-            value = np.trace(bend) + level + excess
-            law = _law(cuts[:, count:] @ loss.slopes, weights, correlated)
-            return Worst(float(value if eps is None else threshold + value / eps), *law)
+            value = np.trace(majorant.bend) + majorant.level + excess
+            law = _law(cuts[:, count:] @ loss.slopes, majorant.weights, correlated)
+            return Worst(float(value if eps is None else majorant.threshold + value / eps), *law)
         cuts = np.vstack([cuts, np.hstack(current.tangents(points))])
     raise SolveError("The search for the worst law did not converge; use method='discretised'.")
 
 
-def _cheapest(
-    loss: Loss, cuts: Floats, correlated: bool, eps: float | None
-) -> tuple[float, Floats, Floats, float, Floats]:
-    """The threshold, the three parts of the best quadratic, and the weight of each tangent.
+def _cheapest(loss: Loss, cuts: Floats, correlated: bool, eps: float | None) -> _Majorant:
+    """The quadratic with the least expectation above the tangents in ``cuts``.
 
     It is above ``a + g @ u`` if ``level >= a + (g - tilt) @ inv(bend) @ (g - tilt) / 4``. One
     matrix inequality bounds that form in ``(g, -1)``, so each tangent is a linear row.
@@ -98,16 +118,20 @@ def _cheapest(
     (mass, moment), order = np.hsplit(cuts, 2), loss.slopes.shape[1]
     bend, tilt, level = quadratic_part(order, correlated), cp.Variable((order, 1)), cp.Variable()
     threshold = cp.Constant(0.0) if eps is None else cp.Variable()
-    form, sides = cp.Variable((order + 1,) * 2, symmetric=True), cp.hstack([np.eye(order), tilt])
+    gram, sides = cp.Variable((order + 1,) * 2, symmetric=True), cp.hstack([np.eye(order), tilt])
     lifted = np.column_stack([moment @ loss.slopes, -np.ones(len(cuts))])
     squares = (lifted[:, :, None] * lifted[:, None, :]).reshape(len(cuts), -1)
     offsets = mass @ loss.offsets + moment @ loss.means - (1 - mass[:, -1]) * threshold
-    above = level >= offsets + squares @ cp.vec(form, order="C")
-    cone = cp.bmat([[bend, sides / 2], [sides.T / 2, form]]) >> 0
+    above = level >= offsets + squares @ cp.vec(gram, order="C")
+    cone = cp.bmat([[bend, sides / 2], [sides.T / 2, gram]]) >> 0
     cost = cp.trace(bend) + level + (eps or 0) * threshold
     solvers.solve(cp.Problem(cp.Minimize(cost), [above, cone]), "a worst case")
-    matrix = bend.value + (1e-9 - min(np.linalg.eigvalsh(bend.value)[0], 0)) * np.eye(order)
-    return float(threshold.value), matrix, tilt.value[:, 0], float(level.value), above.dual_value
+    matrix = bend.value + (_LEAST_CURVATURE - min(np.linalg.eigvalsh(bend.value)[0], 0)) * np.eye(
+        order
+    )
+    return _Majorant(
+        matrix, tilt.value[:, 0], float(level.value), float(threshold.value), above.dual_value
+    )
 
 
 def _highest(loss: Loss, bend: Floats, tilt: Floats, level: float) -> tuple[float, Floats]:
@@ -146,9 +170,11 @@ def _sampled(points: Floats, values: Floats, count: int) -> Floats:
 
 def _law(slopes: Floats, weights: Floats, correlated: bool) -> tuple[Floats, Floats]:
     """Standardise the tangents' slopes: that is where the quadratic touches each."""
-    used = weights > 1e-9
+    used = weights > _LEAST_WEIGHT
     weights = weights[used] / weights[used].sum()
     centred = slopes[used] - weights @ slopes[used]
     cov = (centred.T * weights) @ centred
-    sizes, axes = (np.diag(cov), np.eye(len(cov))) if correlated else np.linalg.eigh(cov)
-    return centred @ (axes / np.sqrt(np.where(sizes > 1e-14, sizes, np.inf))) @ axes.T, weights
+    variances, axes = (np.diag(cov), np.eye(len(cov))) if correlated else np.linalg.eigh(cov)
+    return centred @ (
+        axes / np.sqrt(np.where(variances > ROUNDING, variances, np.inf))
+    ) @ axes.T, weights

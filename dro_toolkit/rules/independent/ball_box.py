@@ -32,19 +32,20 @@ class BallBox(SumBound):
         self.note = "The box is shrunk to the CVaR of each coordinate." * shrunk
 
     def margin(self, terms: Exposure, sizes: Floats) -> Floats:
-        box, sigma = self._shape(terms)
+        box, sigma = self._box_and_sigma(terms)
         guarded = _guarded(terms, box, sigma, sizes)
         ball = np.sqrt(np.bincount(terms.row, (sigma * (sizes - guarded)) ** 2, terms.size))
         return np.bincount(terms.row, box * guarded, terms.size) + _radius(terms) * ball
 
     def counterpart(self, terms: Exposure, sizes: Vector) -> Counterpart:
-        (box, sigma), variable = self._shape(terms), cp.Variable(sizes.size, nonneg=True)
+        (box, sigma), variable = self._box_and_sigma(terms), cp.Variable(sizes.size, nonneg=True)
         guarded = Vector.of(variable)
         ball = row_norms((sizes - guarded) * sigma, terms.row, terms.size) * _radius(terms)
         pin = (variable, terms.source, lambda now: _guarded(terms, box, sigma, terms.sizes(now)))
         return Counterpart.of((guarded * box).add_up(terms.row, terms.size) + ball, pins=(pin,))
 
-    def _shape(self, terms: Exposure) -> tuple[Floats, Floats]:
+    def _box_and_sigma(self, terms: Exposure) -> tuple[Floats, Floats]:
+        """What a unit of ``u`` costs for each term, and the sub-Gaussian scale of that term."""
         box = terms.cvar if self.shrunk else np.ones(len(terms.row))
         return box, np.sqrt(sub_gaussian_variance(terms.values, terms.weights))
 
@@ -63,7 +64,7 @@ class Budget(BallBox):
 
     def margin(self, terms: Exposure, sizes: Floats) -> Floats:
         # Raising max(sigma v) pays as long as the terms that it relieves outweigh the budget.
-        box, sigma = self._shape(terms)
+        box, sigma = self._box_and_sigma(terms)
         order = np.lexsort((-sigma * sizes, terms.row))
         worth, first = (box / sigma)[order], starts(np.bincount(terms.row, minlength=terms.size))
         before = np.cumsum(worth) - worth
@@ -71,7 +72,7 @@ class Budget(BallBox):
         return np.bincount(terms.row, np.clip(left, 0, worth) * (sigma * sizes)[order], terms.size)
 
     def counterpart(self, terms: Exposure, sizes: Vector) -> Counterpart:
-        box, sigma = self._shape(terms)
+        box, sigma = self._box_and_sigma(terms)
         guarded, largest = (
             Vector.of(cp.Variable(n, nonneg=True)) for n in (sizes.size, terms.size)
         )
@@ -102,13 +103,17 @@ def _guarded(terms: Exposure, box: Floats, sigma: Floats, sizes: Floats) -> Floa
 
 
 def row_norms(entries: Vector, row: Ints, size: int) -> Vector:
-    """The norm of each row's entries; ``row`` is sorted. Rows of like length share one matrix."""
+    """The Euclidean norm of each row's entries; ``row`` is sorted.
+
+    Unlike `analysis.reductions.norms` it pads rows of like length with zeros, so that rows of many
+    different lengths need only a few CVXPY atoms.
+    """
     counts = np.bincount(row, minlength=size)
-    place, parts = np.arange(len(row)) - starts(counts)[row], []
+    place, by_length = np.arange(len(row)) - starts(counts)[row], []
     for _, at in groups(np.ceil(2 * np.log2(counts[row])).astype(np.int64)):
         rows, column = np.unique(row[at], return_inverse=True)
         height = int(counts[rows].max())
         flat = entries.take(at).add_up(column * height + place[at], height * len(rows))
         matrix = cp.reshape(flat.expr(), (height, len(rows)), order="F")
-        parts.append((rows, Vector.of(cp.norm(matrix, 2, axis=0))))
-    return Vector.scatter(size, parts)
+        by_length.append((rows, Vector.of(cp.norm(matrix, 2, axis=0))))
+    return Vector.scatter(size, by_length)

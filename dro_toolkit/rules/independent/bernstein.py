@@ -17,7 +17,9 @@ from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.independent.exposure import Exposure, SumBound
 from dro_toolkit.rules.independent.log_mgf import entropic_counterpart
-from dro_toolkit.rules.mean_mad.grid import grid, is_independent
+from dro_toolkit.rules.mean_mad.grid import grid, is_bounded, is_independent, is_separable
+from dro_toolkit.tolerances import TINY
+from dro_toolkit.units.rows import largest_by_row
 
 _CAPPED = "Rare outcomes may count with their CVaR instead, where that is less."
 
@@ -25,9 +27,10 @@ _CAPPED = "Rare outcomes may count with their CVaR instead, where that is less."
 class Bernstein(SumBound):
     """The least ``alpha log(1/eps) + alpha sum_j log E exp(m_j y_j / alpha)``. Safe.
 
-    It is never above the ball-box bound. Three exponential cones a coefficient, or none if the
-    coefficients hold no variables. If ``capped`` it has the excess of `entropic_bound`, and is
-    never above the bound for any dependence either.
+    The sizes ``m_j`` and the terms ``y_j`` are those of `Exposure`. It is never above the ball-box
+    bound. Three exponential cones a coefficient, or none if the coefficients hold no variables. If
+    ``capped`` it has the excess of `entropic_bound`, and is never above the bound for any
+    dependence either.
     """
 
     name = "bernstein"
@@ -64,9 +67,8 @@ class SeparableBernstein(Rule):
         form = task.form
         if not form.terms or (task.method == "auto" and task.has_integers):
             return False
-        bounded = ~form.touching(np.isinf(task.space.upper - task.space.lower))
-        separable = form.every(lambda term: term.dimension == 1)
-        return ~form.is_affine & separable & form.convex & bounded & is_independent(task)
+        rows = ~form.is_affine & is_separable(form) & form.convex
+        return rows & is_bounded(task) & is_independent(task)
 
     def size(self, task: Task) -> Floats:
         return task.form.dimension * ~_by_coordinate(task.form)[2]
@@ -80,18 +82,17 @@ class SeparableBernstein(Rule):
         if not np.isfinite(values.vals).all():
             raise UnsupportedError("A term is infinite on part of the support; narrow it.")
         if numeric.all():
-            found = entropic_bound(values.constant.reshape(-1, 3), weights, row, eps, capped=True)
-            return Counterpart.of(found.bound, note=_CAPPED) + task.form.offset
-        scale = np.full(task.size, 1e-300)
-        np.maximum.at(scale, row[values.rows // 3], np.abs(values.vals))
+            optimum = entropic_bound(values.constant.reshape(-1, 3), weights, row, eps, capped=True)
+            return Counterpart.of(optimum.bound, note=_CAPPED) + task.form.offset
+        scale = largest_by_row(row[values.rows // 3], values.vals, task.size, otherwise=TINY)
         values = values * np.repeat(1 / scale[row], 3)
         cut = (weights > 0) & (weights < eps[row, None])
-        part = entropic_counterpart(values, weights, row, eps, cut, (values, np.asarray))
-        return replace(part * scale + task.form.offset, note=_CAPPED)
+        counterpart = entropic_counterpart(values, weights, row, eps, cut, (values, np.asarray))
+        return replace(counterpart * scale + task.form.offset, note=_CAPPED)
 
 
 def _by_coordinate(form: Form) -> tuple[Form, Ints, Mask]:
-    """One row for each coordinate of a row, where it came from, and which rows have numbers."""
+    """Write each row as ``sum_j f_j(z_j)``: all ``f_j``, the row of each, and the numeric rows."""
     summands, owner = form.summands(with_linear=True)
     row, _, term = pairs(owner, summands.touches.indices)
     numeric = np.bincount(owner, ~summands.numeric, form.size) == 0

@@ -19,7 +19,7 @@ from dro_toolkit.rules.independent.exposure import Exposure, SumBound
 class QuadraticBernstein(SumBound):
     """Bernstein's bound with a quadratic spline above each log-moment-generating function. Safe.
 
-    A size is split into one part ``v <= alpha * length`` for each segment, which costs
+    A size is split into one portion ``v <= alpha * length`` for each segment, which costs
     ``slope * v + bend * v^2 / (2 alpha)``, and a rest that counts with its CVaR. Solvers stall on
     hundreds of exponential cones, but not on this.
     """
@@ -33,25 +33,25 @@ class QuadraticBernstein(SumBound):
 
     def margin(self, terms: Exposure, sizes: Floats) -> Floats:
         segments = _Segments(terms)
-        parts, alpha, squares = np.split(segments.best(sizes), segments.breaks)
-        saved = np.bincount(segments.row, segments.saving * parts, terms.size)
+        portions, alpha, squares = np.split(segments.best(sizes), segments.breaks)
+        saved = np.bincount(segments.row, segments.saving * portions, terms.size)
         return alpha + squares + np.bincount(terms.row, terms.cvar * sizes, terms.size) - saved
 
     def counterpart(self, terms: Exposure, sizes: Vector) -> Counterpart:
         segments, rows = _Segments(terms), np.arange(terms.size)
         variable = cp.Variable(len(segments.row) + 2 * terms.size, nonneg=True)
         places = np.split(np.arange(variable.size), segments.breaks)
-        parts, alpha, squares = (Vector.of(variable).take(at) for at in places)
-        # The rotated cone 2 alpha squares >= level * sum(bend * parts^2).
+        portions, alpha, squares = (Vector.of(variable).take(at) for at in places)
+        # The rotated cone 2 alpha squares >= level * sum(bend * portions^2).
         level, owner = segments.level[segments.row], np.concatenate([segments.row, rows])
-        legs = Vector.stack([parts * np.sqrt(2 * level * segments.bend), alpha - squares])
+        legs = Vector.stack([portions * np.sqrt(2 * level * segments.bend), alpha - squares])
         order = np.argsort(owner, kind="stable")
         conditions = [
             row_norms(legs.take(order), owner[order], terms.size) - alpha - squares,
-            parts - alpha.take(segments.row) * (segments.length / level),
-            parts.add_up(segments.term, sizes.size) - sizes,
+            portions - alpha.take(segments.row) * (segments.length / level),
+            portions.add_up(segments.term, sizes.size) - sizes,
         ]
-        saved = (parts * segments.saving).add_up(segments.row, terms.size)
+        saved = (portions * segments.saving).add_up(segments.row, terms.size)
         return Counterpart.of(
             alpha + squares + (sizes * terms.cvar).add_up(terms.row, terms.size) - saved,
             [condition.expr() <= 0 for condition in conditions],
@@ -67,12 +67,12 @@ class _Segments:
         used = spline.length > 0
         self.terms, self.term, self.level = terms, np.nonzero(used)[0], -np.log(terms.eps)
         self.row, self.start = terms.row[self.term], (spline.length.cumsum(1) - spline.length)[used]
-        self.length, self.slope, self.bend = (part[used] for part in spline)
+        self.length, self.slope, self.bend = (field[used] for field in spline)
         self.saving = terms.cvar[self.term] - self.slope
         self.breaks = len(self.row) + np.array([0, terms.size])
 
     def best(self, sizes: Floats) -> Floats:
-        """The best parts, then ``alpha * level`` and the cost of the squares for each row."""
+        """The best portions, then ``alpha * level`` and the cost of the squares for each row."""
         terms, ends = self.terms, np.bincount(self.term, self.length)
 
         def steps(alpha: Floats) -> Floats:

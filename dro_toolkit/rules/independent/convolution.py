@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from dro_toolkit.analysis.aggregate import Aggregate
-from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds import convolution
@@ -22,22 +21,36 @@ from dro_toolkit.rules.mean_mad.grid import ray_term
 DEFAULT_ACCURACY = 1e-3
 _MOST_POINTS = 2000
 """The most points of an exact law that enter a counterpart with variables."""
+_NEGLIGIBLE_MASS = 1e-20
+"""A cell with less mass is trimmed, for a function that does not grow towards the ends."""
+_NEGLIGIBLE_MASS_ANY_GROWTH = 1e-30
+"""The same for a function with variables, whose growth is not known."""
+_LEAST_CENTRAL_SIZE = 1e-6
+"""A function that is zero near the mean counts there with this share of its size at the ends."""
+_MOST_GROWTH = 1e230
+"""Keeps the negligible mass from underflowing."""
 
 
 class Sum:
-    """The aggregate of a task with one row: ``shift`` plus independent terms."""
+    """The aggregate of a task with one row: ``shift`` plus independent terms.
 
-    def __init__(self, form: Form) -> None:
-        own = form.space.sets[0]
+    ``finest`` is the least step of a grid that the limits allow, and ``lattice`` a step of which
+    all values are multiples, or None.
+    """
+
+    def __init__(self, task: Task) -> None:
+        form = task.form
         self.aggregate = Aggregate(form.rebuilt(form.space.unbounded()))
         _, cols, coefficients = self.aggregate.direction.entries
-        points, weights, _ = own.three_point  # type: ignore[attr-defined]
+        points, weights, _ = task.set.three_point
         mean, a = form.space.mean[cols], coefficients.constant
         values = (points[cols] - mean[:, None]) * a[:, None]
         narrow_first = np.argsort(np.ptp(values, axis=1))
         self.shift = float(a @ mean)
         self.values, self.weights = values[narrow_first], weights[cols][narrow_first]
-        self.negligible = 1e-20 / self._growth() if form.numeric[0] else 1e-30
+        self.negligible = (
+            _NEGLIGIBLE_MASS / self._growth() if form.numeric[0] else _NEGLIGIBLE_MASS_ANY_GROWTH
+        )
         self.finest, self.lattice = 1.0, 1.0 if not self.values.any() else None
         if self.values.any():
             self.finest = convolution.finest_step(self.values, self.weights, self.negligible)
@@ -52,10 +65,11 @@ class Sum:
         probes = np.concatenate([ends, np.clip([-deviation, deviation], *ends)])
         sizes = np.abs(self.losses(Points(probes, np.ones(4))).value)
         with np.errstate(all="ignore"):
-            ratio = sizes[:2].max() / (sizes[2:].max() or 1e-6 * sizes[:2].max())
-        return float(np.clip(np.nan_to_num(ratio, nan=1), 1, 1e230))
+            ratio = sizes[:2].max() / (sizes[2:].max() or _LEAST_CENTRAL_SIZE * sizes[:2].max())
+        return float(np.clip(np.nan_to_num(ratio, nan=1), 1, _MOST_GROWTH))
 
     def step(self, accuracy: float) -> float:
+        """The step of the first grid to try."""
         if self.lattice:
             return self.lattice
         return max(convolution.step_for(self.values, self.weights, accuracy), self.finest)
@@ -65,6 +79,7 @@ class Sum:
         return side(self.values, self.weights, step, self.negligible)
 
     def losses(self, law: Points) -> Vector:
+        """The row at each point of a law of the terms' sum."""
         rows = np.zeros(len(law.values), dtype=np.int64)
         return self.aggregate.at(rows, Vector.of(self.shift + law.values))
 
@@ -88,9 +103,7 @@ class Convolution(Rule):
         return rows & direction.numeric
 
     def is_exact(self, task: Task) -> Rows:
-        return np.array(
-            [Sum(row.form).lattice is not None for row in self.bare(task).single_rows()]
-        )
+        return np.array([Sum(row).lattice is not None for row in self.bare(task).single_rows()])
 
     def size(self, task: Task) -> Floats:
         return task.form.dimension
@@ -103,7 +116,7 @@ class Convolution(Rule):
         bare, accuracy = self.bare(task), (task.options.accuracy or DEFAULT_ACCURACY)
         values, gaps = [], []
         for row in bare.single_rows():
-            total = Sum(row.form)
+            total = Sum(row)
             if row.form.numeric[0]:
                 high, gap = self._two_sided(row, total, accuracy)
                 values.append(Vector.of(high))
@@ -116,12 +129,16 @@ class Convolution(Rule):
         return Counterpart.of(Vector.stack(values), note=note) + self.rays(bare) + task.form.offset
 
     def rays(self, task: Task) -> Counterpart:
+        """What the mass at infinite ends adds."""
         return ray_term(task.form, task.set.three_point.rays)
 
     def measure(self, task: Task, losses: Floats, weights: Floats) -> float:
+        """The operator under a discrete law."""
         return float(weights @ losses)
 
     def _two_sided(self, task: Task, total: Sum, accuracy: float) -> tuple[float, float]:
+        """An upper bound for a row of numbers, and its distance from a lower bound."""
+
         def bound(side: Callable[..., Points], step: float) -> float:
             law = total.law(side, step)
             return self.measure(task, total.losses(law).value, law.weights)

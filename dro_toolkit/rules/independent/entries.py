@@ -23,7 +23,7 @@ def is_convex_in_independent(task: Task) -> Rows:
 
 
 def scenario_counts(task: Task) -> Floats:
-    """The size of that list."""
+    """How many scenarios the exact CVaR of each row would list, as they count against a limit."""
     return ThreePointCVaR().size(without_offset(task))
 
 
@@ -33,7 +33,10 @@ def is_aggregate(task: Task) -> Rows:
 
 
 def aggregate_cost(task: Task) -> Floats:
-    """Coefficients, of which the fixed ones count in the ratio of those two rules' limits."""
+    """The size of each row against the limit of `Envelopes`: coefficients times pieces.
+
+    A fixed coefficient goes to `Convolution`, and counts less by the ratio of the two limits.
+    """
     counts = piece_counts(task.form)
     variable = np.where(np.isfinite(counts), counts, 1)
     fixed = Envelopes.limit.most / Convolution.limit.most
@@ -41,7 +44,10 @@ def aggregate_cost(task: Task) -> Floats:
 
 
 def aggregate_quantile_cost(task: Task) -> Floats:
-    """Past the exponential cones, "bernstein-soc" is nearly as tight and easier to solve."""
+    """`aggregate_cost` for a quantile: the limit is used up by `MOST_EXPONENTIAL` coefficients.
+
+    Past that, "bernstein-soc" is nearly as tight and easier to solve.
+    """
     cones = task.form.dimension * Envelopes.limit.most / MOST_EXPONENTIAL
     return np.where(one_aggregate(task)[1].numeric, aggregate_cost(task), cones)
 

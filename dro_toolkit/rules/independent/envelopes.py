@@ -14,7 +14,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.cone import common_direction
-from dro_toolkit.rules.independent.shares import Terms, bounds_for
+from dro_toolkit.rules.independent.shares import StandardisedTerms, bounds_for
 from dro_toolkit.rules.independent.terms import one_aggregate
 from dro_toolkit.rules.mean_mad.grid import ray_term
 
@@ -39,7 +39,7 @@ class NormalEnvelope(Rule):
 
     def build(self, task: Task) -> Counterpart:
         aggregate, bounds = Aggregate(task.form.rebuilt(task.space.unbounded())), UpperBounds()
-        terms = Terms(task, aggregate.direction)
+        terms = StandardisedTerms(task, aggregate.direction)
         row, points, weights = terms.normal(terms.coefficients, bounds)
         points = points * terms.unit[row] + aggregate.direction.dot(terms.centre).take(row)
         expectation = (aggregate.at(row, points) * weights).add_up(row, task.size)
@@ -53,8 +53,8 @@ class Envelopes(Rule):
     sums is at most the sum of the maxima. The parts are bounded by the variance (Scarf 1958), by
     the normal envelope, coordinate by coordinate as under any dependence, and for two pieces by the
     moment-generating function (Nemirovski and Shapiro 2006). The solver picks the split, so the
-    result is at least as tight as each of these alone. Past 64 coefficients a
-    quadratic spline stands in for the moment-generating function.
+    result is at least as tight as each of these alone. Past 64 coefficients a quadratic spline
+    stands in for the moment-generating function.
     """
 
     name = "envelopes"
@@ -68,42 +68,42 @@ class Envelopes(Rule):
         if not rows.any() or not _may_use_cones(task):
             return False
         rows &= direction.affine & (piece_counts(task.form) <= _MOST_PIECES)
-        if (at := np.flatnonzero(rows)).size:
-            found = pieces(task.form.take(at))
-            rows[at] = np.bincount(found.owner, np.isnan(common_direction(found)[1])) == 0
+        if (candidates := np.flatnonzero(rows)).size:
+            affine_pieces = pieces(task.form.take(candidates))
+            oblique = np.isnan(common_direction(affine_pieces)[1])
+            rows[candidates] = np.bincount(affine_pieces.owner, oblique) == 0
         return rows
 
     def size(self, task: Task) -> Floats:
         return task.form.dimension * np.maximum(piece_counts(task.form) - 1, 1)
 
     def build(self, task: Task) -> Counterpart:
-        found = _flat_piece_first(pieces(task.form))
-        direction, slopes = common_direction(found)
-        terms, bounds, owner = Terms(task, direction), UpperBounds(), found.owner
-        offsets = bounds.affine(at_point(found.form, terms.centre))
-        base = offsets.take(found.first)
+        affine_pieces = _flat_piece_first(pieces(task.form))
+        direction, slopes = common_direction(affine_pieces)
+        terms, bounds = StandardisedTerms(task, direction), UpperBounds()
+        owner = affine_pieces.owner
+        offsets = bounds.affine(at_point(affine_pieces.form, terms.centre))
+        base = offsets.take(affine_pieces.first)
         # The first piece of every part is zero, and the others are in the aggregate's unit.
-        later = np.setdiff1d(np.arange(len(owner)), found.first)
+        later = np.setdiff1d(np.arange(len(owner)), affine_pieces.first)
         left = (offsets - base.take(owner)) * (1 / terms.unit[owner])
-        rest, parts = terms.coefficients, []
-        *shared, last = bounds_for(found.counts, rest.size)
+        rest, counterparts = terms.coefficients, []
+        *shared, last = bounds_for(affine_pieces.counts, rest.size)
         for bound in shared:
             a, shares = (Vector.of(cp.Variable(n)) for n in (max(rest.size, 1), len(later)))
             a, shares = a.take(np.arange(rest.size)), shares.add_up(later, len(owner))
             rest, left = rest - a, left - shares
-            parts.append(bound(terms, a, shares, slopes, owner))
-        total = sum(parts, last(terms, rest, left, slopes, owner))
-        return (
-            total * terms.unit
-            + bounds.attach(base)
-            + ray_term(task.form, task.set.three_point.rays)
-        )
+            counterparts.append(bound(terms, a, shares, slopes, owner))
+        total = sum(counterparts, last(terms, rest, left, slopes, owner))
+        rays = ray_term(task.form, task.set.three_point.rays)
+        return total * terms.unit + bounds.attach(base) + rays
 
 
-def _flat_piece_first(found: Pieces) -> Pieces:
+def _flat_piece_first(affine_pieces: Pieces) -> Pieces:
     """The exponential bound is one-sided: it should be on the side where the loss rises."""
-    sloped = found.form.linear.counts > 0
-    return Pieces(found.form.take(np.lexsort((sloped, found.owner))), found.counts)
+    sloped = affine_pieces.form.linear.counts > 0
+    order = np.lexsort((sloped, affine_pieces.owner))
+    return Pieces(affine_pieces.form.take(order), affine_pieces.counts)
 
 
 def _may_use_cones(task: Task) -> bool:

@@ -33,9 +33,13 @@ class ExpPolynomial(SumBound):
 
     def margin(self, terms: Exposure, sizes: Floats) -> Floats:
         rows, row = np.unique(terms.row, return_inverse=True)
-        found = exp_polynomial_margin(
+        by_polynomial = exp_polynomial_margin(
             terms.values * sizes[:, None], terms.weights, row, terms.eps[rows]
         )
         on_range = np.bincount(terms.row, sizes, terms.size)
-        margin = np.minimum(np.bincount(rows, found, terms.size), on_range)
-        return np.minimum(margin, Bernstein(True).margin(terms, sizes)) if self.capped else margin
+        margin = np.minimum(np.bincount(rows, by_polynomial, terms.size), on_range)
+        return (
+            np.minimum(margin, Bernstein(capped=True).margin(terms, sizes))
+            if self.capped
+            else margin
+        )

@@ -10,12 +10,20 @@ import numpy as np
 
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.bounds.three_point import cvar_above_mean
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import is_independent
 from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.tolerances import TINY
+from dro_toolkit.units.rows import largest_by_row
+
+_SAME_LENGTH = 1e-12
+"""Two distances within a range that differ by this share are equal."""
+_LEAST_CVAR = 1e-12
+"""Keeps the CVaR of a term above zero, since the bounds divide by it."""
 
 
 class Exposure:
@@ -30,41 +38,43 @@ class Exposure:
     """
 
     def __init__(self, task: Task) -> None:
-        own, (row, cols, coefficients) = task.set, task.form.linear.entries
-        points, weights, rays = own.three_point
-        below, above = own.mean - own.lower, own.upper - own.mean
+        mean_mad, (row, cols, coefficients) = task.set, task.form.linear.entries
+        points, weights, rays = mean_mad.three_point
+        below, above = mean_mad.mean - mean_mad.lower, mean_mad.upper - mean_mad.mean
         nonneg, nonpos = coefficients.signs
-        even = _symmetric(own)[cols] & ~nonneg & ~nonpos
-        entry, turned = np.nonzero(np.column_stack([nonneg | ~nonpos, ~nonneg & ~even]))
-        at, sign, eps = cols[entry], 1.0 - 2 * turned, task.eps[row[entry]]
+        symmetric = _has_symmetric_range(mean_mad)[cols] & ~nonneg & ~nonpos
+        entry, turned = np.nonzero(np.column_stack([nonneg | ~nonpos, ~nonneg & ~symmetric]))
+        coordinate, sign, eps = cols[entry], 1.0 - 2 * turned, task.eps[row[entry]]
         order = np.where(turned[:, None], [2, 1, 0], [0, 1, 2])
-        values = (points - own.mean[:, None])[at[:, None], order] * sign[:, None]
-        weights = weights[at[:, None], order]
+        values = (points - mean_mad.mean[:, None])[coordinate[:, None], order] * sign[:, None]
+        weights = weights[coordinate[:, None], order]
 
-        near, far = np.where(turned, [above[at], below[at]], [below[at], above[at]])
-        cvar = np.minimum.reduce([far, own.mad[at] / (2 * eps), near * (1 - eps) / eps])
-        endless = rays[at, 1 - turned] > 0
+        sides = np.array([below[coordinate], above[coordinate]])
+        near, far = np.where(turned, sides[::-1], sides)
+        cvar = cvar_above_mean(mean_mad.mad[coordinate], near, far, eps)
+        unbounded = rays[coordinate, 1 - turned] > 0
         # Mass at the harmless infinite end leaves the rest with a mean above zero.
-        self.drift = np.where(endless, cvar, rays[at, turned])
+        self.drift = np.where(unbounded, cvar, rays[coordinate, turned])
         unit = far - self.drift
-        kept = np.flatnonzero(~endless & (unit > 1e-12 * self.drift))
+        kept = np.flatnonzero(~unbounded & (unit > _SAME_LENGTH * self.drift))
 
         self.size, self.eps, self.dimension = task.size, task.eps, task.form.dimension
-        self._coefficients, self._even = coefficients.take(entry) * sign, even[entry]
+        self._coefficients, self._symmetric = coefficients.take(entry) * sign, symmetric[entry]
         self._owner, self._kept = row[entry], kept
         self.row, self.weights = row[entry[kept]], weights[kept]
         self.values = (values - self.drift[:, None])[kept] / unit[kept, None]
-        self.cvar = np.maximum((cvar - self.drift)[kept] / unit[kept], 1e-12)
+        self.cvar = np.maximum((cvar - self.drift)[kept] / unit[kept], _LEAST_CVAR)
         """The CVaR of each ``y_j``, at most one."""
-        self.scale = np.full(task.size, 1e-300)
-        np.maximum.at(self.scale, self.row, _largest(self._coefficients)[kept] * unit[kept])
+        moves = _largest_numbers(self._coefficients)[kept] * unit[kept]
+        self.scale = largest_by_row(self.row, moves, task.size, otherwise=TINY)
         self._unit = unit[kept] / self.scale[self.row]
         self.source = self._coefficients.take(kept)
         """The coefficients behind the sizes."""
 
     def sizes(self, source: Floats) -> Floats:
         """The ``m_j`` for a value of ``source``."""
-        return np.where(self._even[self._kept], np.abs(source), np.maximum(source, 0)) * self._unit
+        harmful = np.where(self._symmetric[self._kept], np.abs(source), np.maximum(source, 0))
+        return harmful * self._unit
 
     def with_variables(self) -> tuple[Vector, Counterpart]:
         """Affine upper bounds on the ``m_j``, and the drift of each row with their constraints."""
@@ -74,14 +84,14 @@ class Exposure:
             free = self._coefficients.take(open_sign)
             first, factor = free.representatives()
             distinct, position = np.unique(first, return_inverse=True)
-            length = _largest(free)[distinct]
+            length = _largest_numbers(free)[distinct]
             direction, above = free.take(distinct) * (1 / length), cp.Variable(len(distinct))
             bounds.constraints += [direction.expr() <= above, -direction.expr() <= above]
             bounds.pins.append((above, direction, np.abs))
             absolute = Vector.of(above).take(position) * (np.abs(factor) * length[position])
-            even = self._even[open_sign]
-            parts = absolute * np.where(even, 1, 0.5) + free * np.where(even, 0, 0.5)
-            sizes += parts.add_up(open_sign, sizes.size)
+            symmetric = self._symmetric[open_sign]
+            open_sizes = absolute * np.where(symmetric, 1, 0.5) + free * np.where(symmetric, 0, 0.5)
+            sizes += open_sizes.add_up(open_sign, sizes.size)
         drift = (sizes * self.drift).add_up(self._owner, self.size)
         return sizes.take(self._kept) * self._unit, bounds.attach(drift)
 
@@ -111,10 +121,10 @@ class SumBound(Rule):
         return form.is_affine & is_independent(task) & known & (form.dimension > 0)
 
     def build(self, task: Task) -> Counterpart:
-        first, factor = _alike(task)
+        first, factor = _equal_margins(task)
         distinct, position = np.unique(first, return_inverse=True)
-        bare = task.on(task.form.without_offset)
-        margins = self._margins(bare.take(distinct))
+        linear_task = task.on(task.form.without_offset)
+        margins = self._margins(linear_task.take(distinct))
         mean = task.form.offset + task.form.linear.dot(task.set.mean)
         value = margins.value.take(position) * factor + mean
         return replace(margins, value=value, infinite=None, shortcut=None, note=self.note)
@@ -123,31 +133,32 @@ class SumBound(Rule):
         """How far above its mean each row is guarded."""
         holds_variables = task.form.linear.decided
         fixed, decided = np.flatnonzero(~holds_variables), np.flatnonzero(holds_variables)
-        parts = []
+        summands = []
         if fixed.size:
-            parts.append((fixed, computed(partial(_fixed_margin, self), task.take(fixed))))
+            summands.append((fixed, computed(partial(_fixed_margin, self), task.take(fixed))))
         if decided.size:
             terms = Exposure(task.take(decided))
             sizes, drift = terms.with_variables()
-            parts.append((decided, drift))
+            summands.append((decided, drift))
             if sizes.size:
-                parts.append((decided, self.counterpart(terms, sizes) * terms.scale))
-        return Counterpart.gather(task.size, parts)
+                summands.append((decided, self.counterpart(terms, sizes) * terms.scale))
+        return Counterpart.gather(task.size, summands)
 
 
-def _alike(task: Task) -> tuple[Ints, Floats]:
+def _equal_margins(task: Task) -> tuple[Ints, Floats]:
     """Row ``i`` has ``factor[i]`` times the margin of row ``first[i]``.
 
     That holds for positive multiples, and on symmetric ranges for the two bounds on one quantity.
     """
     first, factor = task.form.linear.representatives()
-    skewed = task.form.touching(~_symmetric(task.set))
+    skewed = task.form.touching(~_has_symmetric_range(task.set))
     same = (task.eps == task.eps[first]) & ((factor > 0) | ~skewed)
     return np.where(same, first, np.arange(task.size)), np.where(same, np.abs(factor), 1.0)
 
 
-def _symmetric(own: MeanMADData) -> Mask:
-    return np.isclose(own.mean - own.lower, own.upper - own.mean, rtol=1e-12, atol=0)
+def _has_symmetric_range(mean_mad: MeanMADData) -> Mask:
+    below, above = mean_mad.mean - mean_mad.lower, mean_mad.upper - mean_mad.mean
+    return np.isclose(below, above, rtol=_SAME_LENGTH, atol=0)
 
 
 def _fixed_margin(rule: SumBound, task: Task) -> Floats:
@@ -158,6 +169,6 @@ def _fixed_margin(rule: SumBound, task: Task) -> Floats:
     return terms.fixed_drift() + terms.scale * margin
 
 
-def _largest(vector: Vector) -> Floats:
+def _largest_numbers(vector: Vector) -> Floats:
     """The largest number in each entry, none of which is zero."""
     return np.maximum.reduceat(np.abs(vector.vals), vector.indptr[:-1])

@@ -16,7 +16,7 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.log_mgf import entropic_bound, log_mean_exp
 from dro_toolkit.planning.counterpart import Counterpart
 
-Present = tuple[Vector, Callable[[Floats], Floats]]
+PresentValues = tuple[Vector, Callable[[Floats], Floats]]
 """A vector in the user's variables, and the function of its value that gives the laws' values."""
 
 
@@ -31,9 +31,12 @@ class LogMeanExp:
         self.weights, self.used = weights, np.flatnonzero(weights)
         self.law = self.used // weights.shape[1]
         self.variable = cp.Variable(len(weights) + len(self.used))
-        own = Vector.of(self.variable)
-        self.bound = own.take(np.arange(len(weights)))
-        shares, scale = own.take(np.arange(len(weights), own.size)), alpha.take(self.law)
+        variables = Vector.of(self.variable)
+        self.bound = variables.take(np.arange(len(weights)))
+        shares, scale = (
+            variables.take(np.arange(len(weights), variables.size)),
+            alpha.take(self.law),
+        )
         exponent = values.take(self.used) - self.bound.take(self.law)
         exponent += scale * np.log(weights.ravel()[self.used])
         self.constraints = [
@@ -50,22 +53,22 @@ class LogMeanExp:
 
 
 def entropic_counterpart(
-    values: Vector, weights: Floats, row: Ints, eps: Floats, cut: Mask, present: Present
+    values: Vector, weights: Floats, row: Ints, eps: Floats, cut: Mask, present: PresentValues
 ) -> Counterpart:
     """`entropic_bound` for values that hold variables; ``cut`` marks those that may have excess."""
     size, cuts = len(eps), np.flatnonzero(cut)
     variable, owner = cp.Variable(size + len(cuts), nonneg=True), row[cuts // weights.shape[1]]
-    own = Vector.of(variable)
-    alpha, excess = own.take(np.arange(size)), own.take(np.arange(size, own.size))
+    variables = Vector.of(variable)
+    alpha, excess = variables.take(np.arange(size)), variables.take(np.arange(size, variables.size))
     cone = LogMeanExp(values - excess.add_up(cuts, values.size), weights, alpha.take(row))
     price = (excess * (weights.ravel()[cuts] / eps[owner])).add_up(owner, size)
     source, to_values = present
 
     def best(numbers: Floats) -> tuple[Floats, Floats]:
         now = to_values(numbers).reshape(weights.shape)
-        found = entropic_bound(now, weights, row, eps, capped=bool(cuts.size))
-        outer = np.concatenate([found.alpha, found.excess.ravel()[cuts]])
-        return outer, cone.best(now - found.excess * cut, found.alpha[row])
+        optimum = entropic_bound(now, weights, row, eps, capped=bool(cuts.size))
+        outer = np.concatenate([optimum.alpha, optimum.excess.ravel()[cuts]])
+        return outer, cone.best(now - optimum.excess * cut, optimum.alpha[row])
 
     return Counterpart.of(
         alpha * -np.log(eps) + cone.bound.add_up(row, size) + price,

@@ -19,13 +19,16 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.cone import quadratic_above
 from dro_toolkit.rules.independent.log_mgf import LogMeanExp
 from dro_toolkit.rules.independent.terms import deviations
+from dro_toolkit.tolerances import TINY
+from dro_toolkit.units.rows import largest_by_row
 
 MOST_EXPONENTIAL = 64
 """The most coefficients with exponential cones of their own. Solvers stall on many more."""
 _CHORD_ENDS = np.linspace(-11, 1, 121)
+"""The values of ``u / alpha`` between which `_above_exponential` draws its chords."""
 
 
-class Terms:
+class StandardisedTerms:
     """The aggregate of each row as ``unit * sum a_j y_j``, each ``y_j`` with variance one."""
 
     def __init__(self, task: Task, direction: Matrix) -> None:
@@ -33,11 +36,13 @@ class Terms:
         spread = np.sqrt(variances(values, weights))
         row, cols, coefficients = direction.entries
         kept = np.flatnonzero(spread[cols] > 1e-9 * np.abs(values).max(axis=1)[cols])
-        self.size, self.centre, self.row, at = task.size, centre, row[kept], cols[kept]
-        self.values, self.weights = values[at] / spread[at, None], weights[at]
-        scaled = coefficients.take(kept) * spread[at]
-        self.unit = np.full(task.size, 1e-300)
-        np.maximum.at(self.unit, self.row[scaled.rows], np.abs(scaled.vals))
+        self.size, self.centre, self.row, coordinate = task.size, centre, row[kept], cols[kept]
+        self.values, self.weights = (
+            values[coordinate] / spread[coordinate, None],
+            weights[coordinate],
+        )
+        scaled = coefficients.take(kept) * spread[coordinate]
+        self.unit = largest_by_row(self.row[scaled.rows], scaled.vals, task.size, otherwise=TINY)
         self.coefficients = scaled * (1 / self.unit[self.row])
 
     def normal(self, a: Vector, bounds: UpperBounds) -> tuple[Ints, Vector, Floats]:
@@ -51,7 +56,7 @@ class Terms:
         return row, radius.take(row) * points.ravel(), weights.ravel()
 
 
-Bound = Callable[[Terms, Vector, Vector, Floats, Ints], Counterpart]
+Bound = Callable[[StandardisedTerms, Vector, Vector, Floats, Ints], Counterpart]
 """From the terms, their coefficients, and the offset, slope and row of each piece."""
 
 
@@ -65,8 +70,9 @@ def bounds_for(pieces: Ints, coefficients: int) -> list[Bound]:
 
 
 def _by_variance(
-    terms: Terms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
+    terms: StandardisedTerms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
 ) -> Counterpart:
+    """The worst case over all laws of ``Y`` with mean 0 and deviation ``norm(a)`` (Scarf 1958)."""
     bounds = UpperBounds()
     spread = bounds.affine(norms(a, terms.row, terms.size, 2))
     above = quadratic_above(offsets, spread.take(owner) * slopes, owner, terms.size)
@@ -74,8 +80,9 @@ def _by_variance(
 
 
 def _by_normal(
-    terms: Terms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
+    terms: StandardisedTerms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
 ) -> Counterpart:
+    """The expectation under a normal law that lies above ``Y`` in the convex order."""
     bounds = UpperBounds()
     row, points, weights = terms.normal(a, bounds)
     point, piece = _with_pieces(row, owner)
@@ -84,62 +91,67 @@ def _by_normal(
 
 
 def _by_coordinate(
-    terms: Terms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
+    terms: StandardisedTerms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
 ) -> Counterpart:
-    """Each term pays for any excess over a level for each piece."""
+    """The bound for any dependence, with a free level ``c_jk`` for each term and piece.
+
+    It is ``max_k (offset_k + sum_j c_jk) + sum_j E max_k (slope_k a_j y_j - c_jk)``.
+    """
     term, piece = _with_pieces(terms.row, owner)
     levels = Vector.of(cp.Variable(max(len(term), 1))).take(np.arange(len(term)))
     pair, option = np.divmod(np.arange(3 * len(term)), 3)
     cell = 3 * term[pair] + option
     order = np.argsort(cell, kind="stable")
-    gains = a.take(term[pair]) * (slopes[piece[pair]] * terms.values.ravel()[cell]) - levels.take(
-        pair
-    )
+    rates = slopes[piece[pair]] * terms.values.ravel()[cell]
+    gains = a.take(term[pair]) * rates - levels.take(pair)
     excess = largest(gains.take(order), cell[order], terms.values.size) * terms.weights.ravel()
     rest = largest(offsets + levels.add_up(piece, offsets.size), owner, terms.size)
     return Counterpart.of(excess.add_up(np.repeat(terms.row, 3), terms.size) + rest)
 
 
 def _by_exponential(
-    terms: Terms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
+    terms: StandardisedTerms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
 ) -> Counterpart:
-    """``pos(u) <= alpha exp(u / alpha - 1)``, after each value has paid for its own excess."""
+    """For the pieces 0 and ``u``: ``pos(u) <= alpha exp(u / alpha - 1)`` for every ``alpha > 0``.
+
+    The mean of that factors over the terms. Each value of a term may first be lowered by an excess,
+    whose expectation is added to the bound.
+    """
     thrice = np.repeat(np.arange(a.size), 3)
     values = a.take(thrice) * (slopes[1::2][terms.row, None] * terms.values).ravel()
     used = np.flatnonzero(terms.weights)
     excess = Vector.of(cp.Variable(len(used), nonneg=True)).add_up(used, values.size)
     alpha, bound = cp.Variable(terms.size), cp.Variable(terms.size)
     cone = LogMeanExp(values - excess, terms.weights, Vector.of(alpha).take(terms.row))
-    exponent = offsets.take(np.arange(1, offsets.size, 2)) + cone.bound.add_up(
-        terms.row, terms.size
-    )
+    log_mgf = cone.bound.add_up(terms.row, terms.size)
+    exponent = offsets.take(np.arange(1, offsets.size, 2)) + log_mgf
     paid = (excess * terms.weights.ravel()).add_up(terms.row[thrice], terms.size)
     constraints = [*cone.constraints, cp.ExpCone(exponent.expr() - alpha, alpha, bound)]
     return Counterpart.of(paid + Vector.of(bound), constraints)
 
 
 def _by_spline(
-    terms: Terms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
+    terms: StandardisedTerms, a: Vector, offsets: Vector, slopes: Floats, owner: Ints
 ) -> Counterpart:
-    """The same with a quadratic spline above each side of each log-moment-generating function."""
+    """`_by_exponential` with a quadratic spline above each side of each term's log-mgf."""
     values = np.vstack([terms.values, -terms.values[:, ::-1]])
     top, row = values[:, -1], np.tile(terms.row, 2)
     weights = np.vstack([terms.weights, terms.weights[:, ::-1]])
     spline = quadratic_spline(values / top[:, None], weights, np.ones(len(top)), count=10)
     side, used = np.nonzero(spline.length > 0)[0], spline.length > 0
-    parts, rest = (Vector.of(cp.Variable(n, nonneg=True)) for n in (len(side), len(top)))
+    portions, rest = (Vector.of(cp.Variable(n, nonneg=True)) for n in (len(side), len(top)))
     alpha, squares, above = (Vector.of(cp.Variable(terms.size)) for _ in range(3))
-    sizes = (parts.add_up(side, len(top)) + rest) * (np.repeat([1, -1], a.size) / top)
+    sizes = (portions.add_up(side, len(top)) + rest) * (np.repeat([1, -1], a.size) / top)
     signed = sizes.add_up(np.tile(np.arange(a.size), 2), a.size)
-    # The rotated cone 2 alpha squares >= sum(bend * parts^2).
-    legs = Vector.stack([parts * np.sqrt(2 * spline.bend[used]), alpha - squares])
+    # The rotated cone 2 alpha squares >= sum(bend * portions^2).
+    legs = Vector.stack([portions * np.sqrt(2 * spline.bend[used]), alpha - squares])
     leg_row = np.append(row[side], np.arange(terms.size))
     order = np.argsort(leg_row, kind="stable")
     exponent = offsets.take(np.arange(1, offsets.size, 2)) + squares + rest.add_up(row, terms.size)
-    exponent += (parts * spline.slope[used]).add_up(row[side], terms.size)
+    exponent += (portions * spline.slope[used]).add_up(row[side], terms.size)
     constraints = [
         (signed - a * slopes[1::2][terms.row]).expr() == 0,
-        (parts - alpha.take(row[side]) * spline.length[used]).expr() <= 0,
+        (portions - alpha.take(row[side]) * spline.length[used]).expr() <= 0,
         (norms(legs.take(order), leg_row[order], terms.size, 2) - alpha - squares).expr() <= 0,
         (exponent - above).expr() <= 0,
         (above - alpha).expr() <= 0,

@@ -21,14 +21,20 @@ class Deviations(NamedTuple):
 
 
 def deviations(task: Task) -> Deviations:
-    """The mass at an infinite end is left to `ray_term`, so the centre need not be the mean."""
+    """The three-point laws without their infinite ends, each about its own mean.
+
+    The mass at an infinite end is left to `ray_term`, so the centre need not be the set's mean.
+    """
     points, weights, rays = task.set.three_point
     centre = task.set.mean + np.where(np.isinf(rays), 0, rays) @ [1.0, -1.0]
     return Deviations(centre, points - centre[:, None], weights)
 
 
 def one_aggregate(task: Task) -> tuple[Mask, Matrix]:
-    """The rows that are convex everywhere in one aggregate of several independent coordinates."""
+    """The rows that are convex everywhere in one ``a @ z`` of several independent coordinates.
+
+    The second result holds ``a`` for those rows.
+    """
     form = task.form
     rows = form.convex & (form.dimension > 1) & task.set.independent
     if not rows.any():

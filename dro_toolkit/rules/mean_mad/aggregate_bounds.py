@@ -18,7 +18,8 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.comonotone import comonotone_sums
-from dro_toolkit.rules.mean_mad.grid import FIXED_DISCOUNT, grid, grid_sizes
+from dro_toolkit.rules.mean_mad.grid import FIXED_DISCOUNT, grid, grid_sizes, is_bounded
+from dro_toolkit.units.rows import largest_by_row
 
 _NEEDS = "a convex function of one aggregate with fixed coefficients on a bounded support"
 
@@ -46,7 +47,7 @@ class AggregateBound(Rule):
         mad = self.mad(task, Form(space, -centre, aggregate.direction))
         mean = centre.constant
         law = three_point(mean, np.minimum(mad, largest_mad(mean, lower, upper)), lower, upper)
-        return _three_terms(aggregate, Vector.of(law.points), law.weights)
+        return _expectation(aggregate, Vector.of(law.points), law.weights)
 
 
 class AggregateByTriangle(AggregateBound):
@@ -73,9 +74,12 @@ class AggregateByTriangle(AggregateBound):
 
     def build(self, task: Task) -> Counterpart:
         fixed = Aggregate(task.form).direction.numeric
-        builders = ((np.flatnonzero(fixed), super().build), (np.flatnonzero(~fixed), _symmetric))
-        parts = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
-        return Counterpart.gather(task.size, parts)
+        builders = (
+            (np.flatnonzero(fixed), super().build),
+            (np.flatnonzero(~fixed), _on_symmetric_range),
+        )
+        by_kind = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
+        return Counterpart.gather(task.size, by_kind)
 
 
 class AggregateByDependence(AggregateBound):
@@ -133,27 +137,27 @@ class AggregateByVariance(AggregateBound):
 
 
 def _usable(task: Task, aggregate: Aggregate) -> Mask:
-    bounded = ~task.form.touching(np.isinf(task.space.upper - task.space.lower))
-    return aggregate.holds & task.form.convex & bounded & (task.form.dimension > 0)
+    return aggregate.holds & task.form.convex & is_bounded(task) & (task.form.dimension > 0)
 
 
-def _symmetric(task: Task) -> Counterpart:
+def _on_symmetric_range(task: Task) -> Counterpart:
+    """Equation 39: the weights ``D / 2``, ``1 - D``, ``D / 2`` on ``E y`` and ``E y +- r``."""
     aggregate, space = Aggregate(task.form.rebuilt(task.space.unbounded())), task.space
     row, cols, values = aggregate.direction.entries
     reach = np.maximum(space.upper - space.mean, space.mean - space.lower)[cols]
-    share = np.zeros(task.size)
-    np.maximum.at(share, row, np.minimum(task.set.mad[cols] / reach, 1))
+    share = largest_by_row(row, np.minimum(task.set.mad[cols] / reach, 1), task.size, otherwise=0)
     # f(y - r) + f(y + r) grows with r, so r needs only a lower bound.
     bounds = UpperBounds()
     radius = bounds.affine((values.abs() * reach).add_up(row, task.size))
     thrice = np.repeat(np.arange(task.size), 3)
     points = aggregate.direction.dot(space.mean).take(thrice)
     points += radius.take(thrice) * np.tile([-1.0, 0.0, 1.0], task.size)
-    bound = _three_terms(aggregate, points, np.column_stack([share / 2, 1 - share, share / 2]))
+    bound = _expectation(aggregate, points, np.column_stack([share / 2, 1 - share, share / 2]))
     return bound + bounds.attach(Vector.zeros(task.size))
 
 
-def _three_terms(aggregate: Aggregate, points: Vector, weights: Floats) -> Counterpart:
+def _expectation(aggregate: Aggregate, points: Vector, weights: Floats) -> Counterpart:
+    """``sum_k weights[i, k] f_i(points[3 i + k])``, for row ``i`` as ``f_i(aggregate)``."""
     used: Ints = np.flatnonzero(weights)
     values = aggregate.at(used // 3, points.take(used)) * weights.ravel()[used]
     return Counterpart.of(values.add_up(used // 3, len(weights)))

@@ -12,7 +12,7 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.arrays import Floats, Ints
-from dro_toolkit.bounds.three_point import ThreePoint
+from dro_toolkit.bounds.three_point import ThreePoint, cvar_above_mean
 from dro_toolkit.distributions.base import Law, comonotone
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
@@ -51,14 +51,15 @@ class Comonotone(Rule):
         return ray_term(task.form, law.rays) + expectation
 
     def law(self, task: Task) -> Law:
-        return _rising_together(task.set, Aggregate(task.form).direction)
+        return _comonotone_law(task.set, Aggregate(task.form).direction)
 
 
 class ComonotoneCVaR(Rule):
     """The CVaR of an affine row under unknown dependence. Exact.
 
     CVaR adds up over comonotone terms, so each ``z_i`` counts with the CVaR of its three-point law:
-    ``mu + min(b - mu, d / (2 eps), (mu - a) (1 - eps) / eps)``, or its mirror image.
+    ``mu + min(b - mu, d / (2 eps), (mu - a) (1 - eps) / eps)`` for the mean ``mu``, the MAD ``d``
+    and the range ``[a, b]``, or its mirror image.
     """
 
     name = "comonotone"
@@ -69,16 +70,15 @@ class ComonotoneCVaR(Rule):
         return task.form.is_affine & ((task.form.dimension == 1) | (not task.set.independent))
 
     def build(self, task: Task) -> Counterpart:
-        own, (row, cols, _) = task.set, task.form.linear.entries
-        mean, eps = own.mean[cols], task.eps[row]
-        below, above = mean - own.lower[cols], own.upper[cols] - mean
-        spread, odds = own.mad[cols] / (2 * eps), (1 - eps) / eps
-        lower = mean - np.minimum.reduce([below, spread, above * odds])
-        upper = mean + np.minimum.reduce([above, spread, below * odds])
+        mean_mad, (row, cols, _) = task.set, task.form.linear.entries
+        mean, mad, eps = mean_mad.mean[cols], mean_mad.mad[cols], task.eps[row]
+        below, above = mean - mean_mad.lower[cols], mean_mad.upper[cols] - mean
+        lower = mean - cvar_above_mean(mad, above, below, eps)
+        upper = mean + cvar_above_mean(mad, below, above, eps)
         return largest_on_box(task.form.linear, lower, upper) + task.form.offset
 
     def law(self, task: Task) -> Law:
-        return _rising_together(task.set, task.form.linear)
+        return _comonotone_law(task.set, task.form.linear)
 
 
 def comonotone_sums(direction: Matrix, law: ThreePoint) -> tuple[Ints, Floats, Vector]:
@@ -108,10 +108,11 @@ def comonotone_sums(direction: Matrix, law: ThreePoint) -> tuple[Ints, Floats, V
     return owner[kept], (until - level)[kept], sums
 
 
-def _rising_together(own: MeanMADData, direction: Matrix) -> Law:
+def _comonotone_law(mean_mad: MeanMADData, direction: Matrix) -> Law:
+    """The coupling of the three-point laws under which all terms of the one row rise together."""
     _, cols, values = direction.entries
     laws = [
         law if a > 0 else replace(law, points=law.points[::-1], weights=law.weights[::-1])
-        for law, a in zip(own.marginals(cols), values.value, strict=True)
+        for law, a in zip(mean_mad.marginals(cols), values.value, strict=True)
     ]
     return comonotone(laws).listed()

@@ -16,6 +16,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import grid, grid_sizes, is_independent, ray_term
+from dro_toolkit.tolerances import TINY
 
 
 class Coupling(Rule):
@@ -65,12 +66,12 @@ class Coupling(Rule):
             matches = column == law.points
             rows.append(sp.csr_array(matches / law.weights[:, None]))
             shares.append(law.weights @ matches)
-        most, used = np.min(shares, axis=0), cp.Variable(len(values), nonneg=True)
-        gain = (values - values.min()) * most
+        capacity, filled = np.min(shares, axis=0), cp.Variable(len(values), nonneg=True)
+        gain = (values - values.min()) * capacity
         problem = cp.Problem(
-            cp.Maximize(gain / max(gain.max(), 1e-300) @ used),
-            [(sp.vstack(rows) * most) @ used == 1],
+            cp.Maximize(gain / max(gain.max(), TINY) @ filled),
+            [(sp.vstack(rows) * capacity) @ filled == 1],
         )
         solvers.solve(problem, "a worst-case law")
-        weights = np.maximum(used.value, 0) * most
+        weights = np.maximum(filled.value, 0) * capacity
         return Discrete(joint.coordinates, joint.points, weights, joint.attained).listed()

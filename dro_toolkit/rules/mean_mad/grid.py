@@ -29,6 +29,7 @@ class Grid(NamedTuple):
     """For each row of a form, every combination of the points of the coordinates it touches."""
 
     row: Ints
+    """The row of the form that each scenario belongs to, sorted."""
     probability: Floats
     points: sp.csr_array
     """One scenario a row. The stored entries are the coordinates that the row touches."""
@@ -36,15 +37,27 @@ class Grid(NamedTuple):
     """The column of the table of points behind each stored entry."""
 
     def values(self, form: Form) -> Vector:
+        """The value of its row in each scenario."""
         return at(form, self.row, self.points)
 
     def expectation(self, form: Form) -> Vector:
+        """The expectation of each row."""
         return (self.values(form) * self.probability).add_up(self.row, form.size)
 
 
 def is_independent(task: Task) -> Mask:
     """Which rows touch independent coordinates only, as one that touches a single one does."""
     return (task.form.dimension == 1) | task.set.independent
+
+
+def is_bounded(task: Task) -> Mask:
+    """Which rows touch only coordinates with two finite ends."""
+    return ~task.form.touching(np.isinf(task.space.upper - task.space.lower))
+
+
+def is_separable(form: Form) -> Mask:
+    """Which rows are a sum of terms of one coordinate each."""
+    return form.every(lambda term: term.dimension == 1)
 
 
 def grid_sizes(form: Form, weights: Floats) -> Floats:

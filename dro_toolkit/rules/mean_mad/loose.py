@@ -27,8 +27,9 @@ class DropIndependence(Relax):
 class Spread(Rule):
     """``f(mu + sum delta_i) <= mean of f(mu + n delta_i)`` by convexity, which is separable. Safe.
 
-    Each coordinate then has its three-point law: ``2 n + 1`` points, under any dependence. They
-    lie outside the support, so ``f`` has to be convex everywhere.
+    ``delta_i`` is the deviation of coordinate ``i`` of ``n`` from the mean ``mu``. Each then has
+    its three-point law: ``2 n + 1`` points, under any dependence. They lie outside the support, so
+    ``f`` has to be convex everywhere.
     """
 
     name = "spread"
@@ -43,11 +44,8 @@ class Spread(Rule):
         return task.form.rebuilt(task.space.unbounded()).convex & ~is_independent(task)
 
     def build(self, task: Task) -> Counterpart:
-        form, mean, law = (
-            task.form.rebuilt(task.space.unbounded()),
-            task.space.mean,
-            task.set.three_point,
-        )
+        form = task.form.rebuilt(task.space.unbounded())
+        mean, law = task.space.mean, task.set.three_point
         count, touched = form.dimension, form.touches.indices
         guard(2 * count @ count)
         item, side = np.nonzero(law.weights[touched][:, ::2])

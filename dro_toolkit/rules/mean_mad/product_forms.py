@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from dro_toolkit._cvxpy import AtomKind
 from dro_toolkit.analysis.form import Form, Term
-from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Square
+from dro_toolkit.analysis.functions import LogSumExp, Square
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Mask
@@ -13,6 +14,7 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.mean_mad.grid import is_bounded, is_separable
 
 
 class IndependentQuadratic(Rule):
@@ -29,7 +31,7 @@ class IndependentQuadratic(Rule):
     def applies(self, task: Task) -> Rows:
         if not task.set.independent:
             return False
-        coupled = ~task.form.every(lambda term: term.dimension == 1)
+        coupled = ~is_separable(task.form)
         return coupled & task.form.every(
             lambda term: _of_affine(term, isinstance(term.function, Square))
         )
@@ -42,6 +44,7 @@ class IndependentQuadratic(Rule):
 
     @staticmethod
     def _separated(task: Task) -> Task:
+        """The task for ``f(mu) + sum_i c_i (z_i - mu_i)^2``, which has the same expectation."""
         space, ((weights, term),) = task.space, task.form.terms
         row, entries, factors = weights.entries
         use, cols, slopes = term.args[0].linear.take(entries).entries
@@ -66,10 +69,8 @@ class Exponential(Rule):
         rows = (form.summand_counts == 1) & (form.linear.counts == 0) & (form.dimension > 2)
         if not task.set.independent or not rows.any():
             return False
-        bounded = ~form.touching(np.isinf(task.space.upper - task.space.lower))
-        return (
-            rows & bounded & form.convex & form.every(lambda term: _of_affine(term, _is_exp(term)))
-        )
+        exponential = form.every(lambda term: _of_affine(term, term.function.kind is AtomKind.EXP))
+        return rows & is_bounded(task) & form.convex & exponential
 
     def build(self, task: Task) -> Counterpart:
         space, law, ((weights, term),) = task.space, task.set.three_point, task.form.terms
@@ -91,8 +92,5 @@ class Exponential(Rule):
 
 
 def _of_affine(term: Term, wanted: bool) -> Mask:
+    """The entries of the term whose arguments are affine, if its function is ``wanted``."""
     return term.every(lambda arg: arg.is_affine) & wanted
-
-
-def _is_exp(term: Term) -> bool:
-    return isinstance(term.function, Entrywise) and type(term.function.atom).__name__ == "exp"

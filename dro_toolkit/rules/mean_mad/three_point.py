@@ -25,6 +25,7 @@ from dro_toolkit.rules.mean_mad.grid import (
     grid,
     grid_sizes,
     is_independent,
+    is_separable,
     ray_term,
 )
 from dro_toolkit.rules.reductions.splitting import Split, linked
@@ -55,7 +56,7 @@ class CommonLaw(Split):
 
     def law(self, task: Task) -> Law:
         rule = ThreePoint()
-        separable = task.form.every(lambda term: term.dimension == 1) | task.set.independent
+        separable = is_separable(task.form) | task.set.independent
         return rule.law(task) if (task.form.convex & separable).all() else super().law(task)
 
 
@@ -97,7 +98,7 @@ class SeparableThreePoint(ThreePoint):
     """
 
     def applies(self, task: Task) -> Rows:
-        rows = ~task.form.is_affine & task.form.every(lambda term: term.dimension == 1)
+        rows = ~task.form.is_affine & is_separable(task.form)
         return rows.any() and rows & task.form.convex
 
     def size(self, task: Task) -> Floats:
@@ -137,5 +138,6 @@ class ThreePointCVaR(ThreePoint):
 
 
 def _by_row(measure: Measure, scenarios: Grid, eps: Floats, values: Floats) -> Floats:
+    """The quantile or the CVaR of each row, from its ``values`` in the scenarios."""
     weights = scenarios.probability
     return np.array([measure(values[at], weights[at], eps[i]) for i, at in groups(scenarios.row)])

@@ -18,15 +18,16 @@ from dro_toolkit.rules.mean_mad.grid import discounted, grid, grid_sizes, is_ind
 from dro_toolkit.set_data.mean_mad import MeanMADData
 
 _FARTHEST_LOGIT = 60.0
+"""Where the search for the log-odds of beta stops on an unbounded range."""
 
 
-def two_point(own: MeanMADData, at: Ints, below: Floats, above: Floats) -> Floats:
+def two_point(mean_mad: MeanMADData, cols: Ints, below: Floats, above: Floats) -> Floats:
     """The conditional means below and above the mean, given the probabilities of the two sides."""
-    mean, half = own.mean[at], own.mad[at] / 2
+    mean, half = mean_mad.mean[cols], mean_mad.mad[cols] / 2
     with np.errstate(divide="ignore", invalid="ignore"):
         points = np.column_stack([mean - half / below, mean + half / above])
     points[half == 0] = mean[half == 0, None]
-    return np.clip(points, own.lower[at, None], own.upper[at, None])
+    return np.clip(points, mean_mad.lower[cols, None], mean_mad.upper[cols, None])
 
 
 class TwoPoint(Rule):
@@ -57,10 +58,13 @@ class TwoPoint(Rule):
         return Product([Discrete(np.array([i]), points[i, :, None], weights[i]) for i in touched])
 
     @staticmethod
-    def _table(own: MeanMADData) -> tuple[Floats, Floats]:
-        above = np.asarray(own.beta)
+    def _table(mean_mad: MeanMADData) -> tuple[Floats, Floats]:
+        """The points and the weights of the two-point laws, one coordinate a row."""
+        above = np.asarray(mean_mad.beta)
         below = 1 - above
-        return two_point(own, np.arange(own.size), below, above), np.column_stack([below, above])
+        return two_point(mean_mad, np.arange(mean_mad.size), below, above), np.column_stack(
+            [below, above]
+        )
 
 
 class TwoPointSearch(Rule):
@@ -82,17 +86,17 @@ class TwoPointSearch(Rule):
         return rows.any() and rows & (form.fixed | _is_weighted(form) | task.value_only)
 
     def build(self, task: Task) -> Counterpart:
-        form, parts = task.form, []
+        form, by_kind = task.form, []
         weighted = _is_weighted(form) & ~form.fixed
         if (rows := np.flatnonzero(~weighted)).size:
-            parts.append((rows, computed(_largest, task.take(rows))))
+            by_kind.append((rows, computed(_largest_bounds, task.take(rows))))
         for weights, term in form.take(rows := np.flatnonzero(weighted)).terms:
             row, entries, factors = weights.entries
             sign = np.where(factors.signs[0], 1.0, -1.0)
-            bare = computed(_largest, task.on(Form.of_term(term).take(entries) * sign))
-            value = bare.value.times(factors * sign) + form.offset.take(rows[row])
-            parts.append((rows[row], Counterpart.of(value)))
-        return Counterpart.gather(task.size, parts)
+            unweighted = computed(_largest_bounds, task.on(Form.of_term(term).take(entries) * sign))
+            value = unweighted.value.times(factors * sign) + form.offset.take(rows[row])
+            by_kind.append((rows[row], Counterpart.of(value)))
+        return Counterpart.gather(task.size, by_kind)
 
     def law(self, task: Task) -> Law:
         odds, coordinate = _search(task)[1], task.form.touches.indices.astype(np.int64)
@@ -108,25 +112,25 @@ def _is_weighted(form: Form) -> Mask:
     return inside & (form.summand_counts == 1) & (form.linear.counts == 0)
 
 
-def _largest(task: Task) -> Floats:
+def _largest_bounds(task: Task) -> Floats:
     return _search(task)[0]
 
 
 def _search(task: Task) -> tuple[Floats, Floats]:
     """The largest bound for each row and the log-odds of its ``beta``, on ever finer grids."""
-    own, steps = task.set, np.linspace(0, 1, 17)
+    mean_mad, steps = task.set, np.linspace(0, 1, 17)
     coordinate = task.form.touches.indices
-    mean, half = own.mean[coordinate], own.mad[coordinate] / 2
-    low = np.maximum(logit(half / (own.upper[coordinate] - mean)), -_FARTHEST_LOGIT)
-    high = np.minimum(-logit(half / (mean - own.lower[coordinate])), _FARTHEST_LOGIT)
+    mean, half = mean_mad.mean[coordinate], mean_mad.mad[coordinate] / 2
+    low = np.maximum(logit(half / (mean_mad.upper[coordinate] - mean)), -_FARTHEST_LOGIT)
+    high = np.minimum(-logit(half / (mean - mean_mad.lower[coordinate])), _FARTHEST_LOGIT)
     every = np.arange(task.size)
     row = np.repeat(every, len(steps))
     for _ in range(15):
         odds = (low[:, None] + (high - low)[:, None] * steps).ravel()
         weights = np.column_stack([expit(-odds), expit(odds)])
-        points = two_point(own, coordinate[row], *weights.T).ravel()
+        points = two_point(mean_mad, coordinate[row], *weights.T).ravel()
         cols, indptr = np.repeat(coordinate[row], 2), np.arange(len(points) + 1)
-        scenarios = sp.csr_array((points, cols, indptr), (len(points), own.size))
+        scenarios = sp.csr_array((points, cols, indptr), (len(points), mean_mad.size))
         values = at(task.form, np.repeat(row, 2), scenarios).value.reshape(-1, 2)
         bounds = (values * weights).sum(axis=1).reshape(task.size, -1)
         best, odds = bounds.argmax(axis=1), odds.reshape(task.size, -1)

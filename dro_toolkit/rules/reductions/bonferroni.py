@@ -10,7 +10,7 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart, Step
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
-from dro_toolkit.rules.reductions.members import largest, members
+from dro_toolkit.rules.reductions.members import independent_counts, largest, members
 
 
 class Bonferroni(Rule):
@@ -26,19 +26,17 @@ class Bonferroni(Rule):
     structural = True
 
     def applies(self, task: Task) -> Rows:
-        inner, owner = members(task.form)
+        arguments, owner = members(task.form)
         if task.method != "auto" or task.options.joint:
             return np.bincount(owner, minlength=task.size) > 0
         # For a maximum that the user wrote, it pays where the CVaR would lose independence.
-        independent = np.array([s.independent for s in task.space.sets])
-        wide = inner.touches @ independent[task.space.block].astype(float) > 1
-        large = task.form.touches @ independent[task.space.block].astype(float) > 3
+        wide, large = independent_counts(arguments) > 1, independent_counts(task.form) > 3
         return large & (np.bincount(owner, wide, task.size) > 0)
 
     def build(self, task: Task) -> Counterpart:
-        inner, owner = members(task.form)
-        risky = np.maximum(np.bincount(owner, inner.dimension > 0), 1)
-        rows = task.on(inner, eps=(task.eps / risky)[owner])
+        arguments, owner = members(task.form)
+        risky = np.maximum(np.bincount(owner, arguments.dimension > 0), 1)
+        rows = task.on(arguments, eps=(task.eps / risky)[owner])
         return largest(rows.counterpart(), owner)
 
 
@@ -47,7 +45,7 @@ def weighted_bonferroni(rows: Task, weights: Floats) -> Counterpart:
     risky = rows.form.dimension > 0
     shares = np.where(risky, weights / (weights @ risky or 1), 1)
     method = "auto" if rows.method == Bonferroni.name else rows.method
-    part = replace(rows, eps=rows.eps * shares, method=method).plan()
+    counterpart = replace(rows, eps=rows.eps * shares, method=method).plan()
     step = Step(Bonferroni.name, bool(risky.sum() <= 1), Bonferroni.reference)
-    whole = largest(part, np.zeros(rows.size, dtype=np.int64))
-    return replace(whole, steps=(step, *part.steps))
+    joint = largest(counterpart, np.zeros(rows.size, dtype=np.int64))
+    return replace(joint, steps=(step, *counterpart.steps))

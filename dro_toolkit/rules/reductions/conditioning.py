@@ -49,13 +49,13 @@ class WorstPoint(Rule):
         return True
 
     def is_exact(self, task: Task) -> Rows:
-        return all(isinstance(part, SupportData) for part, _ in blocks(task.set.base))
+        return all(isinstance(factor, SupportData) for factor, _ in blocks(task.set.base))
 
     def build(self, task: Task) -> Counterpart:
-        part = task.on(task.form, operator="value").counterpart()
+        counterpart = task.on(task.form, operator="value").counterpart()
         if self.is_exact(task):
-            return part
-        if part.endless.any():
+            return counterpart
+        if counterpart.endless.any():
             raise UnsupportedError(
                 f"No rule gives this conditional {task.operator}. Conditioning takes a maximum of "
                 "affine pieces over a moment set; a piecewise polynomial of the one coordinate "
@@ -63,11 +63,12 @@ class WorstPoint(Rule):
                 "over a Divergence. Rewrite the expression, use one of these sets, or bound the "
                 "support."
             )
-        return replace(part, note="Uses only the support within the event.")
+        return replace(counterpart, note="Uses only the support within the event.")
 
     def law(self, task: Task) -> Law:
         return task.on(task.form, operator="value").law()
 
 
 def _unconditional(task: Task) -> Task:
-    return task.on(task.form.rebuilt(Space([part for part, _ in blocks(task.set.base)])))
+    """The same task over the sets before conditioning."""
+    return task.on(task.form.rebuilt(Space([factor for factor, _ in blocks(task.set.base)])))

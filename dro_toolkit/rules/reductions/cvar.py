@@ -14,6 +14,10 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import minimisers
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task, Tier, completed
+from dro_toolkit.tolerances import SOLVER_NOISE, TINY
+
+_NUDGE = 1e-3
+"""How far the two mixed laws move the threshold, as a share of the mean distance from it."""
 
 
 class Threshold(Rule):
@@ -54,20 +58,21 @@ class Threshold(Rule):
         law, losses, weights = worst_at(best[0])
         bound = best[0] + weights @ np.maximum(losses - best[0], 0) / eps
         spread = weights @ np.abs(losses - best[0])
-        if bound - cvar(losses, weights, eps) <= 1e-7 * spread:
+        if bound - cvar(losses, weights, eps) <= SOLVER_NOISE * spread:
             return law
         # Not every law that is worst at the best threshold has it as its quantile. A mixture of
         # those just below and just above it does.
         laws, tails = [], []
-        for level in best[0] + np.array([-1e-3, 1e-3]) * spread:
+        for level in best[0] + np.array([-_NUDGE, _NUDGE]) * spread:
             law, losses, weights = worst_at(level)
             laws.append(law)
             tails.append(weights[losses > level].sum())
-        share = np.clip((eps - tails[1]) / max(tails[0] - tails[1], 1e-300), 0, 1)
+        share = np.clip((eps - tails[1]) / max(tails[0] - tails[1], TINY), 0, 1)
         return Mixture(laws, np.array([share, 1 - share])).listed()
 
 
 def _excess(task: Task, threshold: cp.Variable | Floats) -> Task:
+    """The task ``sup E (f - threshold)^+``."""
     return task.on((task.form - Vector.of(threshold)).positive_part(), operator="expectation")
 
 

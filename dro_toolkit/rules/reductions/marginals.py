@@ -20,6 +20,10 @@ from dro_toolkit.planning.evaluate import minimisers
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task, completed
 from dro_toolkit.set_data.supports import SupportData
+from dro_toolkit.tolerances import TINY
+
+_LEAST_MASS = 1e-12
+"""A piece that is the largest with a smaller probability is left out of the law."""
 
 
 class Marginals(Rule):
@@ -38,8 +42,8 @@ class Marginals(Rule):
     limit = SizeLimit(12_000, "pairs of a piece and a coordinate", free=100)
 
     def applies(self, task: Task) -> Rows:
-        found = task.form.touches.tocoo()
-        rows = pairs(found.row, task.space.components[found.col])[0]
+        touched = task.form.touches.tocoo()
+        rows = pairs(touched.row, task.space.components[touched.col])[0]
         several = np.bincount(rows, minlength=task.size) > 1
         return several.any() and several & np.isfinite(piece_counts(task.form))
 
@@ -54,29 +58,33 @@ class Marginals(Rule):
         shares = _Shares(task)
         (shares.offsets.value,) = minimisers(shares.counterpart(), shares.offsets)
         blocks = task.on(shares.blocks.frozen())
-        affine, laws, free = pieces(task.form).form, [], []
-        for block in (blocks.take(np.array([j])) for j in range(blocks.size)):
-            own = block.form.touches.indices
-            if isinstance(task.space.sets[task.space.block[own[0]]], SupportData):
-                free.append(_worst_points(task, affine, own))
+        affine, laws, worst_points = pieces(task.form).form, [], []
+        for block in blocks.single_rows():
+            coordinates = block.form.touches.indices
+            if isinstance(task.space.sets[task.space.block[coordinates[0]]], SupportData):
+                worst_points.append(_worst_points(task, affine, coordinates))
             else:
-                laws.append(completed(block.law(), task, own).listed())
-        return _best_coupling(affine, laws, free)
+                laws.append(completed(block.law(), task, coordinates).listed())
+        return _best_coupling(affine, laws, worst_points)
 
 
 class _Shares:
-    """The maximum over the pieces in each block, and what is left of the offsets."""
+    """The two sides of the identity of `Marginals`, with the variable ``offsets`` for ``c``.
+
+    ``blocks`` has the row ``max_k (c_kj + a_kj @ z_j)`` for each block ``j``; ``row`` says whose
+    it is. ``rest`` is ``max_k (b_k - sum_j c_kj)``. Coordinates are measured from their means.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task, space = task, task.space
-        whole = pieces(task.form)
+        affine_pieces = pieces(task.form)
         centre = np.nan_to_num(space.mean)
-        piece, cols, values = whole.form.linear.entries
-        self.row, _, block = pairs(whole.owner[piece], space.components[cols])
+        piece, cols, values = affine_pieces.form.linear.entries
+        self.row, _, block = pairs(affine_pieces.owner[piece], space.components[cols])
         share_block, share_piece, share = pairs(block, piece)
         # Pieces that miss a block all have the share 0 in it. If none does, the first one has.
         present = np.bincount(share_block)
-        missed = present < whole.counts[self.row]
+        missed = present < affine_pieces.counts[self.row]
         is_first = np.diff(share_block, prepend=-1) > 0
         free = np.flatnonzero(~is_first | missed[share_block])
         self.offsets = cp.Variable(max(len(free), 1))
@@ -87,46 +95,50 @@ class _Shares:
         place: Ints = np.arange(shares.size) + (np.cumsum(missed) - missed)[share_block]
         counts = present + missed
         self.blocks = shares.add_up(place, int(counts.sum())).largest(counts)
-        left = at_point(whole.form, centre) - offsets.add_up(share_piece, whole.form.size)
-        self.rest = at_point(Form.free(space, left).largest(whole.counts), centre)
+        shared = offsets.add_up(share_piece, affine_pieces.form.size)
+        left = at_point(affine_pieces.form, centre) - shared
+        self.rest = at_point(Form.free(space, left).largest(affine_pieces.counts), centre)
 
     def counterpart(self) -> Counterpart:
         blocks = self.task.on(self.blocks).counterpart()
         return blocks.add_up(self.row, self.task.size) + self.rest
 
 
-def _worst_points(task: Task, affine: Form, own: Ints) -> list[Discrete]:
+def _worst_points(task: Task, affine: Form, block: Ints) -> list[Discrete]:
     """For a block that is known by its support only, the worst point for each piece."""
-    piece, cols, slopes = affine.linear.entries
-    linear = Matrix.of((affine.size, task.space.size), piece, cols, slopes * np.isin(cols, own))
-    alone = task.on(Form(task.space, Vector.zeros(affine.size), linear))
-    whole = np.flatnonzero(task.space.components == task.space.components[own[0]])
-    singles = (alone.take(np.array([k])) for k in range(affine.size))
-    found = (completed(one.law(), task, whole).listed() for one in singles)
-    return [Discrete(own, law.embedded(task.space.size)[:1, own], np.ones(1)) for law in found]
+    space, (piece, cols, slopes) = task.space, affine.linear.entries
+    linear = Matrix.of((affine.size, space.size), piece, cols, slopes * np.isin(cols, block))
+    alone = task.on(Form(space, Vector.zeros(affine.size), linear))
+    component = np.flatnonzero(space.components == space.components[block[0]])
+    laws = (completed(row.law(), task, component).listed() for row in alone.single_rows())
+    return [Discrete(block, law.embedded(space.size)[:1, block], np.ones(1)) for law in laws]
 
 
-def _best_coupling(affine: Form, laws: list[Discrete], free: list[list[Discrete]]) -> Law:
-    """Couple the laws so that the expected maximum of the rows of ``affine`` is largest."""
+def _best_coupling(affine: Form, laws: list[Discrete], worst_points: list[list[Discrete]]) -> Law:
+    """Couple the laws so that the expected maximum of the rows of ``affine`` is largest.
+
+    A linear programme gives each piece a probability, and each law a conditional law given that
+    piece. A block without a law takes ``worst_points[block][piece]``.
+    """
     slopes, offsets = affine.linear.value.toarray(), affine.offset.value
-    for points in free:
+    for points in worst_points:
         offsets = offsets + [slopes[k, p.coordinates] @ p.points[0] for k, p in enumerate(points)]
     masses = cp.Variable(affine.size, nonneg=True)
     given = [cp.Variable((affine.size, len(law.weights)), nonneg=True) for law in laws]
     gains = [slopes[:, law.coordinates] @ law.points.T * law.weights for law in laws]
-    scale = max(np.abs(offsets).max(), *(np.abs(gain).max() for gain in gains), 1e-300)
+    scale = max(np.abs(offsets).max(), *(np.abs(gain).max() for gain in gains), TINY)
     gain = offsets @ masses + sum(cp.vdot(g, q) for g, q in zip(gains, given, strict=True))
     constraints = [cp.sum(masses) == 1, *(cp.sum(q, axis=0) == 1 for q in given)]
     constraints += [q @ law.weights == masses for q, law in zip(given, laws, strict=True)]
     solvers.solve(cp.Problem(cp.Maximize(gain / scale), constraints), "a worst-case law")
-    used = np.flatnonzero(masses.value > 1e-12)
+    used = np.flatnonzero(masses.value > _LEAST_MASS)
     conditional = [
         comonotone(
             [
-                replace(law, weights=np.maximum(q.value[k], 0) * law.weights + 1e-300)
+                replace(law, weights=np.maximum(q.value[k], 0) * law.weights + TINY)
                 for q, law in zip(given, laws, strict=True)
             ]
-            + [points[k] for points in free]
+            + [points[k] for points in worst_points]
         )
         for k in used
     ]

@@ -69,8 +69,8 @@ class Jensen(Rule):
         return task.form.concave & _mean_is_known(task)
 
     def is_exact(self, task: Task) -> Rows:
-        loose = np.array([s.may_be_constant for s in task.space.sets])
-        return ~task.form.touching(~loose[task.space.block])
+        may_be_constant = np.array([ambiguity.may_be_constant for ambiguity in task.space.sets])
+        return ~task.form.touching(~may_be_constant[task.space.block])
 
     def build(self, task: Task) -> Counterpart:
         return Counterpart.of(at_point(task.form, np.nan_to_num(task.space.mean)))

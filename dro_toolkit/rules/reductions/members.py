@@ -10,7 +10,7 @@ from dro_toolkit.analysis import reductions
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.scenarios import at_point
-from dro_toolkit.arrays import Ints, Mask
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
@@ -23,19 +23,20 @@ def members(form: Form) -> tuple[Form, Ints]:
 
     Whatever is affine outside the maximum is added to each argument. Other rows have no members.
     """
-    found, rows = [], []
+    by_term, rows = [], []
     for weights, term in form.terms:
         row, entries, values = weights.entries
         used = (form.summand_counts[row] == 1) & values.numeric & (values.constant > 0)
         if isinstance(term.function, Max) and used.any():
             width = term.function.widths[0]
-            found.append(term.take(entries[used]).args[0] * np.repeat(values.constant[used], width))
+            factors = np.repeat(values.constant[used], width)
+            by_term.append(term.take(entries[used]).args[0] * factors)
             rows.append(np.repeat(row[used], width))
-    if not found:
+    if not by_term:
         return Form.free(form.space, np.empty(0)), np.empty(0, dtype=np.int64)
     owner = np.concatenate(rows)
     order = np.argsort(owner, kind="stable")
-    return Form.stack(found).take(order) + form.affine_part.take(owner[order]), owner[order]
+    return Form.stack(by_term).take(order) + form.affine_part.take(owner[order]), owner[order]
 
 
 def all_members(holds: Mask, owner: Ints, size: int) -> Mask:
@@ -43,12 +44,18 @@ def all_members(holds: Mask, owner: Ints, size: int) -> Mask:
     return (np.bincount(owner, minlength=size) > 0) & (np.bincount(owner, ~holds, size) == 0)
 
 
-def largest(part: Counterpart, owner: Ints) -> Counterpart:
-    """For each owner, the largest of its rows in ``part``."""
+def independent_counts(form: Form) -> Floats:
+    """How many of the coordinates that each row touches belong to sets with independence."""
+    independent = np.array([ambiguity.independent for ambiguity in form.space.sets], dtype=float)
+    return form.touches @ independent[form.space.block]
+
+
+def largest(counterpart: Counterpart, owner: Ints) -> Counterpart:
+    """For each owner, the largest of its rows in ``counterpart``."""
     order = np.argsort(owner, kind="stable")
-    value = reductions.largest(part.value.take(order), owner[order], int(owner.max()) + 1)
-    infinite = np.bincount(owner, part.endless) > 0
-    return replace(part, value=value, infinite=infinite, shortcut=None)
+    value = reductions.largest(counterpart.value.take(order), owner[order], int(owner.max()) + 1)
+    infinite = np.bincount(owner, counterpart.endless) > 0
+    return replace(counterpart, value=value, infinite=infinite, shortcut=None)
 
 
 class CertainMembers(Rule):
@@ -60,17 +67,18 @@ class CertainMembers(Rule):
     structural = True
 
     def applies(self, task: Task) -> Rows:
-        inner, owner = members(task.form)
-        return np.bincount(owner, inner.dimension == 0, task.size) > 0
+        arguments, owner = members(task.form)
+        return np.bincount(owner, arguments.dimension == 0, task.size) > 0
 
     def build(self, task: Task) -> Counterpart:
-        inner, owner = members(task.form)
-        certain, others = np.flatnonzero(inner.dimension == 0), np.flatnonzero(inner.dimension)
+        arguments, owner = members(task.form)
+        certain = np.flatnonzero(arguments.dimension == 0)
+        others = np.flatnonzero(arguments.dimension)
         rows, counts = np.unique(owner[others], return_counts=True)
-        values = at_point(inner.take(certain), np.zeros(task.space.size))
+        values = at_point(arguments.take(certain), np.zeros(task.space.size))
         parts = [(np.arange(len(certain)), Counterpart.of(values))]
         if rows.size:
-            rest = task.on(inner.take(others).largest(counts), rows)
+            rest = task.on(arguments.take(others).largest(counts), rows)
             parts.append((len(certain) + np.arange(len(rows)), rest.counterpart()))
         owner = np.concatenate([owner[certain], rows])
         return largest(Counterpart.gather(len(owner), parts), owner)
@@ -92,22 +100,22 @@ class NestedMembers(Rule):
     structural = True
 
     def applies(self, task: Task) -> Rows:
-        inner, owner = members(task.form)
+        arguments, owner = members(task.form)
         if not owner.size:
             return False
         first = np.searchsorted(owner, owner)
-        parallel = inner.linear.multiples(first) > 0
-        row, cols, values = inner.linear.entries
-        direction = np.bincount(row, (cols + 1) * (1.0 * values.signs[0] - values.signs[1]))
-        direction = np.pad(direction, (0, inner.size - len(direction))) * (inner.dimension == 1)
+        parallel = arguments.linear.multiples(first) > 0
+        row, cols, values = arguments.linear.entries
+        # For a row in the one coordinate j: j + 1 if it rises, -(j + 1) if it falls, else 0.
+        signed = (cols + 1) * (1.0 * values.signs[0] - values.signs[1])
+        direction = np.bincount(row, signed, arguments.size) * (arguments.dimension == 1)
         aligned = (direction != 0) & (direction == direction[first])
-        return all_members(inner.is_affine & parallel, owner, task.size) | all_members(
-            inner.is_affine & aligned, owner, task.size
-        )
+        by_aggregate = all_members(arguments.is_affine & parallel, owner, task.size)
+        return by_aggregate | all_members(arguments.is_affine & aligned, owner, task.size)
 
     def build(self, task: Task) -> Counterpart:
-        inner, owner = members(task.form)
-        return largest(task.on(inner, owner).counterpart(), owner)
+        arguments, owner = members(task.form)
+        return largest(task.on(arguments, owner).counterpart(), owner)
 
     def law(self, task: Task) -> Law:
         return quantile_law(task)

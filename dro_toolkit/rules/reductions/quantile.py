@@ -12,7 +12,7 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task, Tier
-from dro_toolkit.rules.reductions.members import CertainMembers, members
+from dro_toolkit.rules.reductions.members import CertainMembers, independent_counts, members
 from dro_toolkit.rules.scalar.numeric import without_offset
 from dro_toolkit.rules.scalar.projection import typical_spreads
 from dro_toolkit.set_data.second_moments import ChebyshevData
@@ -41,10 +41,10 @@ class QuantileByCVaR(Rule):
         return (task.form.dimension > 0) & ~np.asarray(parted)
 
     def build(self, task: Task) -> Counterpart:
-        inner = replace(without_offset(task), operator="cvar").up_to(self.tier)
-        inner = inner.with_options(integers=task.has_integers)
+        cvar_task = replace(without_offset(task), operator="cvar").up_to(self.tier)
+        cvar_task = cvar_task.with_options(integers=task.has_integers)
         try:
-            part = inner.counterpart()
+            counterpart = cvar_task.counterpart()
         except UnsupportedError as error:
             if task.form.convex.all():
                 raise
@@ -53,11 +53,12 @@ class QuantileByCVaR(Rule):
                 "quantile over this set. Write the constraint as convex <= concave in the "
                 "uncertain data, or put a convex upper bound in the place of each concave term."
             ) from error
-        if part.exact and part.steps:
-            sources = "; ".join(dict.fromkeys(step.reference for step in part.steps))
-            notes = [f"The worst-case CVaR is exact: {sources}.", *(s.note for s in part.steps)]
-            part = replace(part, steps=(), note=" ".join(filter(None, notes)))
-        return part + task.form.offset
+        if counterpart.exact and counterpart.steps:
+            sources = "; ".join(dict.fromkeys(step.reference for step in counterpart.steps))
+            notes = [f"The worst-case CVaR is exact: {sources}."]
+            notes += [step.note for step in counterpart.steps]
+            counterpart = replace(counterpart, steps=(), note=" ".join(filter(None, notes)))
+        return counterpart + task.form.offset
 
 
 class JointByCVaR(QuantileByCVaR):
@@ -77,16 +78,15 @@ class JointByCVaR(QuantileByCVaR):
         return joint and members(task.form)[1].size > 0 and task.form.convex & super().applies(task)
 
     def size(self, task: Task) -> Floats:
-        independent = np.array([s.independent for s in task.space.sets])
-        listed = task.form.touches @ independent[task.space.block].astype(float)
+        listed = independent_counts(task.form)
         # Without enumeration, each pair of a row and a coordinate takes about five coefficients.
         rows = members(task.form)[0].size
         return rows * np.maximum(3.0 ** np.minimum(listed, 500), 5 * task.form.dimension)
 
     def build(self, task: Task) -> Counterpart:
-        inner, _ = members(task.form)
-        form = (inner * comparable_units(inner)).largest(np.array([inner.size]))
-        if all(isinstance(own, ChebyshevData) for own in task.space.sets):
+        arguments, _ = members(task.form)
+        form = (arguments * comparable_units(arguments)).largest(np.array([arguments.size]))
+        if all(isinstance(ambiguity, ChebyshevData) for ambiguity in task.space.sets):
             # The safe rule for a bounded support still beats Bonferroni's.
             return super().build(task.on(form).up_to(Tier.WHOLE))
         return super().build(task.on(form, method="exact"))

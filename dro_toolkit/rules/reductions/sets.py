@@ -50,16 +50,16 @@ class Narrow(Rule):
         sets = task.space.sets
         if len(sets) < 2 or sets[0].joined(sets[1:]) is not None:
             return len(sets) > 1
-        touched = np.diff(_blocks(task.form).indptr)
+        touched = np.diff(_touched_sets(task.form).indptr)
         return (touched > 0) & (touched < len(sets))
 
     def build(self, task: Task) -> Counterpart:
-        parts = [(rows, part.counterpart()) for rows, part, _ in _narrowed(task)]
+        parts = [(rows, narrowed.counterpart()) for rows, narrowed, _ in _narrowed(task)]
         return Counterpart.gather(task.size, parts)
 
     def law(self, task: Task) -> Law:
-        ((_, part, coordinates),) = _narrowed(task)
-        return part.law().moved(coordinates)
+        ((_, narrowed, coordinates),) = _narrowed(task)
+        return narrowed.law().moved(coordinates)
 
 
 class Relax(Rule):
@@ -71,19 +71,20 @@ class Relax(Rule):
     exact = False
 
     def applies(self, task: Task) -> Rows:
-        return any(s.relaxed() for s in task.space.sets)
+        return any(ambiguity.relaxed() for ambiguity in task.space.sets)
 
     def build(self, task: Task) -> Counterpart:
-        larger = [s.relaxed() or (s, "") for s in task.space.sets]
-        form = task.form.rebuilt(Space([s for s, _ in larger]))
+        larger = [ambiguity.relaxed() or (ambiguity, "") for ambiguity in task.space.sets]
+        form = task.form.rebuilt(Space([ambiguity for ambiguity, _ in larger]))
         forgotten = " and ".join(dict.fromkeys(what for _, what in larger if what))
         note = f"Does not use {forgotten}." if forgotten else ""
         return replace(task.on(form).counterpart(), note=note)
 
 
-def _blocks(form: Form) -> sp.csr_array:
-    found = form.touches.tocoo()
-    return incidence(found.row, form.space.block[found.col], (form.size, len(form.space.sets)))
+def _touched_sets(form: Form) -> sp.csr_array:
+    """The incidence matrix of the rows and the sets that they touch."""
+    touched = form.touches.tocoo()
+    return incidence(touched.row, form.space.block[touched.col], (form.size, len(form.space.sets)))
 
 
 def _narrowed(task: Task) -> list[tuple[Ints, Task, Ints]]:
@@ -93,12 +94,12 @@ def _narrowed(task: Task) -> list[tuple[Ints, Task, Ints]]:
     if joined is not None:
         whole = task.on(task.form.rebuilt(Space([joined])))
         return [(np.arange(task.size), whole, np.arange(space.size))]
-    blocks, result = _blocks(task.form), []
+    blocks, result = _touched_sets(task.form), []
     for _, rows in groups(pattern_labels(blocks)):
-        own = blocks[rows[:1]].indices
-        coordinates = ranges(space.starts[own], np.diff(space.starts)[own])
+        kept = blocks[rows[:1]].indices
+        coordinates = ranges(space.starts[kept], np.diff(space.starts)[kept])
         position = np.zeros(space.size, dtype=np.int64)
         position[coordinates] = np.arange(len(coordinates))
-        form = task.form.take(rows).renumbered(Space([space.sets[b] for b in own]), position)
+        form = task.form.take(rows).renumbered(Space([space.sets[b] for b in kept]), position)
         result.append((rows, task.on(form, rows), coordinates))
     return result

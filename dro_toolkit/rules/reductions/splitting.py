@@ -28,6 +28,7 @@ class Split(Rule):
         raise NotImplementedError
 
     def _grouped(self, task: Task) -> tuple[Form, Ints, Ints]:
+        """The summands of all rows, the group of each, and the row of each group."""
         summands, owner = task.form.summands(with_linear=True)
         row, _, group = pairs(owner, self.labels(task, summands, owner))
         return summands, group, row
@@ -47,7 +48,7 @@ class Split(Rule):
 
     def law(self, task: Task) -> Law:
         parts, _ = self.parts(task)
-        singles = [parts.take(np.array([i])) for i in range(parts.size)]
+        singles = list(parts.single_rows())
         laws = [single.law() for single in singles]
         if task.operator == "expectation":
             return _overlaid(laws)
@@ -98,10 +99,10 @@ class Termwise(Split):
 
 def linked(summands: Form, owner: Ints, labels: Ints) -> Ints:
     """Label the summands of each row that are connected through coordinates with equal labels."""
-    found = summands.touches.tocoo()
-    nodes, _, node = pairs(owner[found.row], labels[found.col])
+    touched = summands.touches.tocoo()
+    nodes, _, node = pairs(owner[touched.row], labels[touched.col])
     size = summands.size + len(nodes)
-    graph = incidence(found.row, summands.size + node, (size, size))
+    graph = incidence(touched.row, summands.size + node, (size, size))
     return connected_components(graph, directed=False)[1][: summands.size].astype(np.int64)
 
 

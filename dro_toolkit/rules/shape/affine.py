@@ -18,6 +18,7 @@ from dro_toolkit.rules.scalar.monotone import directions
 from dro_toolkit.rules.scalar.quantile import MonotoneQuantile
 from dro_toolkit.rules.shape.scalar import PAPER
 from dro_toolkit.set_data.shape import ShapeData
+from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 DEFAULT_ACCURACY = 1e-3
 
@@ -88,44 +89,50 @@ class ByChords(Rule):
         return task.form.is_affine
 
     def build(self, task: Task) -> Counterpart:
-        own, parts, found = task.set, [], []
+        ambiguity, by_level, envelopes = task.set, [], []
         error = (task.options.accuracy or DEFAULT_ACCURACY) / 2
-        reach = skew_angle(own, np.unique(task.form.linear.cols))
+        angle = skew_angle(ambiguity, np.unique(task.form.linear.cols))
         for eps in np.unique(task.eps):
             rows = np.flatnonzero(task.eps == eps)
-            found.append(chords(own.generator, task.operator, float(eps), reach, error))
-            linear, slopes = task.form.linear.take(rows), found[-1].slopes
-            mean = Named(linear.dot(own.steps.mean).expr())
-            std = deviation(linear, own.steps).expr()
+            envelopes.append(chords(ambiguity.generator, task.operator, float(eps), angle, error))
+            linear, slopes = task.form.linear.take(rows), envelopes[-1].slopes
+            mean = Named(linear.dot(ambiguity.steps.mean).expr())
+            std = deviation(linear, ambiguity.steps).expr()
             values = cp.outer(slopes[:, 0], mean) + cp.outer(slopes[:, 1], std)
-            parts.append((rows, Vector.of(cp.max(values, axis=0))))
+            by_level.append((rows, Vector.of(cp.max(values, axis=0))))
+        reached = max(envelope.error for envelope in envelopes)
         note = (
-            f"Exceeds the worst case by at most {max(c.error for c in found):.1e} standard "
-            "deviations of the expression; set accuracy to change that."
+            f"Exceeds the worst case by at most {reached:.1e} standard deviations of the "
+            "expression; set accuracy to change that."
         )
-        if any(c.floored for c in found):
+        if any(envelope.floored for envelope in envelopes):
             note += " A quantile below the value at the mode is raised to that value."
-        value = at_point(task.form, own.mode) + Vector.scatter(task.size, parts)
+        value = at_point(task.form, ambiguity.mode) + Vector.scatter(task.size, by_level)
         return Counterpart.of(value, note=note)
 
 
 def _risks(task: Task, means: Floats, stds: Floats) -> Floats:
+    """The worst quantile or CVaR of ``T W`` by row, for a scalar ``W`` with these moments."""
     cases, position = np.unique(
         np.column_stack([task.eps, means, stds]), axis=0, return_inverse=True
     )
-    found = [risk(task.set.generator, task.operator, *case) for case in cases]
-    return np.array(found)[position.ravel()]
+    risks = [risk(task.set.generator, task.operator, *case) for case in cases]
+    return np.array(risks)[position.ravel()]
 
 
-def skew_angle(own: ShapeData, used: Ints) -> float:
-    """The largest ``arctan(|w| / s)`` over these coordinates, rounded up to share chords."""
-    steps = own.steps
+def skew_angle(ambiguity: ShapeData, used: Ints) -> float:
+    """The largest ``arctan(|E a @ Z| / std(a @ Z))`` over all ``a`` on the ``used`` coordinates.
+
+    It is 0 if the mode is the mean. It is rounded up to a multiple of ``pi / 64``, so that similar
+    sets share their cached chords.
+    """
+    steps = ambiguity.steps
     if steps.cov is None or not steps.std.any():
         angle = np.arctan2(np.abs(steps.mean), steps.std)[used].max()
     else:
-        unit = np.where(own.std > 0, own.std, 1)[used]
+        unit = np.where(ambiguity.std > 0, ambiguity.std, 1)[used]
         factor, mean = steps.factor[used] / unit[:, None], steps.mean[used] / unit
         white = np.linalg.lstsq(factor, mean)[0]
-        inside = np.abs(factor @ white - mean).max() <= 1e-9 * np.abs(mean).max()
-        angle = np.arctan(np.linalg.norm(white)) if inside else np.pi / 2
+        in_range = np.abs(factor @ white - mean).max() <= EDGE_OF_POSSIBLE * np.abs(mean).max()
+        angle = np.arctan(np.linalg.norm(white)) if in_range else np.pi / 2
     return float(np.clip(np.ceil(angle / np.pi * 64), 1, 32) * np.pi / 64)

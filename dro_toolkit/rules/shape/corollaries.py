@@ -22,6 +22,9 @@ from dro_toolkit.rules.shape.scalar import PAPER
 from dro_toolkit.rules.shape.whitening import WhitenedRows
 
 MAX_DEGREE = 16
+"""The highest degree of the polynomials."""
+_RATIONAL = 1e-12
+"""A shape parameter this close to a fraction is that fraction."""
 
 
 class Corollaries(Gauge):
@@ -36,18 +39,18 @@ class Corollaries(Gauge):
     reference = f"{PAPER}, Corollaries 1 to 4"
     fewest_pieces = 1
 
-    def solve(self, task: Task, frame: WhitenedRows) -> Worst:
+    def solve(self, task: Task, whitened: WhitenedRows) -> Worst:
         p, q, root = _rational(task.set.generator)
         excess = task.operator == "expectation"
-        used = np.arange(len(frame.offsets)) != (frame.offsets.argmax() if excess else -1)
-        distances, means, stds = -frame.offsets[used], frame.means[used], frame.stds[used]
+        used = np.arange(len(whitened.offsets)) != (whitened.offsets.argmax() if excess else -1)
+        distances, means, stds = -whitened.offsets[used], whitened.means[used], whitened.stds[used]
         if not (used.any() and (distances > 0).all() and (stds > 0).all()):
             raise UnsupportedError(
                 "method='polynomial' needs facets that vary and lie off the mode; use 'auto'."
             )
         if excess:
-            mean_part = np.roll(_tail(p + 1, q, root), -root)[:-root] * p / (p + q)
-            loss, unit = mean_part - _tail(p, q, root), distances.max()
+            partial_mean = np.roll(_tail(p + 1, q, root), -root)[:-root] * p / (p + q)
+            loss, unit = partial_mean - _tail(p, q, root), distances.max()
         else:
             loss, unit = _tail(p, q, root), 1.0
 
@@ -61,8 +64,8 @@ class Corollaries(Gauge):
             )
             weight = distance / unit if excess else 1.0
             rows.append(parabolas[i] @ powers - weight * loss)
-        normals = frame.slopes[used] / stds[:, None]
-        cost, cones = cheapest_quadratic(normals, parabolas, frame.correlated)
+        normals = whitened.slopes[used] / stds[:, None]
+        cost, cones = cheapest_quadratic(normals, parabolas, whitened.correlated)
         problem = cp.Problem(cp.Minimize(cost), [*cones, *nonnegative(cp.vstack(rows), 0, 1)])
         return Worst(unit * solvers.solve(problem, "a worst case"), np.empty(0), np.empty(0))
 
@@ -72,7 +75,7 @@ def _rational(generator: Generator) -> tuple[float, int, int]:
     if isinstance(generator, Beta) and generator.q % 1 == 0:
         p = Fraction(generator.p).limit_denominator(MAX_DEGREE)
         degree = p.numerator + (generator.q + 1) * p.denominator
-        if abs(p - generator.p) <= 1e-12 and degree <= MAX_DEGREE:
+        if abs(p - generator.p) <= _RATIONAL and degree <= MAX_DEGREE:
             return float(p), int(generator.q), p.denominator
     raise UnsupportedError(
         "method='polynomial' needs a rational alpha or a whole gamma that gives a polynomial of "

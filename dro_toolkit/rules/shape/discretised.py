@@ -32,10 +32,13 @@ from dro_toolkit.rules.shape.affine import DEFAULT_ACCURACY, skew_angle
 from dro_toolkit.rules.shape.scalar import PAPER
 from dro_toolkit.rules.shape.whitening import WhitenedRows
 from dro_toolkit.set_data.shape import ShapeData
+from dro_toolkit.units.rows import row_units
 
 _FEWEST_CELLS, _MOST_CELLS = 6, 2000
 _MOST_PIECES = 16
 _FEWEST_HINGE_CELLS = 32
+_LEAST_FLOOR = 1e-6
+"""A hinge of ``T`` that is smaller than this need not keep its relative accuracy."""
 MAX_ORDER = 80
 """The most rows in the matrix inequality: one a coordinate and one a piece."""
 
@@ -55,6 +58,7 @@ class Discretised(Rule):
     limit = SizeLimit(200_000, "assignments of atoms to pieces", free=200)
 
     ordered: ClassVar[bool]
+    """Whether the pieces differ along one direction, and so take the atoms in order of slope."""
     usual: ClassVar[int]
     """The most assignments for one row, unless the user asks for an accuracy or a size."""
 
@@ -65,28 +69,34 @@ class Discretised(Rule):
         return sizes
 
     def build(self, task: Task) -> Counterpart:
-        parts, gap = [], 0.0
+        by_count, gap = [], 0.0
         for count, rows, atoms in self._groups(task):
             shares = assignments.shares(atoms, count, self.ordered)
-            parts.append((rows, self._bound(task.take(rows), *shares)))
+            by_count.append((rows, self._bound(task.take(rows), *shares)))
             gap = max(gap, atoms.gap)
         note = (
             f"The expectation exceeds its worst case by at most {gap:.1e} times the mean distance "
             "between the highest and the lowest piece, each measured from its value at the mode; "
             "set accuracy to change that."
         )
-        return replace(Counterpart.gather(task.size, parts), note=note)
+        return replace(Counterpart.gather(task.size, by_count), note=note)
 
     def _bound(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
-        """The counterpart of rows with equally many pieces."""
+        """The counterpart of rows with equally many pieces.
+
+        Under assignment ``j``, piece ``k`` gets the probability ``mass[j, k]`` and the partial
+        mean ``moment[j, k]`` of ``T``.
+        """
         raise NotImplementedError
 
     def _is_small(self, task: Task) -> Rows:
+        """The rows with so few pieces that they can afford the fewest cells."""
         counts = piece_counts(task.form)
         small = [k for k in range(2, _MOST_PIECES + 1) if self._fits(task, _FEWEST_CELLS, k)]
         return np.isin(counts, [2, *small])
 
     def _fits(self, task: Task, cells: int, count: int) -> bool:
+        """Whether ``count`` pieces have few enough assignments of the atoms of these cells."""
         asked = task.options.accuracy or task.options.max_size
         most = self.limit.of(task) / task.size
         budget = most if asked else min(self.usual, max(most, 200))
@@ -99,7 +109,7 @@ class Discretised(Rule):
         # A narrow T gains little on Chebyshev, and the gap must not eat that up.
         narrow = cells_for(generator, generator.variance / 4, 32)
         for count, rows in groups(piece_counts(task.form).astype(np.int64)):
-            share, floor = _target(generator, angle, count)
+            share, floor = _target_gap(generator, angle, count)
             cells = max(cells_for(generator, share * accuracy, _MOST_CELLS, floor), narrow)
             fewest = _FEWEST_HINGE_CELLS if count == 2 else _FEWEST_CELLS
             while cells > fewest and not self._fits(task, cells, count):
@@ -108,7 +118,12 @@ class Discretised(Rule):
 
 
 class DiscretisedCones(Discretised):
-    """For pieces that differ along one direction: a small second-order cone an assignment."""
+    """For pieces that differ along one direction: a small second-order cone an assignment. Safe.
+
+    With ``u`` standardised along that direction, an assignment is a line ``c + g u``. The parabola
+    ``y0 + y1 u + y2 u^2`` has the mean ``y0 + y2``, and is above the line if
+    ``(g - y1)^2 <= 4 y2 (y0 - c)``.
+    """
 
     needs = "a maximum of a few affine pieces that differ along one direction"
     ordered, usual = True, 4800
@@ -118,36 +133,38 @@ class DiscretisedCones(Discretised):
         return rows.any() and rows & lines.differ_along_one_direction(task)
 
     def _bound(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
-        own, size, (cones, count) = task.set, task.size, mass.shape
-        found, bounds = pieces(task.form), UpperBounds()
-        owner, leader = found.owner, found.first[found.owner]
-        gaps = found.form.linear - found.form.linear.take(leader)
-        lead, filled = found.first, np.flatnonzero(gaps.counts)
+        ambiguity, size, (cones, count) = task.set, task.size, mass.shape
+        affine_pieces, bounds = pieces(task.form), UpperBounds()
+        owner, leader = affine_pieces.owner, affine_pieces.first[affine_pieces.owner]
+        gaps = affine_pieces.form.linear - affine_pieces.form.linear.take(leader)
+        lead, filled = affine_pieces.first, np.flatnonzero(gaps.counts)
         lead[owner[filled]] = filled
         direction, slopes = gaps.take(lead), gaps.multiples(lead[owner])
         if np.isnan(slopes).any():
             raise UnsupportedError("The pieces differ along more than one direction.")
         order = np.lexsort((slopes, owner))
-        unit = _units(gaps, owner, size, own)
+        unit = _cone_units(gaps, owner, size, ambiguity)
 
-        offsets = bounds.affine(at_point(found.form, own.mode))
-        first = offsets.take(found.first) + found.form.linear.take(found.first).dot(own.steps.mean)
-        heights = _named((offsets - offsets.take(leader)).take(order) * (1 / unit[owner]))
-        mean = _named(direction.dot(own.steps.mean) * (1 / unit))
-        std = _named(bounds.affine(deviation(direction * (1 / unit), own.steps)))
+        offsets = bounds.affine(at_point(affine_pieces.form, ambiguity.mode))
+        first = offsets.take(affine_pieces.first) + affine_pieces.form.linear.take(
+            affine_pieces.first
+        ).dot(ambiguity.steps.mean)
+        heights = _with_variables((offsets - offsets.take(leader)).take(order) * (1 / unit[owner]))
+        mean = _with_variables(direction.dot(ambiguity.steps.mean) * (1 / unit))
+        std = _with_variables(bounds.affine(deviation(direction * (1 / unit), ambiguity.steps)))
 
         row, rates = np.repeat(np.arange(size), cones), slopes[order].reshape(size, count)
         rate = (rates @ moment.T).ravel()
         level = heights.apply(sp.csr_array(sp.kron(sp.eye_array(size), sp.csr_array(mass))))
         y0, y1, y2 = (Vector.of(cp.Variable(size)) for _ in range(3))
-        room, bend = y0.take(row) - level - mean.take(row) * rate, y2.take(row)
-        legs = Vector.stack([std.take(row) * rate - y1.take(row), room - bend])
-        cone = cp.SOC((room + bend).expr(), legs.expr((2, len(row))), axis=0)
+        slack, bend = y0.take(row) - level - mean.take(row) * rate, y2.take(row)
+        legs = Vector.stack([std.take(row) * rate - y1.take(row), slack - bend])
+        cone = cp.SOC((slack + bend).expr(), legs.expr((2, len(row))), axis=0)
         return bounds.attach(first + (y0 + y2) * unit).subject_to([cone])
 
 
 class DiscretisedSemidefinite(Discretised):
-    """For any pieces: one matrix inequality, and a linear row an assignment.
+    """For any pieces: one matrix inequality, and a linear row an assignment. Safe.
 
     A quadratic ``(Y, y, y0)`` is above ``c + m @ A u`` if ``y0 >= c + m @ G @ m``, where the shares
     ``m`` sum to 1 and ``G`` is at least ``(A - y) inv(Y) (A - y)' / 4``.
@@ -162,27 +179,31 @@ class DiscretisedSemidefinite(Discretised):
         return self._is_small(task) & (order <= MAX_ORDER)
 
     def _bound(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
-        parts = [self._row(row, mass, moment) for row in task.single_rows()]
-        return Counterpart.gather(task.size, [(np.array([i]), p) for i, p in enumerate(parts)])
+        rows = [self._row(row, mass, moment) for row in task.single_rows()]
+        return Counterpart.gather(task.size, [(np.array([i]), row) for i, row in enumerate(rows)])
 
     def _row(self, task: Task, mass: Floats, moment: Floats) -> Counterpart:
-        own, count = task.set, mass.shape[1]
-        found, bounds, leader = pieces(task.form).form, UpperBounds(), np.zeros(count, np.int64)
-        gaps = found.linear - found.linear.take(leader)
-        (unit,) = _units(gaps, leader, 1, own)
-        offsets = bounds.affine(at_point(found, own.mode))
-        first = (offsets + found.linear.dot(own.steps.mean)).take(leader[:1])
-        heights = _named((offsets - offsets.take(leader)) * (1 / unit)).expr()
-        means = _named(gaps.dot(own.steps.mean) * (1 / unit)).expr()
-        slopes = _standardised(gaps * (1 / unit), task)
+        ambiguity, count = task.set, mass.shape[1]
+        affine_pieces, bounds, leader = (
+            pieces(task.form).form,
+            UpperBounds(),
+            np.zeros(count, np.int64),
+        )
+        gaps = affine_pieces.linear - affine_pieces.linear.take(leader)
+        (unit,) = _cone_units(gaps, leader, 1, ambiguity)
+        offsets = bounds.affine(at_point(affine_pieces, ambiguity.mode))
+        first = (offsets + affine_pieces.linear.dot(ambiguity.steps.mean)).take(leader[:1])
+        heights = _with_variables((offsets - offsets.take(leader)) * (1 / unit)).expr()
+        means = _with_variables(gaps.dot(ambiguity.steps.mean) * (1 / unit)).expr()
+        slopes = _whitened_slopes(gaps * (1 / unit), task)
 
         order = slopes.shape[1]
-        bend, tilt = quadratic_part(order, own.cov is None), cp.Variable((1, order))
-        level, form = cp.Variable(), cp.Variable((count, count), symmetric=True)
+        bend, tilt = quadratic_part(order, ambiguity.cov is None), cp.Variable((1, order))
+        level, gram = cp.Variable(), cp.Variable((count, count), symmetric=True)
         sides = (slopes - np.ones((count, 1)) @ tilt) / 2
         squares = (moment[:, :, None] * moment[:, None, :]).reshape(len(moment), -1)
-        above = mass @ heights + moment @ means + squares @ cp.vec(form, order="C") - level
-        matrix = cp.bmat([[bend, sides.T], [sides, form]])
+        above = mass @ heights + moment @ means + squares @ cp.vec(gram, order="C") - level
+        matrix = cp.bmat([[bend, sides.T], [sides, gram]])
         # Many rows are nearly tight. Smaller residuals let a solver finish before that stalls it.
         constraints = [0.03 * matrix >> 0, 0.02 * above <= 0]
         value = first + Vector.of(cp.trace(bend) + level) * unit
@@ -194,7 +215,7 @@ def has_few_pieces(task: Task) -> Rows:
     return piece_counts(task.form) <= 4 * _MOST_PIECES
 
 
-def _target(generator: Generator, angle: float, count: int) -> tuple[float, float | None]:
+def _target_gap(generator: Generator, angle: float, count: int) -> tuple[float, float | None]:
     """The gap to aim for, in units of the accuracy, and the floor if it is a relative one.
 
     Far from the mode Z varies little, so a hinge is small beside the gap times the mean of Z: about
@@ -205,21 +226,19 @@ def _target(generator: Generator, angle: float, count: int) -> tuple[float, floa
     if angle <= np.pi / 6 or count > 3:
         return max(std**3, 0.5) / 4, None
     distance = (8 if count == 2 else 1.5) * Scalar(generator, mean, std).spread
-    return 0.9, max(std**2 / (4 * distance), 1e-6)
+    return 0.9, max(std**2 / (4 * distance), _LEAST_FLOOR)
 
 
-def _units(gaps: Matrix, owner: Ints, size: int, own: ShapeData) -> Floats:
+def _cone_units(gaps: Matrix, owner: Ints, size: int, ambiguity: ShapeData) -> Floats:
     """The unit of each row's cones: halfway, in digits, between 1 and its uncertain part.
 
     A decision may be of order 1 (a weight) or of the order of the data (a quantity). With this
     unit solvers keep their accuracy for both.
     """
-    units = np.zeros(size)
-    np.maximum.at(units, owner[gaps.rows], np.abs(gaps.vals) * own.std[gaps.cols])
-    return np.where(units > 0, np.sqrt(units), 1.0)
+    return np.sqrt(row_units(gaps, ambiguity.spread, owner, size))
 
 
-def _named(vector: Vector) -> Vector:
+def _with_variables(vector: Vector) -> Vector:
     """Give long entries a variable of their own, since every assignment repeats them."""
     rows = np.flatnonzero((vector.counts > 2) & vector.decided & vector.affine)
     if not rows.size:
@@ -228,7 +247,8 @@ def _named(vector: Vector) -> Vector:
     return vector * ~np.isin(np.arange(vector.size), rows) + names
 
 
-def _standardised(linear: Matrix, task: Task) -> cp.Expression:
+def _whitened_slopes(linear: Matrix, task: Task) -> cp.Expression:
+    """The matrix ``A`` with ``linear @ (Z - E Z) = A @ u``, for ``u`` with unit variances."""
     steps, used = task.set.steps, np.unique(linear.cols)
     if linear.numeric.all() or not steps.std[used].any():
         rows = Form(task.space, Vector.zeros(linear.size), linear * linear.numeric)

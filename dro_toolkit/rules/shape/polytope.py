@@ -29,6 +29,15 @@ from dro_toolkit.rules.shape import lines
 from dro_toolkit.rules.shape.scalar import PAPER
 from dro_toolkit.rules.shape.whitening import WhitenedRows
 
+_EQUAL_AT_MODE = 1e-10
+"""Relative to the size of the pieces, values at the mode this close are equal."""
+_ABOVE_MODE = 1e-7
+"""In steps of the search, how far a quantile must lie above the value at the mode."""
+_START_BELOW = 1e-4
+"""In steps of the search, how far below the largest quantile of one piece it starts."""
+_QUANTILE_ACCURACY = 1e-6
+"""The tolerance of the search for a quantile, each step of which is a semidefinite programme."""
+
 
 class FixedPieces(Rule):
     """Base class: a maximum of affine pieces that holds numbers only, solved row by row."""
@@ -39,32 +48,33 @@ class FixedPieces(Rule):
         task = without_offset(task)
         single = task.form.is_affine & (self.fewest_pieces == 1)
         rows = (lines.has_pieces(task.form) | single) & task.form.numeric
-        for i in np.flatnonzero(rows):
-            row = task.take(np.array([i]))
-            rows[i] = self.admits(row, frame_of(row)[0])
+        if (candidates := np.flatnonzero(rows)).size:
+            singles = task.take(candidates).single_rows()
+            rows[candidates] = [self.admits(row, whitened_pieces(row)[0]) for row in singles]
         return rows
 
-    def admits(self, task: Task, frame: WhitenedRows) -> bool:
+    def admits(self, task: Task, whitened: WhitenedRows) -> bool:
         """Whether `solve` can take this row."""
         raise NotImplementedError
 
-    def solve(self, task: Task, frame: WhitenedRows) -> Worst:
+    def solve(self, task: Task, whitened: WhitenedRows) -> Worst:
         """The worst case of one row, and a law whose last point can take up more covariance."""
         raise NotImplementedError
 
     def build(self, task: Task) -> Counterpart:
-        found = [self._solved(row)[1] for row in without_offset(task).single_rows()]
-        return Counterpart.of([worst.value for worst in found]) + offset_of(task)
+        values = [self._solved(row)[1].value for row in without_offset(task).single_rows()]
+        return Counterpart.of(values) + offset_of(task)
 
     def law(self, task: Task) -> Law:
         self.require_size(task)
-        frame, worst = self._solved(task)
-        return frame.law(worst.points, worst.weights, None if task.operator in _CONVEX else -1)
+        whitened, worst = self._solved(task)
+        spare = None if task.operator in ("expectation", "cvar") else -1
+        return whitened.law(worst.points, worst.weights, spare)
 
     def _solved(self, task: Task) -> tuple[WhitenedRows, Worst]:
-        frame, shift = frame_of(task)
-        worst = self.solve(task, frame)
-        return frame, worst._replace(value=worst.value + shift)
+        whitened, shift = whitened_pieces(task)
+        worst = self.solve(task, whitened)
+        return whitened, worst._replace(value=worst.value + shift)
 
 
 class Gauge(FixedPieces):
@@ -88,22 +98,24 @@ class Gauge(FixedPieces):
         solves = 5 if task.operator == "quantile" else 1
         return solves * counts * np.maximum((order * (order + 1) / 2) ** 2, 5000)
 
-    def admits(self, task: Task, frame: WhitenedRows) -> bool:
+    def admits(self, task: Task, whitened: WhitenedRows) -> bool:
         if task.operator == "expectation":
-            others = np.sort(frame.offsets)[:-1]
-            size = np.abs(frame.offsets).max() + frame.stds.max()
-            return others.size > 0 and bool(np.ptp(others) <= 1e-10 * size)
-        return task.operator == "quantile" or bool((frame.offsets < 0).all())
+            others = np.sort(whitened.offsets)[:-1]
+            size = np.abs(whitened.offsets).max() + whitened.stds.max()
+            return others.size > 0 and bool(np.ptp(others) <= _EQUAL_AT_MODE * size)
+        return task.operator == "quantile" or bool((whitened.offsets < 0).all())
 
-    def solve(self, task: Task, frame: WhitenedRows) -> Worst:
+    def solve(self, task: Task, whitened: WhitenedRows) -> Worst:
         generator = task.set.generator
         if task.operator == "expectation":
-            return _by_facet(frame, 0, lambda f: averaged_bends(generator, f.positive_part()))
+            return _by_facet(whitened, 0, lambda f: averaged_bends(generator, f.positive_part()))
         event = partial(averaged_event, generator, strict=True)
         if task.operator == "probability":
-            worst = _by_facet(frame, 0, event)
+            worst = _by_facet(whitened, 0, event)
             return worst._replace(value=float(np.clip(worst.value, 0, 1)))
-        return _quantile(frame, float(task.eps[0]), lambda level: _by_facet(frame, level, event))
+        return _quantile(
+            whitened, float(task.eps[0]), lambda level: _by_facet(whitened, level, event)
+        )
 
 
 class Tangents(FixedPieces):
@@ -117,58 +129,68 @@ class Tangents(FixedPieces):
     def size(self, task: Task) -> float:
         return 1.0
 
-    def admits(self, task: Task, frame: WhitenedRows) -> bool:
-        count, order = frame.slopes.shape
+    def admits(self, task: Task, whitened: WhitenedRows) -> bool:
+        count, order = whitened.slopes.shape
         return count <= tangents.MAX_PIECES and order <= tangents.MAX_DIRECTIONS
 
-    def solve(self, task: Task, frame: WhitenedRows) -> Worst:
-        unit, top = frame.stds.max() or np.abs(frame.means).max() or 1.0, frame.offsets.max()
-        arrays = (frame.offsets - top, frame.means, frame.slopes)
+    def solve(self, task: Task, whitened: WhitenedRows) -> Worst:
+        unit, top = (
+            whitened.stds.max() or np.abs(whitened.means).max() or 1.0,
+            whitened.offsets.max(),
+        )
+        arrays = (whitened.offsets - top, whitened.means, whitened.slopes)
         loss = tangents.Loss(task.set.generator, *(array / unit for array in arrays))
         eps = float(task.eps[0]) if task.operator == "cvar" else None
-        worst = tangents.maximise(loss, frame.correlated, eps)
+        worst = tangents.maximise(loss, whitened.correlated, eps)
         return worst._replace(value=top + unit * worst.value)
 
 
-_CONVEX = ("expectation", "cvar")
-
-
-def frame_of(task: Task) -> tuple[WhitenedRows, float]:
+def whitened_pieces(task: Task) -> tuple[WhitenedRows, float]:
     """The pieces of one row, and what to add to their worst case.
 
     For an expectation they are taken relative to the piece that is highest at the mode.
     """
-    rows, own = pieces(task.form).form, task.set
+    rows, ambiguity = pieces(task.form).form, task.set
     if task.operator != "expectation":
-        return WhitenedRows.of(rows, own), 0.0
-    offsets = (rows.offset + rows.linear.dot(own.mode)).constant
+        return WhitenedRows.of(rows, ambiguity), 0.0
+    offsets = (rows.offset + rows.linear.dot(ambiguity.mode)).constant
     top = rows.take(np.full(rows.size, offsets.argmax()))
-    return WhitenedRows.of(rows - top, own), float(
-        (top.offset + top.linear.dot(own.mean)).constant[0]
+    return WhitenedRows.of(rows - top, ambiguity), float(
+        (top.offset + top.linear.dot(ambiguity.mean)).constant[0]
     )
 
 
-def _by_facet(frame: WhitenedRows, level: float, average: Callable[[Piecewise], Averaged]) -> Worst:
-    """The worst case of the largest ``average(piece - level)``."""
-    found, factors = [], frame.ambiguity.generator.landmarks
-    for offset, mean, std in zip(frame.offsets - level, frame.means, frame.stds, strict=True):
+def _by_facet(
+    whitened: WhitenedRows, level: float, average: Callable[[Piecewise], Averaged]
+) -> Worst:
+    """``sup E max_k g_k(W_k)``, where piece ``k`` is ``offset + T W_k``.
+
+    ``average`` turns the line ``offset - level + y`` into ``g_k(w)``, the mean over ``T`` of a
+    loss at ``y = T w``.
+    """
+    by_facet, landmarks = [], whitened.ambiguity.generator.landmarks
+    offsets = whitened.offsets - level
+    for offset, mean, std in zip(offsets, whitened.means, whitened.stds, strict=True):
         function = partial(_standardised, average(Piecewise.lines(offset, 1)), mean, std)
-        found.append(facets.Facet(function, (-offset / factors - mean) / (std or 1)))
-    normals = frame.slopes / np.where(frame.stds > 0, frame.stds, 1)[:, None]
-    return facets.maximise(normals, found, frame.correlated)
+        by_facet.append(facets.Facet(function, (-offset / landmarks - mean) / (std or 1)))
+    normals = whitened.slopes / np.where(whitened.stds > 0, whitened.stds, 1)[:, None]
+    return facets.maximise(normals, by_facet, whitened.correlated)
 
 
 def _standardised(function: Averaged, mean: float, std: float, q: Floats) -> Floats:
     return function(mean + std * q)
 
 
-def _quantile(frame: WhitenedRows, eps: float, leaving: Callable[[float], Worst]) -> Worst:
-    """Search upwards from the largest quantile of a single piece."""
-    generator, singles = frame.ambiguity.generator, []
-    for offset, mean, std in zip(frame.offsets, frame.means, frame.stds, strict=True):
+def _quantile(whitened: WhitenedRows, eps: float, leaving: Callable[[float], Worst]) -> Worst:
+    """The level at which ``leaving(level)``, the worst ``P(max of pieces > level)``, is ``eps``.
+
+    The search goes upwards from the largest quantile of a single piece.
+    """
+    generator, singles = whitened.ambiguity.generator, []
+    for offset, mean, std in zip(whitened.offsets, whitened.means, whitened.stds, strict=True):
         singles.append(Scalar(generator, mean, std).quantile(Piecewise.lines(offset, 1), eps).value)
-    step = (frame.stds.max() or np.abs(frame.means).max()) / np.sqrt(eps) / 4
-    floor = frame.offsets.max() + 1e-7 * step
+    step = (whitened.stds.max() or np.abs(whitened.means).max()) / np.sqrt(eps) / 4
+    floor = whitened.offsets.max() + _ABOVE_MODE * step
 
     def tail(level: float) -> tuple[float, Worst]:
         if level < floor:
@@ -176,6 +198,6 @@ def _quantile(frame: WhitenedRows, eps: float, leaving: Callable[[float], Worst]
         worst = leaving(level)
         return worst.value, worst
 
-    start = max(max(singles) - 1e-4 * step, floor)
-    (_, _, worst), (level, _, _) = crossing(tail, eps, start, step, 1e-6)
+    start = max(max(singles) - _START_BELOW * step, floor)
+    (_, _, worst), (level, _, _) = crossing(tail, eps, start, step, _QUANTILE_ACCURACY)
     return worst._replace(value=level)

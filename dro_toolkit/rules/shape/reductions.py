@@ -31,6 +31,7 @@ from dro_toolkit.rules.shape.scalar import PAPER, OneAggregate
 from dro_toolkit.set_data.second_moments import ChebyshevData
 
 _PIECES_IN_CELLS = 64
+"""The most pieces times cells that `Cells` spends on a row."""
 
 
 class SecondMoments(Rule):
@@ -57,6 +58,7 @@ class SecondMoments(Rule):
         return Product([]) if np.all(self._is_determined(task)) else None
 
     def _is_determined(self, task: Task) -> Rows:
+        """The rows whose expectation is the same under every law of the set."""
         return task.form.every(lambda term: term.dimension == 1) | (task.set.cov is not None)
 
 
@@ -77,17 +79,17 @@ class SeparableShape(Split):
         return linked(summands, owner, np.arange(task.space.size))
 
     def law(self, task: Task) -> Law:
-        own, laws, attained = task.set, [], True
-        for part in self.parts(task)[0].single_rows():
-            found, columns = part.law(), part.form.touches.indices.astype(np.int64)
-            if isinstance(found, Radial):
-                laws.append(Discrete(columns, found.steps[:, columns], found.weights))
-                attained &= found.attained
+        ambiguity, laws, attained = task.set, [], True
+        for group in self.parts(task)[0].single_rows():
+            worst, columns = group.law(), group.form.touches.indices.astype(np.int64)
+            if isinstance(worst, Radial):
+                laws.append(Discrete(columns, worst.steps[:, columns], worst.weights))
+                attained &= worst.attained
         covered = np.concatenate([np.empty(0, np.int64), *(law.coordinates for law in laws)])
-        rest = np.setdiff1d(np.arange(own.size), covered)
-        steps = own.steps.mean[rest] + np.outer([-1, 1], own.steps.std[rest])
+        rest = np.setdiff1d(np.arange(ambiguity.size), covered)
+        steps = ambiguity.steps.mean[rest] + np.outer([-1, 1], ambiguity.steps.std[rest])
         joint = comonotone([*laws, Discrete(rest, steps, np.full(2, 0.5))])
-        return own.radial(joint.embedded(own.size), joint.weights, attained)
+        return ambiguity.radial(joint.embedded(ambiguity.size), joint.weights, attained)
 
 
 class Cells(Rule):
@@ -106,7 +108,7 @@ class Cells(Rule):
         return True
 
     def build(self, task: Task) -> Counterpart:
-        steps, mode, parts = task.set.steps, task.set.mode, []
+        steps, mode, by_cell = task.set.steps, task.set.mode, []
         # Each cell repeats the whole counterpart, and with many pieces the shape gains little.
         counts = piece_counts(task.form)
         cells = int(np.clip(_PIECES_IN_CELLS // counts[np.isfinite(counts)].max(initial=1), 1, 4))
@@ -119,11 +121,11 @@ class Cells(Rule):
             else:
                 cov = second * steps.cov + variance * np.outer(steps.mean, steps.mean)
                 given = ChebyshevData.of(centre, cov)
-            part = replace(_over(task, given), method="exact").counterpart()
-            parts.append((np.arange(task.size), part * mass))
+            counterpart = replace(_over(task, given), method="exact").counterpart()
+            by_cell.append((np.arange(task.size), counterpart * mass))
         note = f"Uses the shape only through {cells} cells of the distance from the mode."
         note = note if cells > 1 else "Does not use the shape."
-        return replace(Counterpart.gather(task.size, parts), note=note)
+        return replace(Counterpart.gather(task.size, by_cell), note=note)
 
 
 class HalfSpace(Rule):
@@ -147,14 +149,17 @@ class HalfSpace(Rule):
         return OneAggregate().build(task.on(Form.stack(sides)))
 
     def _farthest(self, task: Task) -> Form:
-        facets, own = -pieces(-task.form).form, task.set.shapeless
+        """The nonnegative combination of facets that is the most deviations from the mean."""
+        facets, moments = -pieces(-task.form).form, task.set.shapeless
         gaps = -at_point(facets, task.space.mean).constant
-        lengths = deviation(facets.linear, own).constant
+        lengths = deviation(facets.linear, moments).constant
         scales = 1 / np.where(lengths > 0, lengths, np.where(gaps, np.abs(gaps), 1))
         shares = cp.Variable(facets.size, nonneg=True)
         mixed = (facets * scales).times(Vector.of(shares)).add_up(np.zeros(facets.size, int), 1)
         distance = gaps * scales / (gaps * scales).max() @ shares
-        problem = cp.Problem(cp.Minimize(deviation(mixed.linear, own).expr()[0]), [distance == 1])
+        problem = cp.Problem(
+            cp.Minimize(deviation(mixed.linear, moments).expr()[0]), [distance == 1]
+        )
         solvers.solve(problem, "the nearest point of a polytope")
         shares.value = np.maximum(shares.value, 0)
         return mixed.frozen()
@@ -177,6 +182,7 @@ class AtPresentValues(Rule):
 
 
 def _over(task: Task, larger: ChebyshevData) -> Task:
+    """The same task over a set without a shape."""
     return task.on(task.form.rebuilt(Space([larger])))
 
 

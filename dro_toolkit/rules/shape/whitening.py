@@ -1,4 +1,4 @@
-"""Rows of numbers in the standardised coordinates of the step ``Z``, and laws back from them."""
+"""Affine rows in whitened coordinates of ``Z``, where ``z = mode + T Z``, and laws from them."""
 
 from __future__ import annotations
 
@@ -13,6 +13,14 @@ from dro_toolkit.set_data.shape import ShapeData
 
 _RARE = 1e-7
 """A law that needs a smaller weight than this far away only approaches its supremum."""
+_NEGLIGIBLE_VARIANCE = 1e-4
+"""The share of a variance that such rare points may carry in a law that counts as attained."""
+_MISSING_VARIANCE = 1e-6
+"""A variance of ``u`` that is closer to 1 is rescaled, and not made up by new points."""
+_SPANNED = 1e-11
+"""A singular value of rows of length 1 below which they do not span its direction."""
+_PARALLEL = 1e-12
+"""Rows are parallel if their second singular value is below this share of the first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +40,7 @@ class WhitenedRows:
 
     @classmethod
     def of(cls, rows: Form, ambiguity: ShapeData) -> WhitenedRows:
-        """The frame of affine rows that hold numbers only."""
+        """Whiten affine rows that hold numbers only, and keep the directions that they span."""
         linear, steps = rows.linear.value, ambiguity.steps
         if steps.cov is None:
             white = linear.toarray() * steps.std
@@ -41,9 +49,9 @@ class WhitenedRows:
         else:
             white = linear @ steps.factor
             lengths = np.linalg.norm(white, axis=1, keepdims=True)
-            _, sizes, basis = np.linalg.svd(white / np.where(lengths, lengths, 1), False)
-            basis = basis[sizes > 1e-11]
-        if steps.cov is None and np.linalg.matrix_rank(white, rtol=1e-12) == 1:
+            _, singular_values, basis = np.linalg.svd(white / np.where(lengths, lengths, 1), False)
+            basis = basis[singular_values > _SPANNED]
+        if steps.cov is None and np.linalg.matrix_rank(white, rtol=_PARALLEL) == 1:
             # One aggregate varies most when its coordinates move together.
             basis = np.sign(white[[np.abs(white).sum(axis=1).argmax()]])
         if not len(basis):
@@ -70,23 +78,25 @@ class WhitenedRows:
         weights = weights / weights.sum()
         points = points.reshape(len(weights), -1)
         points = (points - weights @ points) @ self.basis
-        sizes, axes = self._moments(points, weights)
-        missing = (axes * np.sqrt(np.where(sizes < 1 - 1e-6, 1 - sizes, 0))).T[sizes < 1 - 1e-6]
+        variances, axes = self._principal_axes(points, weights)
+        short = variances < 1 - _MISSING_VARIANCE
+        missing = (axes[:, short] * np.sqrt(1 - variances[short])).T
         if len(missing):
             missing = missing.sum(axis=0, keepdims=True) if self.correlated else missing
             noise = np.vstack([missing, -missing]) * np.sqrt(len(missing) / weights[spare])
             shares = np.full(len(noise), weights[spare] / len(noise))
             points = np.vstack([np.delete(points, spare, axis=0), points[spare] + noise])
             weights = np.append(np.delete(weights, spare), shares)
-        sizes, axes = self._moments(points, weights)
-        points = points @ (axes / np.sqrt(sizes)) @ axes.T
+        variances, axes = self._principal_axes(points, weights)
+        points = points @ (axes / np.sqrt(variances)) @ axes.T
         squares = (points**2).sum(axis=1)
-        attained = (weights * squares)[squares * _RARE > 1].sum() < 1e-4
+        attained = (weights * squares)[squares * _RARE > 1].sum() < _NEGLIGIBLE_VARIANCE
         steps = self.ambiguity.steps
         moves = points * steps.std if self.correlated else points @ steps.factor.T
         return self.ambiguity.radial(steps.mean + moves, weights, bool(attained))
 
-    def _moments(self, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    def _principal_axes(self, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The variances along the principal axes, and the axes: coordinates, if `correlated`."""
         if self.correlated:
             return weights @ points**2, np.eye(points.shape[1])
         return np.linalg.eigh((points.T * weights) @ points)

@@ -41,10 +41,10 @@ def solved_margin(z, w, eps, x=None, **keywords):
 )
 def test_table_7_of_postek_et_al(eps, mad, expected):
     total = cp.sum(independent(np.zeros(128), mad, -1, 1))
-    found = [margin(total, eps, method=m) for m in ("ball-box", "bernstein", "exp-polynomial")]
-    assert found[:2] == pytest.approx(expected[:2], abs=1e-3)
-    assert found[2] == pytest.approx(expected[2], abs=1e-2)
-    assert margin(total, eps) <= found[2] + 1e-9
+    guarded = [margin(total, eps, method=m) for m in ("ball-box", "bernstein", "exp-polynomial")]
+    assert guarded[:2] == pytest.approx(expected[:2], abs=1e-3)
+    assert guarded[2] == pytest.approx(expected[2], abs=1e-2)
+    assert margin(total, eps) <= guarded[2] + 1e-9
 
 
 @pytest.mark.parametrize(
@@ -54,8 +54,8 @@ def test_skewed_support(method, expected):
     z, w = independent(np.ones(10), 0.5, 0, 4), np.array([1, 1, 1, 1, 2, 2, -1, -1, -2, -3])
     assert margin((z - 1) @ w, 0.05, method=method) == pytest.approx(expected, abs=1e-4)
     if method != "cvar":
-        found, _ = solved_margin(z - 1, w, 0.05, method=method)
-        assert found == pytest.approx(expected, abs=1e-4)
+        guarded, _ = solved_margin(z - 1, w, 0.05, method=method)
+        assert guarded == pytest.approx(expected, abs=1e-4)
 
 
 def test_antenna_matches_table_8_and_is_small():
@@ -89,8 +89,8 @@ def test_variables_give_what_numbers_give(method, scale):
     # The budget grows with the number of coefficients, and a variable at zero still counts.
     w[1], z = 1e-9, z / scale
     expected = margin(z @ w, 0.1, method=method)
-    found, constraint = solved_margin(z, w, 0.1, method=method)
-    assert found == pytest.approx(expected, abs=1e-5)
+    guarded, constraint = solved_margin(z, w, 0.1, method=method)
+    assert guarded == pytest.approx(expected, abs=1e-5)
     assert constraint.expr.value == pytest.approx(0, abs=1e-5)
     assert constraint.dual_value == pytest.approx(1, abs=1e-5)
     signed, _ = solved_margin(z, -np.abs(w), 0.1, cp.Variable(5, nonpos=True), method=method)
@@ -121,22 +121,22 @@ def test_auto_beats_both_bernstein_and_dropping_independence(seed):
     data[1][0] /= 30
     z = independent(*data)
     dependent = margin(dro.Uncertain(dro.MeanMAD(*data)) @ w, 0.1)
-    found, constraint = solved_margin(z, w, 0.1, max_size=10)
+    guarded, constraint = solved_margin(z, w, 0.1, max_size=10)
     assert constraint.expr.value == pytest.approx(0, abs=1e-4)
-    assert found <= min(dependent, margin(z @ w, 0.1, method="bernstein")) + 1e-5
-    assert found >= oracle.cvar(lambda p: p @ w, data, 0.1) - 1e-5
+    assert guarded <= min(dependent, margin(z @ w, 0.1, method="bernstein")) + 1e-5
+    assert guarded >= oracle.cvar(lambda p: p @ w, data, 0.1) - 1e-5
 
 
 def test_convex_coefficients_take_the_capped_bernstein_bound():
     z, x, t = independent(np.ones(14), 0.02, 0, 9), cp.Variable(14), cp.Variable()
     w = np.linspace(1, 2, 14)
     constraint = dro.chance(z @ cp.square(x) <= t, 0.1)
-    found = cp.Problem(cp.Minimize(t), [constraint, x >= w]).solve(cp.CLARABEL)
+    guarded = cp.Problem(cp.Minimize(t), [constraint, x >= w]).solve(cp.CLARABEL)
     assert dro.explain(constraint).method == "bernstein"
     assert constraint.expr.value == pytest.approx(0, abs=1e-4)
     dependent = margin(dro.Uncertain(dro.MeanMAD(np.ones(14), 0.02, 0, 9)) @ w**2, 0.1)
-    assert margin(z @ w**2, 0.1) - 1e-2 <= found <= dependent + 1e-4
-    assert found < margin(z @ w**2, 0.1, method="bernstein") - 1
+    assert margin(z @ w**2, 0.1) - 1e-2 <= guarded <= dependent + 1e-4
+    assert guarded < margin(z @ w**2, 0.1, method="bernstein") - 1
 
 
 @pytest.mark.parametrize(
@@ -168,9 +168,9 @@ def test_unbounded_ranges_stay_above_the_cvar(method):
     data = np.ones(5), np.full(5, 0.4), lower, upper
     z, nearly = independent(*data), (*data[:2], lower.clip(-1e7), upper.clip(max=1e7))
     for w in (np.array([1, 2, -1, 1, -3.0]), np.array([-1, -2, 1, 0, 2.0]), np.eye(5)[2]):
-        found, _ = solved_margin(z, w, 0.1, method=method)
-        assert found == pytest.approx(margin(z @ w, 0.1, method=method), abs=1e-5)
-        assert found >= oracle.cvar(lambda p, w=w: p @ w, nearly, 0.1) - 1e-5
+        guarded, _ = solved_margin(z, w, 0.1, method=method)
+        assert guarded == pytest.approx(margin(z @ w, 0.1, method=method), abs=1e-5)
+        assert guarded >= oracle.cvar(lambda p, w=w: p @ w, nearly, 0.1) - 1e-5
 
 
 @pytest.mark.parametrize("method", ["bernstein", "bernstein-soc", "ball-box"])
@@ -190,8 +190,8 @@ def test_an_uncertain_right_hand_side_does_not_cost_independence(method):
     w = np.linspace(1, 2, 30)
     x, t = cp.Variable(30), cp.Variable()
     constraint = dro.chance(z @ x <= limit + t, 0.1, method=method)
-    found = cp.Problem(cp.Minimize(t), [constraint, x == w]).solve(cp.CLARABEL)
-    assert margin(z @ w, 0.1) + 0.5 <= found <= margin(z @ w, 0.1, method="ball-box") + 1.001
+    guarded = cp.Problem(cp.Minimize(t), [constraint, x == w]).solve(cp.CLARABEL)
+    assert margin(z @ w, 0.1) + 0.5 <= guarded <= margin(z @ w, 0.1, method="ball-box") + 1.001
 
 
 def test_parameters_in_the_coefficients_are_dpp():
@@ -200,18 +200,18 @@ def test_parameters_in_the_coefficients_are_dpp():
     for loss, method in [(z @ w, "exp-polynomial"), (z @ cp.multiply(w, x), "bernstein-soc")]:
         problem = cp.Problem(cp.Minimize(t), [dro.chance(loss <= t, 0.1, method=method), x == 1])
         for w.value in (np.linspace(-1, 2, 16), np.zeros(16), -np.ones(16)):
-            found = problem.solve(cp.CLARABEL, enforce_dpp=True)
-            assert found == pytest.approx(margin(z @ w.value, 0.1, method=method), abs=1e-5)
+            guarded = problem.solve(cp.CLARABEL, enforce_dpp=True)
+            assert guarded == pytest.approx(margin(z @ w.value, 0.1, method=method), abs=1e-5)
 
 
 def test_convex_rows_go_through_the_cvar():
     data = oracle.random_data(np.random.default_rng(2), 3)
     z, x, t = independent(*data), cp.Variable(3), cp.Variable()
     constraint = dro.chance(cp.norm(z - x) <= t, 0.2)
-    found = cp.Problem(cp.Minimize(t), [constraint]).solve(cp.CLARABEL)
+    guarded = cp.Problem(cp.Minimize(t), [constraint]).solve(cp.CLARABEL)
     assert (dro.explain(constraint).method, dro.explain(constraint).exact) == ("cvar", False)
     expected = oracle.cvar(lambda p: np.linalg.norm(p - x.value, axis=1), data, 0.2)
-    assert found == pytest.approx(expected, abs=1e-5)
+    assert guarded == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_sum_of_convex_terms_keeps_independence():
@@ -223,20 +223,20 @@ def test_a_sum_of_convex_terms_keeps_independence():
         return cp.sum(cp.pos(z - order)) + cp.sum(z) / 4
 
     constraint = dro.chance(loss(x) <= t, 0.1, method="bernstein")
-    found = cp.Problem(cp.Minimize(t), [constraint, x == stock]).solve(cp.CLARABEL)
-    assert found == pytest.approx(margin(loss(stock), 0.1, method="bernstein"), abs=1e-5)
+    guarded = cp.Problem(cp.Minimize(t), [constraint, x == stock]).solve(cp.CLARABEL)
+    assert guarded == pytest.approx(margin(loss(stock), 0.1, method="bernstein"), abs=1e-5)
     assert constraint.expr.value == pytest.approx(0, abs=1e-5)
     exact = oracle.cvar(lambda p: sum(f(c) for f, c in zip(terms, p.T, strict=True)), data, 0.1)
-    assert exact - 1e-7 <= found <= oracle.bernstein(terms, data, 0.1) + 1e-5
+    assert exact - 1e-7 <= guarded <= oracle.bernstein(terms, data, 0.1) + 1e-5
 
 
 def test_unknown_dependence_is_exact():
     data = np.array([1.0, 5]), np.array([0.2, 0.3]), np.array([0.0, 1]), np.array([6.0, 6])
     z, w = dro.Uncertain(dro.MeanMAD(*data)), np.array([2.0, -1])
-    found, constraint = solved_margin(z, w, 0.1)
+    guarded, constraint = solved_margin(z, w, 0.1)
     assert dro.explain(constraint).exact
     marks = [(2 - 1e-6,), (3.5 + 1e-6,)]
-    violation = oracle.dependent_violation(lambda p: p @ w > found - 1e-5, data, marks)
+    violation = oracle.dependent_violation(lambda p: p @ w > guarded - 1e-5, data, marks)
     assert violation == pytest.approx(0.1, abs=1e-4)
 
 

@@ -160,9 +160,9 @@ def test_bracket_encloses_the_enumerated_optimum(in_constraint):
         return cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1])
 
     truth = problem(method="exact").solve(cp.HIGHS)
-    found = dro.bracket(problem(method="normal-envelope"), tolerance=0.01)
-    assert found.lower - 1e-7 <= truth <= found.upper + 1e-7
-    assert found.status == "converged"
+    bracket = dro.bracket(problem(method="normal-envelope"), tolerance=0.01)
+    assert bracket.lower - 1e-7 <= truth <= bracket.upper + 1e-7
+    assert bracket.status == "converged"
 
 
 def test_bracket_closes_on_an_inventory_with_decision_rules():
@@ -174,11 +174,11 @@ def test_bracket_closes_on_an_inventory_with_decision_rules():
     truth = cp.Problem(cp.Minimize(dro.sup_expectation(cost, method="exact")), [limit]).solve(
         cp.CLARABEL
     )
-    found = dro.bracket(
+    bracket = dro.bracket(
         cp.Problem(cp.Minimize(dro.sup_expectation(cost, max_size=9)), [limit]), tolerance=0.005
     )
-    assert found.lower - 1e-6 <= truth <= found.upper + 1e-6
-    assert found.gap <= 0.005 < found.history[0][1] / truth - 1
+    assert bracket.lower - 1e-6 <= truth <= bracket.upper + 1e-6
+    assert bracket.gap <= 0.005 < bracket.history[0][1] / truth - 1
 
 
 @pytest.mark.parametrize("eps", [0.2, 0.01])

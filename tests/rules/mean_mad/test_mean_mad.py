@@ -114,8 +114,8 @@ def test_best_case_with_beta_and_independence(name):
 @pytest.mark.parametrize("name", CONVEX)
 def test_best_case_under_unknown_dependence(name, beta):
     spelled, loss = CONVEX[name]
-    own = dro.MeanMAD(**DATA) if beta is None else dro.MeanMADBeta(**DATA, beta=beta)
-    atom = dro.inf_expectation(spelled(dro.Uncertain(own), X))
+    ambiguity = dro.MeanMAD(**DATA) if beta is None else dro.MeanMADBeta(**DATA, beta=beta)
+    atom = dro.inf_expectation(spelled(dro.Uncertain(ambiguity), X))
     on_grid = -oracle.mad_any_dependence(lambda z: -loss(z), **DATA, beta=beta, steps=8)
     assert atom.value <= on_grid + 1e-6
     assert dro.explain(atom).exact == (name not in ("smooth aggregate", "norm", "squares"))
@@ -144,7 +144,7 @@ def hyperbola(z):
 
 
 @pytest.mark.parametrize(
-    ("bound", "own", "loss", "value"),
+    ("bound", "ambiguity", "loss", "value"),
     [
         (dro.sup_expectation, dro.MeanMAD(1, 0.5, 0, 4), cp.exp, 6.612034),
         (dro.inf_expectation, dro.MeanMADBeta(1, 0.5, 0.4, 0, 4), cp.exp, 3.106569),
@@ -159,8 +159,8 @@ def hyperbola(z):
         (dro.sup_expectation, dro.MeanMAD(1, 0.5, 0), lambda z: cp.exp(-z), 0.25 + 0.75 / np.e),
     ],
 )
-def test_scalar_values(bound, own, loss, value):
-    atom = bound(loss(dro.Uncertain(own)), method="exact")
+def test_scalar_values(bound, ambiguity, loss, value):
+    atom = bound(loss(dro.Uncertain(ambiguity)), method="exact")
     law = dro.worst_case_distribution(atom)
     assert atom.value == pytest.approx(value, abs=1e-5)
     assert law.weights @ [loss(point).value for point in law.points] == pytest.approx(
@@ -175,12 +175,14 @@ def test_scalar_values(bound, own, loss, value):
 def test_infinite_ends_are_the_limit_of_far_ones(name, independent, eps):
     values = []
     for far in (np.inf, 1e5):
-        own = dro.MeanMAD(
+        ambiguity = dro.MeanMAD(
             MEAN, DATA["mad"], [0, -far, -far], [far, -19, far], independent=independent
         )
         x = cp.Variable(3)
         x.value = X
-        values.append(operator(CONVEX[name][0](dro.Uncertain(own), x), eps, method="exact").value)
+        values.append(
+            operator(CONVEX[name][0](dro.Uncertain(ambiguity), x), eps, method="exact").value
+        )
     assert values[0] == pytest.approx(values[1], rel=2e-4)
 
 

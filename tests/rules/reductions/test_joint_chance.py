@@ -57,14 +57,17 @@ def test_right_hand_sides_are_safe_and_exact_where_they_say_so(independent, seed
 @pytest.mark.parametrize("seed", range(6))
 def test_two_bounds_on_one_scalar(kind, seed):
     rng = np.random.default_rng(seed)
-    own, eps = tails.random_set(rng, kind, bounded=seed % 3 == 0), rng.uniform(0.05, 0.9)
-    z = dro.Uncertain(own)
+    ambiguity, eps = tails.random_set(rng, kind, bounded=seed % 3 == 0), rng.uniform(0.05, 0.9)
+    z = dro.Uncertain(ambiguity)
     (high, low), constraint = cheapest(cp.hstack([z, -z]), rng.uniform(0.2, 3, 2), eps)
-    points = tails.grid(own, [high + 2e-6, -low - 2e-6, high - 1e-4, 1e-4 - low], count=41)
-    assert tails.largest(own, points, (points > high + 1e-6) | (points < -low - 1e-6)) <= eps + 1e-5
+    points = tails.grid(ambiguity, [high + 2e-6, -low - 2e-6, high - 1e-4, 1e-4 - low], count=41)
+    assert (
+        tails.largest(ambiguity, points, (points > high + 1e-6) | (points < -low - 1e-6))
+        <= eps + 1e-5
+    )
     if dro.explain(constraint).exact:
         reached = (points >= high - 1e-4) | (points <= 1e-4 - low)
-        assert tails.largest(own, points, reached) >= eps - 1e-4
+        assert tails.largest(ambiguity, points, reached) >= eps - 1e-4
 
 
 @pytest.mark.parametrize("eps", [0.271, 1e-4])
@@ -81,9 +84,11 @@ def test_theorem_14_with_equal_shares(eps):
 @pytest.mark.parametrize("independent", [True, False])
 @pytest.mark.parametrize("scale", [1e-3, 1e6])
 def test_an_exact_joint_constraint_has_its_value_and_law(independent, scale):
-    own = dro.MeanMAD(scale * np.arange(2), scale * np.array([0.1, 0.3]), independent=independent)
+    ambiguity = dro.MeanMAD(
+        scale * np.arange(2), scale * np.array([0.1, 0.3]), independent=independent
+    )
     x = cp.Variable(2)
-    constraint = dro.chance(dro.Uncertain(own) <= scale * x, 0.6, joint=True)
+    constraint = dro.chance(dro.Uncertain(ambiguity) <= scale * x, 0.6, joint=True)
     cp.Problem(cp.Minimize(cp.sum(x)), [constraint]).solve(cp.CLARABEL)
     assert constraint.expr.value / scale == pytest.approx(0, abs=1e-5)
     risks = np.array([0.05, 0.15]) / (x.value - np.arange(2))

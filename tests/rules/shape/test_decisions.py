@@ -33,22 +33,26 @@ def stated_error(atom):
     return float(re.search(r"at most (\S+)", " ".join(dro.explain(atom).notes)).group(1))
 
 
-@pytest.mark.parametrize("own", SETS[:4])
+@pytest.mark.parametrize("ambiguity", SETS[:4])
 @pytest.mark.parametrize("operator", [dro.sup_quantile, dro.sup_cvar])
-def test_affine_risk_is_safe_and_within_its_stated_error(own, operator):
-    z, x = dro.Uncertain(own), cp.Variable(ROWS.shape)
+def test_affine_risk_is_safe_and_within_its_stated_error(ambiguity, operator):
+    z, x = dro.Uncertain(ambiguity), cp.Variable(ROWS.shape)
     atom, truth = operator(x @ z + 3, 0.05), operator(ROWS @ z + 3, 0.05).value
     assert solved(atom, x, ROWS) == approx(atom.value.sum(), abs=1e-6)
-    std = np.abs(ROWS) @ own.std if own.cov is None else np.sqrt(((ROWS @ COV) * ROWS).sum(axis=1))
+    std = (
+        np.abs(ROWS) @ ambiguity.std
+        if ambiguity.cov is None
+        else np.sqrt(((ROWS @ COV) * ROWS).sum(axis=1))
+    )
     assert not dro.explain(atom).exact
     assert (atom.value >= truth - 1e-7).all()
     assert (atom.value - truth <= 1.05 * stated_error(atom) * std).all()
     assert stated_error(atom) <= 5e-4
 
 
-@pytest.mark.parametrize("own", SETS)
-def test_two_pieces_are_within_a_thousandth(own):
-    z, x = dro.Uncertain(own), cp.Variable(ROWS.shape)
+@pytest.mark.parametrize("ambiguity", SETS)
+def test_two_pieces_are_within_a_thousandth(ambiguity):
+    z, x = dro.Uncertain(ambiguity), cp.Variable(ROWS.shape)
     strikes = ROWS @ MEAN + np.array([0, 3, -2, 12, 1])
     atom = dro.sup_expectation(cp.pos(x @ z - strikes))
     truth = dro.sup_expectation(cp.pos(ROWS @ z - strikes)).value
@@ -100,9 +104,9 @@ def test_quantile_below_the_mode_is_floored_and_says_so():
     assert "raised to that value" in str(dro.explain(atom))
 
 
-@pytest.mark.parametrize("own", SETS[:4])
-def test_three_pieces_converge(own):
-    z, x, b = dro.Uncertain(own), cp.Variable((3, 2)), np.array([0, 1, -1])
+@pytest.mark.parametrize("ambiguity", SETS[:4])
+def test_three_pieces_converge(ambiguity):
+    z, x, b = dro.Uncertain(ambiguity), cp.Variable((3, 2)), np.array([0, 1, -1])
     slopes = np.array([[1, 0.5], [-1, 1], [0.3, -0.6]])
     atom = dro.sup_expectation(cp.max(x @ z[:2] + b))
     truth = dro.sup_expectation(cp.max(slopes @ z[:2] + b)).value
@@ -188,8 +192,8 @@ def test_more_shape_never_raises_a_bound():
         *(dro.Monotone(**plane, mode=MODE[:2], gamma=gamma) for gamma in (3, np.inf)),
     ]
     x, bounds = cp.Variable(2, value=[1.0, -0.5]), []
-    for own in chain:
-        z = dro.Uncertain(own)
+    for ambiguity in chain:
+        z = dro.Uncertain(ambiguity)
         atoms = [
             dro.sup_probability(cp.max(cp.abs(z - MEAN[:2])) >= 3),
             dro.sup_expectation(cp.pos(x @ z - 3)),
@@ -202,10 +206,11 @@ def test_more_shape_never_raises_a_bound():
 
 
 @pytest.mark.parametrize(
-    "own", [dro.Monotone(0, 1, mode=-0.9, gamma=np.inf), dro.Unimodal(0, 1, mode=-8, alpha=10)]
+    "ambiguity",
+    [dro.Monotone(0, 1, mode=-0.9, gamma=np.inf), dro.Unimodal(0, 1, mode=-8, alpha=10)],
 )
-def test_hundreds_of_entries_keep_the_default_accuracy(own):
-    z, x = dro.Uncertain(own), cp.Variable(value=1.0)
+def test_hundreds_of_entries_keep_the_default_accuracy(ambiguity):
+    z, x = dro.Uncertain(ambiguity), cp.Variable(value=1.0)
     strikes = np.array([0.3, 4, 10])
     few, many = (dro.sup_expectation(cp.pos(x * z - k)) for k in (strikes, np.tile(strikes, 100)))
     assert few.value == approx(dro.sup_expectation(cp.pos(z - strikes)).value * 1.0005, 5.1e-4)
