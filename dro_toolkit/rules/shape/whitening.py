@@ -42,18 +42,19 @@ class WhitenedRows:
     def of(cls, rows: Form, ambiguity: ShapeData) -> WhitenedRows:
         """Whiten affine rows that hold numbers only, and keep the directions that they span."""
         linear, steps = rows.linear.value, ambiguity.steps
-        if steps.cov is None:
-            white = linear.toarray() * steps.std
-            used = np.flatnonzero(white.any(axis=0))
-            basis = 1.0 * (used[:, None] == np.arange(ambiguity.size))
-        else:
-            white = linear @ steps.factor
-            lengths = np.linalg.norm(white, axis=1, keepdims=True)
-            _, singular_values, basis = np.linalg.svd(white / np.where(lengths, lengths, 1), False)
+        white = linear.toarray() * steps.std if steps.cov is None else linear @ steps.factor
+        # A short row counts as much as a long one: in an event, the scale of a row is arbitrary.
+        lengths = np.linalg.norm(white, axis=1, keepdims=True)
+        normals = white / np.where(lengths, lengths, 1)
+        if steps.cov is not None:
+            _, singular_values, basis = np.linalg.svd(normals, False)
             basis = basis[singular_values > _SPANNED]
-        if steps.cov is None and np.linalg.matrix_rank(white, rtol=_PARALLEL) == 1:
+        elif np.linalg.matrix_rank(normals, rtol=_PARALLEL) == 1:
             # One aggregate varies most when its coordinates move together.
             basis = np.sign(white[[np.abs(white).sum(axis=1).argmax()]])
+        else:
+            used = np.flatnonzero(white.any(axis=0))
+            basis = 1.0 * (used[:, None] == np.arange(ambiguity.size))
         if not len(basis):
             basis = np.zeros((1, white.shape[1]))
         offsets = rows.offset.constant + linear @ ambiguity.mode

@@ -258,3 +258,13 @@ def test_cvar_of_many_pieces_with_a_decision_is_bounded_as_a_whole():
 
     truth = minimize_scalar(at_threshold, bounds=(0, 6), options={"xatol": 0.05}).fun
     assert truth - 1e-3 <= atom.value <= 1.1 * truth
+
+
+@pytest.mark.parametrize("unit", [1, 1e-13, 1e13])
+def test_a_facet_counts_in_any_unit_when_correlations_are_unknown(unit):
+    std = np.array([1, unit])
+    z = dro.Uncertain(dro.Unimodal(np.zeros(2), std=std, alpha=1))
+    # The coordinates can pass 3 deviations on disjoint events. For each, 3 is then the worst
+    # quantile, which Li, Jiang and Mathieu (2019) give in closed form.
+    eps = dro.sup_probability(cp.max(z - 3 * std) >= 0).value / 2
+    assert np.sqrt((1 - eps) / eps) * 2 * (1 - eps) / 3 == approx(3, rel=1e-5)
