@@ -20,6 +20,7 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
 from dro_toolkit.rules.support.box import largest_on_box
 from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.tolerances import ROUNDING
 
 
 class Comonotone(Rule):
@@ -82,30 +83,43 @@ class ComonotoneCVaR(Rule):
 
 
 def comonotone_sums(direction: Matrix, law: ThreePoint) -> tuple[Ints, Floats, Vector]:
-    """The law of each ``direction[i] @ z``: the row, probability and value of every point."""
-    row, cols, values = direction.entries
+    """The law of each ``direction[i] @ z``: the row, probability and value of every point.
+
+    Each term jumps twice as the common level rises. The sum is followed outwards from its median,
+    in one walk down and one up, so that a rare and distant end keeps its relative accuracy and
+    takes no digits from the other points.
+    """
+    size, (row, cols, values) = direction.size, direction.entries
     order = np.where(values.signs[0][:, None], [0, 1, 2], [2, 1, 0])
     points, weights = law.points[cols[:, None], order], law.weights[cols[:, None], order]
-    # Each row starts at its least sum, at level 0, and each coordinate then jumps twice.
-    jumps = values.take(np.repeat(np.arange(len(row)), 2)) * np.diff(points).ravel()
-    steps = Vector.stack([(values * points[:, 0]).add_up(row, direction.size), jumps])
-    owner = np.concatenate([np.arange(direction.size), np.repeat(row, 2)])
-    level = np.concatenate([np.zeros(direction.size), weights[:, :2].cumsum(axis=1).ravel()])
-    by_level = np.lexsort((level, owner))
-    owner, level, steps = owner[by_level], level[by_level], steps.take(by_level)
-    first = starts(np.bincount(owner))
-    until = np.append(level[1:], 1.0)
-    until[first[1:] - 1] = 1.0
-    kept = np.flatnonzero(until - level > 1e-15)
+    below, above = weights[:, :2].cumsum(axis=1), weights[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    upwards = below > 0.5
+    medians = (values * points[np.arange(len(row)), 2 - upwards.sum(axis=1)]).add_up(row, size)
+    lengths = np.where(upwards, 1, -1) * np.diff(points)
+    jumps = values.take(np.repeat(np.arange(len(row)), 2)) * lengths.ravel()
+
+    # The first step of a walk is the median. The tail of a step is the mass from there outwards.
+    steps = Vector.stack([medians.take(np.repeat(np.arange(size), 2)), jumps])
+    walk = np.append(np.arange(2 * size), 2 * row[:, None] + upwards)
+    tail = np.append(np.full(2 * size, 0.5), np.minimum(np.where(upwards, above, below), 0.5))
+    outwards = np.lexsort((-tail, walk))
+    walk, tail, steps = walk[outwards], tail[outwards], steps.take(outwards)
+    first = starts(np.bincount(walk))
+    beyond = np.append(tail[1:], 0.0)
+    beyond[first[1:] - 1] = 0
+    probability = tail - beyond
+    down, up = first[:-1:2], first[1::2]
+    probability[up], probability[down] = probability[up] + probability[down], 0
+    kept = np.flatnonzero(probability > ROUNDING * tail)
     if steps.numeric.all():
         runs = np.split(steps.constant, first[1:-1])
         sums = Vector.of(np.concatenate([run.cumsum() for run in runs])[kept])
     else:
-        lengths = kept - first[owner[kept]] + 1
-        guard(lengths.sum())
+        counts = kept - first[walk[kept]] + 1
+        guard(counts.sum())
         shape = (len(kept), steps.size)
-        sums = steps.apply(incidence(owners(lengths), ranges(first[owner[kept]], lengths), shape))
-    return owner[kept], (until - level)[kept], sums
+        sums = steps.apply(incidence(owners(counts), ranges(first[walk[kept]], counts), shape))
+    return walk[kept] // 2, probability[kept], sums
 
 
 def _comonotone_law(mean_mad: MeanMADData, direction: Matrix) -> Law:

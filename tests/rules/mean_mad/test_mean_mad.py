@@ -256,3 +256,14 @@ def test_exact_refuses_what_is_too_large_and_auto_does_not(independent):
     with pytest.raises(dro.TooLargeError, match="past the limit"):
         dro.sup_expectation(cost, method="exact")
     assert not dro.explain(dro.sup_expectation(cost)).exact
+
+
+@pytest.mark.parametrize("variable", [False, True])
+@pytest.mark.parametrize("end", [1e3, 1e9, 1e16, 1e20])
+def test_distant_ends_keep_their_share_of_a_comonotone_sum(end, variable):
+    # With equal ends and MADs all three coordinates are at an end at once, with the probability
+    # 1 / (2 end) each way. Only the upper end passes the threshold.
+    z = dro.Uncertain(dro.MeanMAD(np.zeros(3), 1, -end, end))
+    x = cp.Variable(3, nonneg=True, value=np.ones(3)) if variable else np.ones(3)
+    atom = dro.sup_expectation(cp.huber(cp.pos(z @ x - 2), 1), method="comonotone")
+    assert atom.value == pytest.approx((2 * (3 * end - 2) - 1) / (2 * end), rel=1e-9)
