@@ -13,8 +13,6 @@ from scipy.special import ndtr, ndtri
 from dro_toolkit.arrays import Floats
 
 _NODES = np.linspace(-4.5, 4.5, 37)
-_ALL_MASS = 1 - 1e-15
-"""An upper share above this is the whole law, but for rounding."""
 
 
 def _density(t: Floats) -> Floats:
@@ -25,11 +23,14 @@ def dominating_scale(values: Floats, weights: Floats) -> Floats:
     """The least ``s`` with ``term <=cx s G``, for terms with mean zero and rising values.
 
     The order asks that the mean over each upper share ``p`` be smaller. For the term that partial
-    mean is linear between its own levels, and for the normal law it is concave in ``p``.
+    mean is linear between its own levels, and for the normal law it is concave in ``p``. Each
+    level is measured from its nearer end, where a small share keeps its digits.
     """
-    share = np.cumsum(weights[:, ::-1], axis=1)[:, :-1]
-    partial = np.cumsum((weights * values)[:, ::-1], axis=1)[:, :-1]
-    inside = (share > 0) & (share < _ALL_MASS)
+    terms = np.array([weights, weights * values])
+    lower_share, lower_mean = terms.cumsum(axis=2)[:, :, :-1]
+    upper_share, upper_mean = terms[:, :, ::-1].cumsum(axis=2)[:, :, -2::-1]
+    share = np.minimum(lower_share, upper_share)
+    partial, inside = np.where(lower_share < upper_share, -lower_mean, upper_mean), share > 0
     return np.where(inside, partial / _density(ndtri(np.where(inside, share, 0.5))), 0).max(axis=1)
 
 

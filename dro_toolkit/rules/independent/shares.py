@@ -35,7 +35,7 @@ class StandardisedTerms:
         centre, values, weights = deviations(task)
         spread = np.sqrt(variances(values, weights))
         row, cols, coefficients = direction.entries
-        kept = np.flatnonzero(spread[cols] > 1e-9 * np.abs(values).max(axis=1)[cols])
+        kept = np.flatnonzero(np.count_nonzero(weights, axis=1)[cols] > 1)
         self.size, self.centre, self.row, coordinate = task.size, centre, row[kept], cols[kept]
         self.values, self.weights = (
             values[coordinate] / spread[coordinate, None],

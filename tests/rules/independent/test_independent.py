@@ -189,3 +189,17 @@ def test_many_coefficients_stay_in_second_order_cones_and_near_bernstein(eps):
     assert dro.explain(atom).atoms[0].cones == ("second-order",)
     bernstein = dro.sup_cvar(z @ x, eps, method="bernstein").value
     assert dro.sup_cvar(z @ a, eps).value - 1e-7 <= atom.value <= 1.007 * bernstein
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(-1e20, 1e20), (-1e20, 2), (-2, 1e20), (-1e16, 2)])
+def test_the_normal_envelope_counts_distant_ends(lower, upper):
+    z = dro.Uncertain(dro.MeanMAD(np.zeros(3), 1, lower, upper, independent=True))
+    # By Jensen's inequality the loss is at least that of one coordinate, which is its MAD.
+    assert dro.sup_expectation(cp.abs(cp.sum(z)), method="normal-envelope").value >= 1
+
+
+def test_the_dominating_normal_law_is_the_same_for_a_mirror_image():
+    values, weights = np.array([[-5e19, 0, 2]]), np.array([[1e-20, 0.75, 0.25]])
+    expected = 0.5 / norm.pdf(norm.ppf(1e-20))
+    for law in ((values, weights), (-values[:, ::-1], weights[:, ::-1])):
+        assert gaussian.dominating_scale(*law) == pytest.approx(expected, rel=1e-9)
