@@ -1,5 +1,9 @@
 """Each of CVXPY's internals that the package leans on, so that a new release fails here by name."""
 
+import ast
+import inspect
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -205,3 +209,64 @@ def test_clarabel_reports_infeasibility():
     program = ConeProgram(cp.Problem(cp.Minimize(v), [v >= 2, v <= 1]))
     result = program.run_clarabel(program.c, program.A, program.b, {})
     assert result.infeasible and not result.solved
+
+
+INTERNAL_METHODS = {
+    *("save_value", "get_problem_data", "solve_via_data", "unpack_results"),
+    *("_domain", "_value_impl"),
+}
+
+
+def descendants(base):
+    return {base}.union(*map(descendants, base.__subclasses__()))
+
+
+def internal_uses(source):
+    """The lines that reach into a submodule of CVXPY, use an internal method, or name an atom."""
+    nodes = list(ast.walk(ast.parse(source)))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    uses = [a for a in attributes if a.attr in INTERNAL_METHODS]
+    uses += [
+        a
+        for a in attributes
+        if ast.unparse(a.value) in ("cp", "cvxpy") and inspect.ismodule(getattr(cp, a.attr, None))
+    ]
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom) and " cvxpy." in ast.unparse(node):
+            uses.append(node)
+
+    # The name of a class may be shown in a message, but not be used beside that of an atom.
+    shown = {inner for node in nodes if isinstance(node, ast.JoinedStr) for inner in ast.walk(node)}
+    atom_names = {atom_class.__name__ for atom_class in descendants(_cvxpy.Atom)}
+    texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    for a in attributes:
+        if a.attr == "__name__" and a not in shown:
+            of_atom = any(word in ast.unparse(a) for word in ("atom", "node", "expr"))
+            uses += [a] * (of_atom or bool(texts & atom_names))
+    return sorted({node.lineno for node in uses})
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from cvxpy.atoms.atom import Atom",
+        "import cvxpy.settings",
+        "cp.constraints.Inequality",
+        "variable.save_value(1)",
+        "type(item).__name__ == 'huber'",
+        "name = type(function.atom).__name__",
+    ],
+)
+def test_a_use_of_an_internal_is_seen(line):
+    assert internal_uses(line) == [1]
+
+
+def test_no_other_module_uses_an_internal():
+    home = Path(_cvxpy.__file__)
+    uses = [
+        f"{path.relative_to(home.parent)}:{line}"
+        for path in sorted(home.parent.rglob("*.py"))
+        if path != home
+        for line in internal_uses(path.read_text(encoding="utf-8"))
+    ]
+    assert not uses, f"Take these from _cvxpy.py: {uses}"
