@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit._cvxpy import ConeProgram
 from dro_toolkit.arrays import Floats, Ints, Mask
 
 Pick = Callable[[Ints], cp.Expression]
@@ -161,26 +161,26 @@ def conic_form(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constr
 
     ``columns`` has the entries of ``variables``, each in C order. The other columns are auxiliary.
     """
-    data, columns = _compiled(variables, constraints)
-    matrix, dims = sp.csr_array(data["A"]), data["dims"]
+    program, columns = _compiled(variables, constraints)
+    matrix = sp.csr_array(program.A)
     matrix.eliminate_zeros()
     parts = [
-        Cones.of(Kind.ZERO, np.ones(dims.zero)),
-        Cones.of(Kind.NONNEG, np.ones(dims.nonneg)),
-        Cones.of(Kind.SECOND_ORDER, dims.soc),
-        Cones.of(Kind.SEMIDEFINITE, [order * (order + 1) // 2 for order in dims.psd]),
-        Cones.of(Kind.EXPONENTIAL, np.full(dims.exp, 3)),
+        Cones.of(Kind.ZERO, np.ones(program.zero)),
+        Cones.of(Kind.NONNEG, np.ones(program.nonneg)),
+        Cones.of(Kind.SECOND_ORDER, program.second_order),
+        Cones.of(Kind.SEMIDEFINITE, [order * (order + 1) // 2 for order in program.semidefinite]),
+        Cones.of(Kind.EXPONENTIAL, np.full(program.exponential, 3)),
     ]
-    for powers in [*([a, 1 - a] for a in dims.p3d), *dims.pnd]:
+    for powers in program.power:
         kinds, sizes = np.array([Kind.POWER]), np.array([len(powers) + 1])
         parts.append(Cones(kinds, sizes, np.append(powers, 0.0)))
-    return ConicForm(matrix, np.asarray(data["b"], dtype=float), Cones.join(parts), columns)
+    return ConicForm(matrix, program.b, Cones.join(parts), columns)
 
 
 def _compiled(
     variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]
-) -> tuple[dict[str, Any], Ints]:
-    """CVXPY's data for Clarabel, and the columns of the variables."""
+) -> tuple[ConeProgram, Ints]:
+    """CVXPY's programme for Clarabel, and the columns of the variables."""
     entries = stack(variables)
     if any(v.attributes[name] for v in variables for name in _STRUCTURE):
         # A structured variable has fewer columns than entries.
@@ -189,9 +189,5 @@ def _compiled(
     # The costs 1, 2, 3, ... show which column CVXPY gives to each entry.
     costs = np.arange(1.0, entries.size + 1)
     problem = cp.Problem(cp.Minimize(costs @ entries), list(constraints))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
-    if data["A"] is None or not data["A"].shape[0]:
-        data = {**data, "A": sp.csc_array((0, len(data["c"]))), "b": np.empty(0)}
-    return data, np.argsort(data["c"])[-entries.size :]
+    program = ConeProgram(problem, ignore_dpp=True)
+    return program, np.argsort(program.c)[-entries.size :]

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import Inequality
 from dro_toolkit.arrays import Floats
 
 
@@ -46,8 +47,4 @@ class Formula:
 
 def domain_of(expr: cp.Expression) -> list[cp.Constraint]:
     """The conditions of the domain that signs alone do not ensure."""
-    return [
-        c
-        for c in expr.domain
-        if not (isinstance(c, cp.constraints.Inequality) and c.expr.is_nonpos())
-    ]
+    return [c for c in expr.domain if not (isinstance(c, Inequality) and c.expr.is_nonpos())]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import nonneg_wrap
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Square
 from dro_toolkit.analysis.linear import Vector
@@ -130,7 +131,7 @@ class SquareOfAffine(Rule):
 
 def _square(inner: Form, own: DelageYeData) -> Vector:
     middle, size = at_point(inner, own.center).expr(), spread(inner.linear, own).expr()
-    size = cp.atoms.affine.wraps.nonneg_wrap(size)
+    size = nonneg_wrap(size)
     shifted = cp.square(cp.abs(middle) + own.drift * size)
     return Vector.of(shifted + (1 - own.drift**2) * cp.square(size))
 
