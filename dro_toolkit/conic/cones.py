@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from math import isqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -97,7 +97,7 @@ class Cones:
     def constraints(self, pick: Pick, dual: bool = False) -> list[cp.Constraint]:
         """Put a vector in the cones, or in their duals.
 
-        Cones of one kind and size share a constraint, except for semidefinite ones.
+        Cones of one kind and size share a constraint, except for semidefinite ones past order 2.
         """
         found: list[cp.Constraint] = []
         for kind, size in np.unique(np.column_stack([self.kinds, self.sizes]), axis=0).tolist():
@@ -109,6 +109,9 @@ class Cones:
                 found.append(pick(first) >= 0)
             elif kind == Kind.SECOND_ORDER:
                 found.append(cp.SOC(pick(first), pick(rows[1:]), axis=0))
+            elif kind == Kind.SEMIDEFINITE and size == 3:
+                a, b, c = map(pick, rows)
+                found.append(cp.SOC(a + c, cp.vstack([a - c, np.sqrt(2) * b]), axis=0))
             elif kind == Kind.SEMIDEFINITE:
                 found += [_unpacked(pick, column) >> 0 for column in rows.T]
             elif kind == Kind.EXPONENTIAL:
@@ -154,6 +157,62 @@ class ConicForm:
     offset: Floats
     cones: Cones
     columns: Ints
+
+
+class ConicSystem(NamedTuple):
+    """The constraints ``offset - matrix @ v`` in ``cones``."""
+
+    matrix: sp.csr_array
+    offset: Floats
+    cones: Cones
+
+    @classmethod
+    def of(cls, variable: cp.Variable, constraints: Sequence[cp.Constraint]) -> ConicSystem:
+        """Compile DCP constraints. The variable has the first columns; others are auxiliary."""
+        if not constraints:
+            return cls.linear(Kind.NONNEG, sp.csr_array((0, variable.size)), np.empty(0))
+        form = conic_form([variable], constraints)
+        order = np.append(form.columns, np.setdiff1d(np.arange(form.matrix.shape[1]), form.columns))
+        return cls(form.matrix[:, order], form.offset, form.cones)
+
+    @classmethod
+    def linear(cls, kind: Kind, matrix: sp.sparray, offset: Floats) -> ConicSystem:
+        """``matrix @ v <= offset`` for the kind ``NONNEG``, or ``==`` for ``ZERO``."""
+        return cls(sp.csr_array(matrix), offset, Cones.of(kind, np.ones(len(offset))))
+
+    @classmethod
+    def stack(cls, systems: Sequence[ConicSystem]) -> ConicSystem:
+        """All the constraints, on the same columns."""
+        return cls._joined(sp.vstack([s.matrix for s in systems], format="csr"), systems)
+
+    @classmethod
+    def product(cls, systems: Sequence[ConicSystem]) -> ConicSystem:
+        """All the constraints, each system on columns of its own."""
+        return cls._joined(sp.block_diag([s.matrix for s in systems], format="csr"), systems)
+
+    @classmethod
+    def sharing(cls, shared: int, systems: Sequence[ConicSystem]) -> ConicSystem:
+        """All the constraints, with only the first ``shared`` columns in common."""
+        common = sp.vstack([s.matrix[:, :shared] for s in systems])
+        separate = sp.block_diag([s.matrix[:, shared:] for s in systems])
+        return cls._joined(sp.hstack([common, separate], format="csr"), systems)
+
+    @classmethod
+    def _joined(cls, matrix: sp.sparray, systems: Sequence[ConicSystem]) -> ConicSystem:
+        offset = np.concatenate([s.offset for s in systems])
+        return cls(sp.csr_array(matrix), offset, Cones.join([s.cones for s in systems]))
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return int(self.matrix.shape[1])
+
+    def moved(self, columns: Ints, width: int) -> ConicSystem:
+        """The same constraints, with column ``j`` as column ``columns[j]`` of ``width``."""
+        entries = self.matrix.tocoo()
+        shape = (len(self.offset), width)
+        matrix = sp.csr_array((entries.data, (entries.row, columns[entries.col])), shape)
+        return self._replace(matrix=matrix)
 
 
 def conic_form(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> ConicForm:

@@ -15,7 +15,6 @@ from dro_toolkit.routes import (
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.interval_mad import IntervalMADData
-from dro_toolkit.set_data.mean_dispersion import DispersionData
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.moments import MomentsData
 from dro_toolkit.set_data.samples import DivergenceData, WassersteinData
@@ -32,7 +31,6 @@ ROUTES: Routes = {
     DelageYeData: mean_region.DELAGE_YE,
     MomentsData: moments.MOMENTS,
     ConditionalData: moments.CONDITIONAL,
-    DispersionData: moments.MEAN_DISPERSION,
     ShapeData: shape.SHAPE,
     WassersteinData: samples.WASSERSTEIN,
     DivergenceData: samples.DIVERGENCE,

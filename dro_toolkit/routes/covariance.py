@@ -13,11 +13,12 @@ from dro_toolkit.rules.covariance.closed_forms import ConcavePieces, MeanDeviati
 from dro_toolkit.rules.covariance.cone import Cone, ConeWithoutSupport
 from dro_toolkit.rules.covariance.marginals import MarginalMoments
 from dro_toolkit.rules.covariance.norms import RootMeanSquare
-from dro_toolkit.rules.covariance.polytope import InsidePolytope, OutsidePolytope
+from dro_toolkit.rules.covariance.polytope import InsidePolytope
 from dro_toolkit.rules.covariance.quadratic import Quadratic, QuadraticPart, QuadraticUncorrelated
 from dro_toolkit.rules.covariance.quadratic_pieces import QuadraticPieces
 from dro_toolkit.rules.covariance.second_moment import SecondMoment
-from dro_toolkit.rules.covariance.semidefinite import Semidefinite
+from dro_toolkit.rules.eventwise.entries import OUTSIDE_POLYTOPE, SEMIDEFINITE
+from dro_toolkit.rules.eventwise.rule import EventWise
 from dro_toolkit.rules.reductions.certain_events import CertainEvent
 from dro_toolkit.rules.reductions.cvar import Threshold
 from dro_toolkit.rules.reductions.markov import Markov, SharpMarkov
@@ -42,15 +43,17 @@ from dro_toolkit.rules.scalar.quantile import (
 )
 from dro_toolkit.rules.scalar.threshold import Cantelli, SumTail, Tail
 
+_SEMIDEFINITE = EventWise(SEMIDEFINITE, all_ranges=False)
+
 CHEBYSHEV = {
     "expectation": Route(
         exact=[
             *KNOWN_MEAN, Quadratic(), QuadraticPart(), Components(), ConcavePieces(),
-            WeightedPayoff(), Payoff(), Cone(), QuadraticUncorrelated(), Semidefinite(),
+            WeightedPayoff(), Payoff(), Cone(), QuadraticUncorrelated(), _SEMIDEFINITE,
             QuadraticPieces(), SecondMoment(), MarginalMoments(), Jensen(),
         ],
         whole=[
-            Quadratic(), Cone(), QuadraticUncorrelated(), Semidefinite(), QuadraticPieces(),
+            Quadratic(), Cone(), QuadraticUncorrelated(), _SEMIDEFINITE, QuadraticPieces(),
             SecondMoment(), Jensen(), ConeWithoutSupport(),
         ],
         loose=[PayoffOfSum(), RootMeanSquare(), Termwise(), Relax()],
@@ -71,7 +74,8 @@ CHEBYSHEV = {
     "probability": Route(
         exact=[
             CertainEvent(), Tail(), Cantelli(), SumTail(), BoxEvent(), Event(),
-            InsidePolytope(), OutsidePolytope(), SharpMarkov(), SquareEvent(), MonotoneEvent(),
+            InsidePolytope(), EventWise(OUTSIDE_POLYTOPE), SharpMarkov(),
+            SquareEvent(), MonotoneEvent(),
         ],
         whole=[Tail(), SumTail()],
         loose=[Markov(), EventOfSum(), Relax()],

@@ -8,6 +8,8 @@ from dro_toolkit.planning.route import Route
 from dro_toolkit.planning.rule import Only, Rule
 from dro_toolkit.planning.task import Tier
 from dro_toolkit.rules.covariance.second_moment import SecondMoment
+from dro_toolkit.rules.eventwise.concave import OnePointEach
+from dro_toolkit.rules.eventwise.rule import EventWise
 from dro_toolkit.rules.reductions.bonferroni import Bonferroni
 from dro_toolkit.rules.reductions.certain_events import CertainEvent, ReachableEvent
 from dro_toolkit.rules.reductions.cvar import Threshold
@@ -73,8 +75,8 @@ def worst_value(
 
 ANY_SET = {
     "expectation": Route(
-        exact=[*KNOWN_MEAN, Components(), Marginals(), Jensen()],
-        whole=[Jensen()],
+        exact=[*KNOWN_MEAN, Components(), Jensen(), EventWise(), OnePointEach(), Marginals()],
+        whole=[Jensen(), EventWise(), OnePointEach()],
         loose=[Termwise(), Relax()],
     ),
     "cvar": Route(
@@ -83,9 +85,12 @@ ANY_SET = {
         loose=LOOSE_CVAR,
     ),
     "quantile": Route(exact=[Certain(), *JOINT_EXACTLY], whole=THROUGH_CVAR, loose=[Relax()]),
-    "probability": Route(exact=[CertainEvent()], loose=[Markov(), Relax()]),
+    "probability": Route(
+        exact=[CertainEvent(), EventWise()], whole=[EventWise()], loose=[Markov(), Relax()]
+    ),
     "value": worst_value(),
 }
+"""For a set with no rules of its own. Its description gives it the event-wise core."""
 
 SEVERAL_SETS = {
     "expectation": Route(

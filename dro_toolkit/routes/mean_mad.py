@@ -7,6 +7,8 @@ from dro_toolkit.planning.rule import Only, SizeLimit
 from dro_toolkit.planning.task import Tier
 from dro_toolkit.routes.general import JOINT_EXACTLY, LOOSE_CVAR, THROUGH_CVAR, worst_value
 from dro_toolkit.rules.covariance.norms import RootMeanSquare
+from dro_toolkit.rules.eventwise.entries import ORTHANTS
+from dro_toolkit.rules.eventwise.rule import EventWise
 from dro_toolkit.rules.independent import entries
 from dro_toolkit.rules.independent.ball_box import BallBox, Budget
 from dro_toolkit.rules.independent.bernstein import Bernstein, SeparableBernstein
@@ -24,7 +26,6 @@ from dro_toolkit.rules.mean_mad.aggregate_bounds import (
 from dro_toolkit.rules.mean_mad.comonotone import Comonotone, ComonotoneCVaR
 from dro_toolkit.rules.mean_mad.coupling import Coupling
 from dro_toolkit.rules.mean_mad.loose import DropIndependence, Spread
-from dro_toolkit.rules.mean_mad.orthants import Orthants
 from dro_toolkit.rules.mean_mad.product_forms import Exponential, IndependentQuadratic
 from dro_toolkit.rules.mean_mad.shared_risk import Product, RiskSharing
 from dro_toolkit.rules.mean_mad.three_point import (
@@ -89,7 +90,7 @@ MEAN_MAD = {
             CommonLaw(), Components(),
             Exponential(), ThreePoint(), TwoPoint(), TwoPointSearch(), Comonotone(),
             WeightedPayoff(), Payoff(), Marginals(), Jensen(),
-            Coupling(), Orthants(), Convolution(),
+            Coupling(), EventWise(ORTHANTS), Convolution(),
         ],
         tight=[Convolution(), Envelopes(), NormalEnvelope()],
         whole=[Jensen()],

@@ -3,6 +3,9 @@
 from dro_toolkit.planning.route import Route
 from dro_toolkit.planning.task import Tier
 from dro_toolkit.routes.general import JOINT_EXACTLY, LOOSE_CVAR, THROUGH_CVAR, worst_value
+from dro_toolkit.rules.covariance.cone import Cone, ConeWithoutSupport
+from dro_toolkit.rules.eventwise.entries import PRICED_PIECES, SEMIDEFINITE_WITH_DRIFT
+from dro_toolkit.rules.eventwise.rule import EventWise
 from dro_toolkit.rules.mean_region.affine import (
     EllipsoidTail,
     IntervalTail,
@@ -12,15 +15,9 @@ from dro_toolkit.rules.mean_region.affine import (
 from dro_toolkit.rules.mean_region.events import WorstProbability
 from dro_toolkit.rules.mean_region.means import BestMean, LargestMean
 from dro_toolkit.rules.mean_region.prices import (
-    PricedPieces,
     PricedScalar,
     PricedScenarios,
     SeparateTerms,
-)
-from dro_toolkit.rules.mean_region.quadratics import (
-    QuadraticOfAggregate,
-    QuadraticOfVector,
-    QuadraticWithoutSupport,
 )
 from dro_toolkit.rules.mean_region.shift import OnSupport, ShiftEllipsoid, ShiftIndependent
 from dro_toolkit.rules.reductions.certain_events import CertainEvent
@@ -34,9 +31,9 @@ INTERVAL_MAD = {
     "expectation": Route(
         exact=[
             Certain(), LargestMean(), BestMean(), SeparateTerms(), Components(),
-            PricedScalar(), PricedPieces(), Marginals(), PricedScenarios(),
+            PricedScalar(), EventWise(PRICED_PIECES), Marginals(), PricedScenarios(),
         ],
-        whole=[ShiftIndependent(), PricedPieces(), PricedScenarios()],
+        whole=[ShiftIndependent(), EventWise(PRICED_PIECES), PricedScenarios()],
         loose=[Termwise(), Relax(), OnSupport()],
     ),
     "cvar": Route(
@@ -57,13 +54,15 @@ INTERVAL_MAD = {
     "value": worst_value(),
 }  # fmt: skip
 
+_DELAGE_YE = "Delage and Ye (2010), Lemma 1, on one aggregate"
+
 DELAGE_YE = {
     "expectation": Route(
         exact=[
-            Certain(), LargestMean(), BestMean(), SquareOfAffine(), QuadraticOfAggregate(),
-            QuadraticOfVector(),
+            Certain(), LargestMean(), BestMean(), SquareOfAffine(), Cone(_DELAGE_YE),
+            EventWise(SEMIDEFINITE_WITH_DRIFT),
         ],
-        whole=[SquareOfAffine(), QuadraticWithoutSupport()],
+        whole=[SquareOfAffine(), Cone(_DELAGE_YE), ConeWithoutSupport(_DELAGE_YE)],
         loose=[Termwise(), ShiftEllipsoid(), Relax(), OnSupport()],
     ),
     "cvar": Route(

@@ -1,16 +1,15 @@
-"""Routes for `Moments`, `MeanDispersion`, and the laws of any set given an event."""
+"""Routes for `Moments`, and for the laws of any set given an event."""
 
 from dro_toolkit.planning.route import Route
 from dro_toolkit.planning.task import Tier
 from dro_toolkit.routes.general import (
-    ANY_SET,
     JOINT_EXACTLY,
     KNOWN_MEAN,
     LOOSE_CVAR,
     THROUGH_CVAR,
     worst_value,
 )
-from dro_toolkit.rules.eventwise.polyhedral import ConicDual
+from dro_toolkit.rules.eventwise.rule import EventWise
 from dro_toolkit.rules.reductions.certain_events import CertainEvent
 from dro_toolkit.rules.reductions.conditioning import Unaffected, WorstPoint
 from dro_toolkit.rules.reductions.cvar import Threshold
@@ -46,15 +45,6 @@ MOMENTS = {
     "value": worst_value(),
 }
 
-MEAN_DISPERSION = ANY_SET | {
-    "expectation": Route(
-        exact=[*KNOWN_MEAN, Jensen(), ConicDual()], whole=[ConicDual()], loose=[Termwise(), Relax()]
-    ),
-    "probability": Route(
-        exact=[CertainEvent(), ConicDual()], whole=[ConicDual()], loose=[Markov(), Relax()]
-    ),
-}
-
 _WITHOUT_EVENT = [Unaffected(), SamplesInEvent()]
 """Where the conditional laws are an ordinary set."""
 
@@ -62,9 +52,9 @@ CONDITIONAL = {
     "expectation": Route(
         exact=[
             Certain(), *_WITHOUT_EVENT, ConditionalMean(), ConditionalBall(), SumOfSquares(),
-            ConicDual(), Chords(), WorstPoint(),
+            EventWise(), Chords(), WorstPoint(),
         ],
-        whole=[ConicDual()],
+        whole=[EventWise()],
         loose=[Trapezoid(), Chords(), Termwise(), Relax(), WorstPoint()],
     ),
     "cvar": Route(
@@ -78,8 +68,8 @@ CONDITIONAL = {
         loose=[Relax(), WorstPoint()],
     ),
     "probability": Route(
-        exact=[CertainEvent(), *_WITHOUT_EVENT, ConditionalTail(), SumOfSquares(), ConicDual()],
-        whole=[ConicDual()],
+        exact=[CertainEvent(), *_WITHOUT_EVENT, ConditionalTail(), SumOfSquares(), EventWise()],
+        whole=[EventWise()],
         loose=[Markov(), Relax()],
     ),
     "value": worst_value(first=[SamplesInEvent()]),

@@ -13,6 +13,7 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
+from dro_toolkit.set_data.description import Description, DescriptionSize, Exactness, Focus
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,6 +75,26 @@ class SetData:
         They may bring variables of their own. There are none if the support is the box.
         """
         return []
+
+    def describe(self, focus: Focus) -> list[Description]:
+        """The set in event-wise form, as factors whose dependence is unknown; none by default.
+
+        Every law of the set must be a law of the description, as far as ``focus`` can tell.
+        """
+        return []
+
+    @property
+    def is_described(self) -> bool:
+        """Whether the set has a description."""
+        return type(self).describe is not SetData.describe
+
+    def exactness(self) -> Ints:
+        """The `Exactness` of the description in each coordinate, leaving independence aside."""
+        return np.full(self.size, Exactness.ALWAYS)
+
+    def description_size(self, touched: Floats, rank: Floats, nonconvex: Floats) -> DescriptionSize:
+        """The size for rows with so many coordinates, directions, and nonconvex coordinates."""
+        return DescriptionSize(1.0, (touched > 0) * 2.0 * self.size)
 
     def relaxed(self) -> Relaxation | None:
         """A larger set of the same size that more rules know. A bound over it is safe."""

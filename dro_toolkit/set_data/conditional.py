@@ -13,13 +13,11 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.set_data.base import Relaxation, SetData
-from dro_toolkit.set_data.interval_mad import IntervalMADData
-from dro_toolkit.set_data.joint import JointData, blocks, joined
-from dro_toolkit.set_data.mean_dispersion import DispersionData
+from dro_toolkit.set_data.joint import blocks, joined
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.moments import MomentsData
 from dro_toolkit.set_data.samples import BallData
-from dro_toolkit.set_data.second_moments import ChebyshevData, SecondMomentData
+from dro_toolkit.set_data.second_moments import ChebyshevData
 from dro_toolkit.set_data.shape import ShapeData
 
 _ROUNDING = 1e-13
@@ -151,13 +149,9 @@ def _require_mass(part: SetData, lower: Floats, upper: Floats) -> None:
             raise impossible("a MAD is so large that all the mass is on the ends of its range")
 
 
-def _is_plain(part: SetData) -> bool:
-    """Whether the set is given by a mean and convex dispersions alone."""
-    if isinstance(part, MeanMADData):
-        return part.beta is None and not (part.independent and part.size > 1)
-    if isinstance(part, IntervalMADData):
-        return not (part.independent and part.size > 1)
-    return isinstance(part, SecondMomentData | DispersionData | JointData)
+def _is_plain(data: SetData) -> bool:
+    """Whether the core can condition the set without forgetting anything."""
+    return data.is_described and not (data.independent and data.size > 1)
 
 
 def _binding(faces: Floats, limits: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

@@ -8,6 +8,14 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.set_data.base import Relaxation, SetData
+from dro_toolkit.set_data.description import (
+    Description,
+    DescriptionSize,
+    Focus,
+    axes,
+    bounded_deviations,
+    two_sided,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,6 +66,14 @@ class IntervalMADData(SetData):
 
     def components(self) -> Ints:
         return super().components() if self.independent else np.arange(self.size)
+
+    def describe(self, focus: Focus) -> list[Description]:
+        used = focus.coordinates
+        low, high = (((end - self.center) / self.spread)[used] for end in self.means)
+        return [bounded_deviations(low, high).placed(two_sided(axes(self.mad, used)))]
+
+    def description_size(self, touched: Floats, rank: Floats, nonconvex: Floats) -> DescriptionSize:
+        return DescriptionSize(1.0, touched)
 
     def relaxed(self) -> Relaxation | None:
         if not self.independent or self.size == 1:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.conic.homogeneity import balanced
 from dro_toolkit.set_data.base import Relaxation, SetData
+from dro_toolkit.set_data.description import Description, DescriptionSize, Exactness, Focus, axes
 from dro_toolkit.set_data.formula import Formula
 from dro_toolkit.set_data.mean_mad import MeanMADData
 
@@ -41,6 +45,35 @@ class DispersionData(SetData):
     @property
     def may_be_constant(self) -> bool:
         return True
+
+    def describe(self, focus: Focus) -> list[Description]:
+        return [self._description]
+
+    @cached_property
+    def _description(self) -> Description:
+        """``w`` is the dispersion less its value at the mean, in units of the slack."""
+        moving = np.flatnonzero(self.lower < self.upper)
+        basis, unit = axes(self.spread, moving), np.where(self.slack > 0, self.slack, 1.0)
+
+        def lifting(u: cp.Expression, w: cp.Expression) -> list[cp.Constraint]:
+            probe = cp.Variable(len(moving))
+            z = cp.reshape(self.mean + basis @ probe, self.dispersion.z.shape, order="C")
+            dispersion = Formula(probe, balanced(cp.vec(self.dispersion(z), order="C"), probe))
+            return [(dispersion(u) - (self.bound - self.slack)) / unit <= w]
+
+        return Description.of(
+            len(moving),
+            lambda moments: [moments.mean == 0, moments.lifted_mean <= self.slack / unit],
+            lifted=len(self.bound),
+            lifting=lifting,
+        ).placed(basis)
+
+    def exactness(self) -> Ints:
+        # Without slack the set has no interior, and its dual may have a gap.
+        return np.full(self.size, Exactness.ALWAYS if self.slack.all() else Exactness.NEVER)
+
+    def description_size(self, touched: Floats, rank: Floats, nonconvex: Floats) -> DescriptionSize:
+        return DescriptionSize(1.0, (touched > 0) * float(self.size + len(self.bound)))
 
     def relaxed(self) -> Relaxation | None:
         if not np.isfinite(self.upper - self.lower).all():

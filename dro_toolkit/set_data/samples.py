@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import cvxpy as cp
@@ -11,6 +12,15 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.set_data.base import Relaxation, SetData
+from dro_toolkit.set_data.description import (
+    Constraints,
+    Description,
+    DescriptionSize,
+    Focus,
+    Moments,
+    absolute_values,
+    axes,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,6 +71,15 @@ class WassersteinData(BallData):
     def deviation_scale(self) -> Floats:
         return np.maximum(super().deviation_scale(), self.radius)
 
+    def describe(self, focus: Focus) -> list[Description]:
+        """Each sample is a scenario, and ``w`` is how far it moves, in radii."""
+        used = focus.coordinates
+        basis = axes(np.full(self.size, self.radius), used)
+        return [_unit_moves(len(used), self.norm).placed(basis, shifts=self.samples - self.center)]
+
+    def description_size(self, touched: Floats, rank: Floats, nonconvex: Floats) -> DescriptionSize:
+        return DescriptionSize(np.where(touched > 0, len(self.samples), 1.0), touched, shared=False)
+
     def relaxed(self) -> Relaxation | None:
         if self.norm == 1:
             return None
@@ -74,3 +93,15 @@ class DivergenceData(BallData):
 
     name: str = "Divergence"
     kind: str
+
+
+@lru_cache(maxsize=64)
+def _unit_moves(width: int, norm: float) -> Description:
+    def lifting(u: cp.Expression, w: cp.Expression) -> Constraints:
+        return [cp.SOC(w[0], u)] if norm == 2 else absolute_values(u, w)
+
+    def within_radius(moments: Moments) -> Constraints:
+        return [cp.sum(moments.lifted_mean) <= 1]
+
+    lifted = width if norm == 1 else 1
+    return Description.of(width, within_radius, lifted=lifted, lifting=lifting, order=1)

@@ -4,16 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit import tolerances
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.set_data.base import Relaxation, SetData
+from dro_toolkit.set_data.completions import with_covariance, with_variances
+from dro_toolkit.set_data.description import (
+    Completion,
+    Description,
+    DescriptionSize,
+    Exactness,
+    Focus,
+    Moments,
+    axes,
+)
 from dro_toolkit.set_data.interval_mad import IntervalMADData
 from dro_toolkit.set_data.mean_mad import MeanMADData
+
+_LEAST_PIVOT = 1e-6
+"""With a smaller Cholesky pivot, a correlation matrix may be singular."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,8 +76,51 @@ class SecondMomentData(SetData):
             return []
         std = self.std[varying]
         normals = np.linalg.svd(self.factor[varying] / std[:, None])[0][:, rank:].T
-        normals = np.where(np.abs(normals) > 1e-13, normals, 0) / std
+        normals = np.where(np.abs(normals) > tolerances.RANK, normals, 0) / std
         return [normals @ (z[varying] - self.center[varying]) == 0]
+
+    def describe(self, focus: Focus) -> list[Description]:
+        """The second moments as upper bounds, projected on the directions that matter."""
+        if self.cov is None:
+            used = focus.coordinates
+            standard = _unit_variances(len(used))
+            return [standard.placed(axes(self.std, used), completion=self._completion)]
+        ranged = self.confined & focus.ranges
+        basis = self._projected(np.vstack([focus.directions @ self.factor, self.factor[ranged]]))
+        standard = _unit_covariance(basis.shape[1], self.drift)
+        return [standard.placed(basis, ranged=ranged, completion=self._completion)]
+
+    def exactness(self) -> Ints:
+        """Variance can be added far away at no cost, or on a range if the payoff is convex."""
+        if self.at_most or self.is_free:
+            return super().exactness()
+        if self.is_correlated:
+            return np.full(self.size, Exactness.NEVER)
+        return np.where(self.confined, Exactness.CONVEX, Exactness.ALWAYS)
+
+    def description_size(self, touched: Floats, rank: Floats, nonconvex: Floats) -> DescriptionSize:
+        if not self.is_correlated:
+            return DescriptionSize(1.0, touched, shared=self.cov is None)
+        order = np.minimum(rank + self.confined.sum(), self.size)
+        return DescriptionSize(1.0, (touched > 0) * (order + (order + 1) ** 4 / 1200), shared=False)
+
+    @property
+    def _completion(self) -> Completion | None:
+        if self.at_most:
+            return None
+        if self.is_correlated:
+            return partial(with_covariance, self.center, self.factor)
+        return partial(with_variances, self.center, self.std, self.lower, self.upper)
+
+    def _projected(self, directions: Floats) -> Floats:
+        """The factor, turned and cut to as few columns as span these whitened directions."""
+        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+        if not lengths.any():
+            return np.zeros((self.size, 1))
+        unit = directions / np.where(lengths > 0, lengths, 1)
+        _, sizes, turn = np.linalg.svd(unit, full_matrices=False)
+        rank = np.count_nonzero(sizes > tolerances.RANK * sizes[0])
+        return self.factor if rank == self.factor.shape[1] else self.factor @ turn[:rank].T
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -149,6 +206,25 @@ class DelageYeData(SecondMomentData):
         return Relaxation(larger, "the second moments, but for MAD <= std")
 
 
+@lru_cache(maxsize=64)
+def _unit_covariance(width: int, drift: float) -> Description:
+    def near_zero(moments: Moments) -> list[cp.Constraint]:
+        return [cp.norm(moments.mean) <= drift if drift else moments.mean == 0]
+
+    return Description.of(width, near_zero, unit_covariance=True)
+
+
+@lru_cache(maxsize=64)
+def _unit_variances(width: int) -> Description:
+    return Description.of(
+        width,
+        lambda moments: [moments.mean == 0, moments.lifted_mean <= 1],
+        lifted=width,
+        lifting=lambda u, w: [cp.SOC(w + 1, cp.vstack([w - 1, 2 * u]), axis=0)],
+        order=2,
+    )
+
+
 def covariance_factor(cov: Floats) -> Floats:
     """A matrix ``F`` of full column rank with ``F @ F.T == cov``; triangular if cov is regular."""
     std = np.sqrt(np.diag(cov))
@@ -156,12 +232,12 @@ def covariance_factor(cov: Floats) -> Floats:
     correlation = cov / np.outer(safe, safe)
     try:
         factor = np.linalg.cholesky(correlation)
-        if np.diag(factor).min() > 1e-6:
+        if np.diag(factor).min() > _LEAST_PIVOT:
             return std[:, None] * factor
     except np.linalg.LinAlgError:
         pass
     values, vectors = np.linalg.eigh(correlation)
-    keep = values > 1e-14 * len(cov)
+    keep = values > tolerances.ROUNDING * len(cov)
     return std[:, None] * vectors[:, keep] * np.sqrt(values[keep])
 
 

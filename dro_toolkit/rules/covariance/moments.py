@@ -1,69 +1,74 @@
-"""What the Chebyshev rules share: the spread of linear rows, and the effect of a support."""
+"""What the rules for second moments share: the spread of linear rows, and the effect of a box."""
 
 from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.indexing import owners, ranges, starts
+from dro_toolkit.analysis.indexing import owners
 from dro_toolkit.analysis.linear import Matrix, Vector
-from dro_toolkit.analysis.pieces import Pieces, pieces
 from dro_toolkit.arrays import Mask
 from dro_toolkit.planning.task import Task
-from dro_toolkit.set_data.second_moments import ChebyshevData, covariance_factor
+from dro_toolkit.set_data.second_moments import SecondMomentData, covariance_factor
 
 
-def deviation(linear: Matrix, own: ChebyshevData) -> Vector:
-    """The largest standard deviation of each ``linear[i] @ z``, convex in the decisions."""
+def deviation(linear: Matrix, moments: SecondMomentData) -> Vector:
+    """The largest root mean square of each ``linear[i] @ (z - center)``, convex in the decisions.
+
+    That is ``norm(linear[i] @ factor)``, or ``abs(linear[i]) @ std`` for unknown correlations.
+    """
     row, cols, values = linear.entries
-    simple = (np.bincount(row, minlength=linear.size) <= 1) | (own.cov is None)
-    parts = [(row, (values * (own.std[cols] * simple[row])).abs())]
+    simple = (np.bincount(row, minlength=linear.size) <= 1) | (moments.cov is None)
+    spreads = [(row, (values * (moments.std[cols] * simple[row])).abs())]
     if (rows := np.flatnonzero(~simple & linear.numeric)).size:
-        parts.append(
-            (rows, Vector.of(np.linalg.norm(linear.take(rows).value @ own.factor, axis=1)))
-        )
+        lengths = np.linalg.norm(linear.take(rows).value @ moments.factor, axis=1)
+        spreads.append((rows, Vector.of(lengths)))
     if (rows := np.flatnonzero(~simple & ~linear.numeric)).size:
-        parts.append((rows, Vector.of(cp.norm(whitened(linear.take(rows), own), 2, axis=1))))
-    return Vector.scatter(linear.size, parts)
+        spreads.append((rows, Vector.of(cp.norm(whitened(linear.take(rows), moments), 2, axis=1))))
+    return Vector.scatter(linear.size, spreads)
 
 
-def whitened(linear: Matrix, own: ChebyshevData) -> cp.Expression:
+def whitened(linear: Matrix, moments: SecondMomentData) -> cp.Expression:
     """The rows as functions of uncorrelated coordinates with unit variance, as few as will do."""
     used = np.unique(linear.cols)
-    cov = np.asarray(own.cov)
-    factor = own.factor if len(used) == own.size else covariance_factor(cov[np.ix_(used, used)])
-    return linear.expr(used) @ factor
+    if len(used) == moments.size:
+        return linear.expr(used) @ moments.factor
+    return linear.expr(used) @ covariance_factor(np.asarray(moments.cov)[np.ix_(used, used)])
 
 
 def is_free(task: Task) -> Mask:
     """Which rows have a worst case that the support does not affect."""
     if task.set.cov is None:
         return ~task.form.touching(task.set.confined)
-    return np.full(task.size, not task.set.confined.any())
+    return np.full(task.size, task.set.is_free)
 
 
 def is_scalar(task: Task) -> Mask:
     """Which rows are functions of one coordinate that no other coordinate tells anything about."""
-    return (task.form.dimension == 1) & (task.set.cov is None or task.set.size == 1)
+    return (task.form.dimension == 1) & (not task.set.is_correlated)
 
 
-def supported_pieces(task: Task) -> Pieces:
-    """The pieces, each raised by multipliers times the distances to the ends of the ranges.
+def raised(affine: Form, coordinates: sp.csr_array | None = None) -> Form:
+    """Each row plus multipliers times the distances to the finite ends of some ranges.
 
-    A convex quadratic lies above a piece on the box exactly if it lies above some such raised piece
-    everywhere. So a rule for free support, minimised over the multipliers, bounds the worst case
-    on the box. It is exact for a scalar, whose variance can be raised to the given one.
+    A convex function lies above a row on the box exactly if it lies above such a row everywhere. So
+    a rule for a free support, minimised over the multipliers, bounds the worst case on the box.
+    ``coordinates`` marks the ranges for each row; by default those of all that vary.
     """
-    found, space = pieces(task.form), task.space
-    count = task.form.dimension[found.owner]
-    cols = task.form.touches.indices[ranges(starts(task.form.dimension)[found.owner], count)]
+    space = affine.space
+    if coordinates is None:
+        varying = np.flatnonzero(space.lower < space.upper)
+        row, cols = owners(np.full(affine.size, len(varying))), np.tile(varying, affine.size)
+    else:
+        row, cols = owners(np.diff(coordinates.indptr)), coordinates.indices.astype(np.int64)
     ends = np.column_stack([space.lower, space.upper])[cols]
     item, side = np.nonzero(np.isfinite(ends))
     if not item.size:
-        return found
-    scale = (1 - 2 * side) / task.set.std[cols[item]]
-    linear = Matrix.selector(cols[item].astype(np.int64), space.size) * scale
+        return affine
+    scale = (1 - 2 * side) / space.spread[cols[item]]
+    linear = Matrix.selector(cols[item], space.size) * scale
     distances = Form(space, Vector.of(-ends[item, side] * scale), linear)
-    raised = distances.times(Vector.of(cp.Variable(len(item), nonneg=True)))
-    return Pieces(found.form + raised.add_up(owners(count)[item], found.form.size), found.counts)
+    multipliers = Vector.of(cp.Variable(len(item), nonneg=True))
+    return affine + distances.times(multipliers).add_up(row[item], affine.size)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit._cvxpy import nonneg_wrap
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Square
 from dro_toolkit.analysis.linear import Vector
@@ -17,8 +16,9 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
-from dro_toolkit.rules.mean_region.common import any_dependence, raised, spread
-from dro_toolkit.rules.mean_region.primal import tail_law
+from dro_toolkit.rules.covariance.moments import deviation, raised
+from dro_toolkit.rules.eventwise.laws import tail_law
+from dro_toolkit.rules.mean_region.dependence import any_dependence
 from dro_toolkit.rules.support.box import largest_on_box
 from dro_toolkit.set_data.second_moments import DelageYeData
 
@@ -75,9 +75,9 @@ class EllipsoidTail(Rule):
 
     def build(self, task: Task) -> Counterpart:
         own, eps = task.set, task.eps
-        form, drift = raised(task.form, own), np.minimum(own.drift, np.sqrt(eps))
+        form, drift = raised(task.form), np.minimum(own.drift, np.sqrt(eps))
         kappa = drift + np.sqrt((1 - drift**2) * (1 - eps) / eps)
-        return Counterpart.of(at_point(form, own.center) + spread(form.linear, own) * kappa)
+        return Counterpart.of(at_point(form, own.center) + deviation(form.linear, own) * kappa)
 
     def law(self, task: Task) -> Law:
         return tail_law(task)
@@ -130,8 +130,8 @@ class SquareOfAffine(Rule):
 
 
 def _square(inner: Form, own: DelageYeData) -> Vector:
-    middle, size = at_point(inner, own.center).expr(), spread(inner.linear, own).expr()
-    size = nonneg_wrap(size)
+    middle, size = at_point(inner, own.center).expr(), deviation(inner.linear, own).expr()
+    size = cp.atoms.affine.wraps.nonneg_wrap(size)
     shifted = cp.square(cp.abs(middle) + own.drift * size)
     return Vector.of(shifted + (1 - own.drift**2) * cp.square(size))
 

@@ -15,8 +15,8 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task, completed
-from dro_toolkit.rules.mean_region.common import raised, spread
-from dro_toolkit.rules.mean_region.primal import pieces_law
+from dro_toolkit.rules.covariance.moments import deviation, raised
+from dro_toolkit.rules.eventwise.laws import worst_law
 from dro_toolkit.rules.support.box import largest_on_box
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.second_moments import DelageYeData
@@ -36,11 +36,11 @@ class LargestMean(Rule):
     def build(self, task: Task) -> Counterpart:
         own, form = task.set, task.form
         if isinstance(own, DelageYeData) and not _ellipsoid_fits(own):
-            form = raised(form, own)
+            form = raised(form)
         return largest_drift(form.linear, own) + at_point(form, own.center)
 
     def law(self, task: Task) -> Law:
-        return pieces_law(task)
+        return worst_law(task)
 
 
 class BestMean(Rule):
@@ -67,7 +67,7 @@ class BestMean(Rule):
 def largest_drift(linear: Matrix, own: Any) -> Counterpart:
     """The largest ``linear @ (m - center)`` over the interval or the whole ellipsoid of means."""
     if isinstance(own, DelageYeData):
-        return Counterpart.of(spread(linear * own.drift, own))
+        return Counterpart.of(deviation(linear * own.drift, own))
     low, high = ((end - own.center)[linear.entries[1]] for end in own.means)
     return largest_on_box(linear, low, high)
 

@@ -15,9 +15,7 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import owners, ranges, starts
 from dro_toolkit.analysis.linear import Vector
-from dro_toolkit.analysis.pieces import multiplies_out, piece_counts
 from dro_toolkit.analysis.recession import Slopes
-from dro_toolkit.analysis.scenarios import at_point, guard
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law
@@ -25,8 +23,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import Grid, grid, grid_sizes
-from dro_toolkit.rules.mean_region.common import any_dependence, scaled_pieces
-from dro_toolkit.rules.mean_region.primal import pieces_law
+from dro_toolkit.rules.mean_region.dependence import any_dependence
 from dro_toolkit.rules.reductions.splitting import Split, linked
 from dro_toolkit.set_data.interval_mad import IntervalMADData
 
@@ -44,69 +41,24 @@ class SeparateTerms(Split):
         return linked(summands, owner, np.arange(task.space.size))
 
 
-class Priced(Rule):
-    """Base class. Exact for one coordinate or unknown dependence; safe under independence."""
-
-    reference = "Isii (1962); Wiesemann, Kuhn and Sim (2014)"
-
-    def is_exact(self, task: Task) -> Rows:
-        return any_dependence(task)
-
-
-class PricedPieces(Priced):
-    """For each affine piece the coordinates choose their points separately: a linear programme."""
-
-    name = "priced-pieces"
-    needs = "a convex piecewise-linear expression"
-    limit = SizeLimit(100_000, "pairs of a piece and a coordinate", free=100)
-
-    def applies(self, task: Task) -> Rows:
-        return np.isfinite(piece_counts(task.form))
-
-    def size(self, task: Task) -> Floats:
-        return piece_counts(task.form) * task.form.dimension * multiplies_out(task.form)
-
-    def build(self, task: Task) -> Counterpart:
-        own, form, prices = task.set, task.form, _Prices(task)
-        guard(10 * piece_counts(form) @ form.dimension)
-        found, units = scaled_pieces(form, own.mad)
-        count = form.dimension[found.owner]
-        piece, pair = owners(count), ranges(starts(form.dimension)[found.owner], count)
-        cols = form.touches.indices[pair]
-        rows, present, values = found.form.linear.entries
-        place = np.searchsorted(piece * own.size + cols, rows * own.size + present)
-        slopes = (values * own.mad[present]).add_up(place, len(pair))
-
-        # The gain of moving to an end. Towards an infinite one the price must cover the slope.
-        gain = Vector.of(cp.Variable(len(pair), nonneg=True))
-        constraints = []
-        for side, price, room in zip(_SIDES, prices.both, _rooms(own), strict=True):
-            if (moves := np.flatnonzero(room[cols] > 0)).size:
-                net = (slopes * side - price.take(pair)).take(moves)
-                constraints.append((net - gain.take(moves) * (1 / room[cols[moves]])).expr() <= 0)
-        level = Vector.of(cp.Variable(task.size))
-        tops = at_point(found.form, own.center) + gain.add_up(piece, found.form.size)
-        constraints.append((tops - level.take(found.owner)).expr() <= 0)
-        return Counterpart.of((level + prices.charge) * units, constraints)
-
-    def law(self, task: Task) -> Law:
-        self.require_size(task)
-        return pieces_law(task)
-
-
-class PricedScenarios(Priced):
+class PricedScenarios(Rule):
     """Any convex function, at the ``3^n`` combinations of center and ends.
 
-    Towards an infinite end the price must be at least the slope of the function.
+    Towards an infinite end the price must be at least the slope of the function. Exact for one
+    coordinate or unknown dependence; safe under independence.
     """
 
     name = "priced-scenarios"
+    reference = "Isii (1962); Wiesemann, Kuhn and Sim (2014)"
     needs = "an expression that is convex in z"
     limit = SizeLimit(20_000, "scenarios", free=27)
     exact_when = "without independence"
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex
+
+    def is_exact(self, task: Task) -> Rows:
+        return any_dependence(task)
 
     def size(self, task: Task) -> Floats:
         return grid_sizes(task.form, _options(task.set)[1])

@@ -15,7 +15,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_region.affine import IntervalTail
-from dro_toolkit.rules.mean_region.common import any_dependence
+from dro_toolkit.rules.mean_region.dependence import any_dependence
 from dro_toolkit.rules.mean_region.means import largest_drift
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.interval_mad import IntervalMADData

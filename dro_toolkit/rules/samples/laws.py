@@ -7,7 +7,6 @@ import numpy as np
 
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups, incidence
-from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Mixture, comonotone
@@ -16,56 +15,6 @@ from dro_toolkit.set_data.samples import WassersteinData
 
 _RARE = 1e-6
 """The share of a sample that is sent far away when the worst case is only approached."""
-
-
-def distances(steps: cp.Expression, norm: float) -> cp.Expression:
-    """The norm of each row."""
-    return cp.norm(steps, "inf" if np.isinf(norm) else int(norm), axis=1)
-
-
-def law_of_pieces(affine: Form, own: WassersteinData) -> Law:
-    """Split each sample among the pieces and move each share (Mohajerin Esfahani and Kuhn, 4.4)."""
-    n, used = len(own.samples), np.unique(affine.linear.cols)
-    guard(30 * n * affine.size * len(used))
-    piece, sample = np.divmod(np.arange(affine.size * n), n)
-    seen, slopes = own.samples[sample], affine.linear.value.toarray()
-    values = affine.offset.value[piece] + (slopes[piece] * seen).sum(axis=1)
-    # Moves are in units of the radius, and gains in units of the largest slope over it.
-    share, move = cp.Variable(len(piece), nonneg=True), cp.Variable((len(piece), len(used)))
-    constraints = [
-        incidence(sample, np.arange(len(piece)), (n, len(piece))) @ share == 1,
-        cp.sum(distances(move, own.norm)) <= n,
-    ]
-    for sign, ends in ((1, own.upper), (-1, own.lower)):
-        if (at := np.flatnonzero(np.isfinite(ends[used]))).size:
-            room = sign * (ends - seen)[:, used[at]] / own.radius
-            constraints.append(
-                sign * move[:, at] <= cp.multiply(room, cp.outer(share, np.ones(len(at))))
-            )
-    regret = values - values.reshape(-1, n).max(axis=0)[sample]
-    gain = regret / own.radius @ share + cp.vdot(slopes[piece][:, used], move)
-    problem = cp.Problem(cp.Maximize(gain / np.abs(slopes).max() / n), constraints)
-    solvers.solve(problem, "a worst-case law")
-
-    shares, moves, attained = np.maximum(share.value, 0), move.value.copy(), True
-    rare = _rare(own.radius, -regret.min() / np.abs(slopes).max())
-    for _, at in groups(piece):
-        # A move without a share runs to infinity, unless another sample can make it instead.
-        empty, host = at[shares[at] < _RARE], at[shares[at].argmax()]
-        if shares[host] >= _RARE:
-            moves[host] += moves[empty].sum(axis=0)
-            shares[empty] = 0
-        elif np.abs(moves[at]).sum() > 1e-5 * n:
-            shares[at], attained = np.maximum(shares[at], rare), False
-        else:
-            shares[at] = 0
-    kept = shares > 0
-    points = seen[kept].copy()
-    points[:, used] += moves[kept] / shares[kept, None] * own.radius
-    weights = shares / np.bincount(sample, shares)[sample] / n
-    return Discrete(
-        np.arange(own.size), np.clip(points, own.lower, own.upper), weights[kept], attained
-    )
 
 
 def law_of_moves(parts: Form, own: WassersteinData) -> Law:

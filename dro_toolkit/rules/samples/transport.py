@@ -16,8 +16,9 @@ from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.eventwise.laws import worst_law
 from dro_toolkit.rules.samples.empirical import at_samples, sample_average
-from dro_toolkit.rules.samples.laws import law_of_moves, law_of_pieces
+from dro_toolkit.rules.samples.laws import law_of_moves
 from dro_toolkit.rules.samples.lipschitz import TOO_STEEP
 from dro_toolkit.rules.samples.moves import Moves, is_separable, options_per_sample, parts_of
 from dro_toolkit.set_data.samples import WassersteinData
@@ -63,7 +64,7 @@ class Transport(Rule):
     def law(self, task: Task) -> Law:
         if piece_counts(task.form)[0] <= 64 or not is_separable(task)[0]:
             self.require_size(task)
-            return law_of_pieces(pieces(task.form).form, task.set)
+            return worst_law(task)
         return law_of_moves(parts_of(task)[0], task.set)
 
 

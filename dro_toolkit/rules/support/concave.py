@@ -22,6 +22,7 @@ from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.duality import support_function
 from dro_toolkit.rules.support.base import (
     affine_slopes,
     finite_support,
@@ -29,7 +30,6 @@ from dro_toolkit.rules.support.base import (
     tied,
     unbounded,
 )
-from dro_toolkit.rules.support.duality import dual
 from dro_toolkit.rules.support.points import symbolic
 from dro_toolkit.units.atoms import standard_atoms
 
@@ -75,7 +75,7 @@ class Concave(Rule):
         if (rows := np.flatnonzero(by_dual)).size:
             bounds, standard = UpperBounds(), standard_atoms(form.take(rows))
             lifted = _Lifted(replace(standard, linear=affine_slopes(standard, bounds)))
-            largest = dual(lifted.copies, lifted.owner, lifted.slopes, len(rows))
+            largest = support_function(lifted.copies, lifted.owner, lifted.slopes, len(rows))
             counterparts.append((rows, bounds.attach(standard.offset + lifted.charge) + largest))
         if (rows := np.flatnonzero(~by_dual)).size:
             largest = computed(_largest, task.on(varying.take(rows)))

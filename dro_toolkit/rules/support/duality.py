@@ -7,15 +7,15 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.analysis.conic import dual_variables, product, support, supports
+from dro_toolkit.analysis.conic import support, supports
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.space import Space
-from dro_toolkit.analysis.supports import Copies
-from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.duality import support_function
 from dro_toolkit.rules.support.affine import AffineRule
 from dro_toolkit.rules.support.base import point_mass, tied, unbounded
 
@@ -47,25 +47,9 @@ class AffineByDuality(AffineRule):
         return point_mass(coordinates, support(task.space, coordinates).maximizers(slopes)[0])
 
 
-def dual(copies: Copies, owner: Ints, slopes: Vector, size: int) -> Counterpart:
-    """The largest value of ``slopes @ point`` over each of ``size`` owners' copies.
-
-    ``owner`` has the owner of each entry of the point.
-    """
-    own, entries = copies.support, np.arange(slopes.size)
-    one_row = Matrix.of((1, slopes.size), np.zeros_like(entries), entries, slopes)
-    _, columns, filled = product(one_row, own.basis).entries
-    multipliers, constraints = dual_variables(own.cones)
-    balance = multipliers.apply(own.matrix.T.tocsr()) - filled.add_up(columns, own.width)
-    if (rows := np.flatnonzero(balance.counts)).size:
-        constraints.append(balance.take(rows).expr() == 0)
-    value = (multipliers * own.offset).add_up(copies.cone_owner[own.cones.owner], size)
-    return Counterpart.of(value + (slopes * own.center).add_up(owner, size), constraints)
-
-
 def _through_dual(linear: Matrix, space: Space) -> Counterpart:
     rows, cols, values = linear.entries
-    part = dual(supports(space, rows, cols), rows, values, linear.size)
+    part = support_function(supports(space, rows, cols), rows, values, linear.size)
     endless = np.isinf(space.upper - space.lower)[linear.cols]
     suspects = np.flatnonzero(linear.rows_with(endless))
     infinite = np.zeros(linear.size, dtype=bool)
@@ -78,7 +62,9 @@ def _never_finite(linear: Matrix, space: Space) -> Mask:
     """The rows whose dual has no solution even if each open coefficient is chosen freely."""
     rows, cols, values = linear.entries
     slopes = values * values.numeric + Vector.of(cp.Variable(values.size)) * ~values.numeric
-    constraints = dual(supports(space, rows, cols), rows, slopes, linear.size).constraints
+    constraints = support_function(
+        supports(space, rows, cols), rows, slopes, linear.size
+    ).constraints
     if solvers.solve(cp.Problem(cp.Minimize(0), constraints), "an unbounded support") < np.inf:
         return np.zeros(linear.size, dtype=bool)
     if linear.size == 1:
