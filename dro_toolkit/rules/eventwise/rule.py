@@ -110,7 +110,8 @@ class EventWise(Rule):
         exactness = np.concatenate([block.exactness() for block, _ in blocks(base)])
         if (exactness[involved(task.set)] < Exactness.ALWAYS).any():
             return False
-        if rarity(task) is Rarity.TOO_RARE:
+        # Rows past the limit are declined anyway, and their description must not be built.
+        if self.size(task).min() <= self.entry.limit.of(task) and rarity(task) is Rarity.TOO_RARE:
             return False
         continuous = Exactness.CONTINUOUS if task.operator == "expectation" else Exactness.ALWAYS
         exact = np.where(
