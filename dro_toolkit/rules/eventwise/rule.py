@@ -179,7 +179,7 @@ def _has_independence(base: SetData) -> bool:
 
 def _multipliers(task: Task, nonconvex: Mask) -> Floats:
     """Cells times the multipliers of each, with a matrix inequality at its cost."""
-    faces, (scenarios, width) = len(event_of(task.set)[1]), description_size(task, nonconvex)
+    faces, (scenarios, width, _) = len(event_of(task.set)[1]), description_size(task, nonconvex)
     return (payoff_pieces(task.form) + faces) * scenarios * (width + faces)
 
 

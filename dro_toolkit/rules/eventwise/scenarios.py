@@ -62,7 +62,8 @@ class Parts(NamedTuple):
             (np.full(len(differs), column), entry + differs),
             *((entry + run[:-1], entry + run[1:]) for run in description.covariances),
         ]
-        graph = incidence(*map(np.concatenate, zip(*links, strict=True)), shape=(size, size))
+        tails, heads = map(np.concatenate, zip(*links, strict=True))
+        graph = incidence(tails, heads, (size, size))
         labels = connected_components(graph, directed=False)[1].astype(np.int64)
         return cls(*np.split(labels, [moment_cone, column, entry]))
 
