@@ -48,12 +48,12 @@ def dual_variables(cones: Cones, copies: int = 1) -> tuple[Vector, list[cp.Const
     """New variables in ``copies`` copies of the dual cones, one copy after the other."""
     stacked = cones.repeated(copies)
     signed = stacked.rows_of(Kind.NONNEG)
-    parts = [
+    variables = [
         (np.flatnonzero(rows), Vector.of(cp.Variable(int(rows.sum()), nonneg=nonneg)))
         for rows, nonneg in ((signed, True), (~signed, False))
         if rows.any()
     ]
-    multipliers = Vector.scatter(stacked.size, parts)
+    multipliers = Vector.scatter(stacked.size, variables)
     curved, rows = stacked.take(np.flatnonzero(stacked.kinds > Kind.NONNEG))
     return multipliers, in_cones(multipliers.take(rows), curved, dual=True)
 

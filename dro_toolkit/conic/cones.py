@@ -55,10 +55,12 @@ class Cones:
         return cls(np.full(len(sizes), int(kind)), sizes, np.zeros(sizes.sum()))
 
     @classmethod
-    def join(cls, parts: Sequence[Cones]) -> Cones:
+    def join(cls, factors: Sequence[Cones]) -> Cones:
         """One product after the other."""
         names = ("kinds", "sizes", "exponents")
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+        return cls(
+            *(np.concatenate([getattr(factor, name) for factor in factors]) for name in names)
+        )
 
     @property
     def size(self) -> int:
@@ -99,27 +101,27 @@ class Cones:
 
         Cones of one kind and size share a constraint, except for semidefinite ones past order 2.
         """
-        found: list[cp.Constraint] = []
+        constraints: list[cp.Constraint] = []
         for kind, size in np.unique(np.column_stack([self.kinds, self.sizes]), axis=0).tolist():
             first = self.first[(self.kinds == kind) & (self.sizes == size)]
             rows = first + np.arange(size)[:, None]
             if kind == Kind.ZERO:
-                found += [] if dual else [pick(first) == 0]
+                constraints += [] if dual else [pick(first) == 0]
             elif kind == Kind.NONNEG or size == 1:
-                found.append(pick(first) >= 0)
+                constraints.append(pick(first) >= 0)
             elif kind == Kind.SECOND_ORDER:
-                found.append(cp.SOC(pick(first), pick(rows[1:]), axis=0))
+                constraints.append(cp.SOC(pick(first), pick(rows[1:]), axis=0))
             elif kind == Kind.SEMIDEFINITE and size == 3:
                 a, b, c = map(pick, rows)
-                found.append(cp.SOC(a + c, cp.vstack([a - c, np.sqrt(2) * b]), axis=0))
+                constraints.append(cp.SOC(a + c, cp.vstack([a - c, np.sqrt(2) * b]), axis=0))
             elif kind == Kind.SEMIDEFINITE:
-                found += [_unpacked(pick, column) >> 0 for column in rows.T]
+                constraints += [_unpacked(pick, column) >> 0 for column in rows.T]
             elif kind == Kind.EXPONENTIAL:
                 x, y, z = map(pick, rows)
-                found.append(cp.ExpCone(x - y, -x, z) if dual else cp.ExpCone(x, y, z))
+                constraints.append(cp.ExpCone(x - y, -x, z) if dual else cp.ExpCone(x, y, z))
             else:
-                found += _power_cones(pick, rows, self.exponents[rows[:-1]], dual)
-        return found
+                constraints += _power_cones(pick, rows, self.exponents[rows[:-1]], dual)
+        return constraints
 
 
 def _unpacked(pick: Pick, rows: Ints) -> cp.Expression:
@@ -131,12 +133,14 @@ def _unpacked(pick: Pick, rows: Ints) -> cp.Expression:
 
 
 def _power_cones(pick: Pick, rows: Ints, exponents: Floats, dual: bool) -> list[cp.Constraint]:
-    found = []
+    constraints = []
     for powers in np.unique(exponents, axis=1).T:
-        own = rows[:, (powers == exponents.T).all(axis=1)]
-        mean = cp.geo_mean(pick(own[:-1]), powers.tolist(), approx=False, axis=0)
-        found.append(cp.abs(pick(own[-1])) * (np.prod(powers**powers) if dual else 1.0) <= mean)
-    return found
+        alike = rows[:, (powers == exponents.T).all(axis=1)]
+        mean = cp.geo_mean(pick(alike[:-1]), powers.tolist(), approx=False, axis=0)
+        constraints.append(
+            cp.abs(pick(alike[-1])) * (np.prod(powers**powers) if dual else 1.0) <= mean
+        )
+    return constraints
 
 
 def picker(flat: cp.Expression) -> Pick:
@@ -223,7 +227,7 @@ def conic_form(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constr
     program, columns = _compiled(variables, constraints)
     matrix = sp.csr_array(program.A)
     matrix.eliminate_zeros()
-    parts = [
+    factors = [
         Cones.of(Kind.ZERO, np.ones(program.zero)),
         Cones.of(Kind.NONNEG, np.ones(program.nonneg)),
         Cones.of(Kind.SECOND_ORDER, program.second_order),
@@ -232,8 +236,8 @@ def conic_form(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constr
     ]
     for powers in program.power:
         kinds, sizes = np.array([Kind.POWER]), np.array([len(powers) + 1])
-        parts.append(Cones(kinds, sizes, np.append(powers, 0.0)))
-    return ConicForm(matrix, program.b, Cones.join(parts), columns)
+        factors.append(Cones(kinds, sizes, np.append(powers, 0.0)))
+    return ConicForm(matrix, program.b, Cones.join(factors), columns)
 
 
 def _compiled(

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit import tolerances
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic import solvers
 from dro_toolkit.conic.cones import Cones, ConicForm, Kind, picker
@@ -43,16 +44,16 @@ class ConicRegion:
         return cls(np.zeros(size), basis, form.matrix, form.offset, form.cones)
 
     @classmethod
-    def product(cls, parts: Sequence[ConicRegion]) -> ConicRegion:
+    def product(cls, regions: Sequence[ConicRegion]) -> ConicRegion:
         """The Cartesian product."""
-        if len(parts) == 1:
-            return parts[0]
+        if len(regions) == 1:
+            return regions[0]
         return cls(
-            np.concatenate([part.center for part in parts]),
-            sp.csr_array(sp.block_diag([part.basis for part in parts])),
-            sp.csr_array(sp.block_diag([part.matrix for part in parts])),
-            np.concatenate([part.offset for part in parts]),
-            Cones.join([part.cones for part in parts]),
+            np.concatenate([region.center for region in regions]),
+            sp.csr_array(sp.block_diag([region.basis for region in regions])),
+            sp.csr_array(sp.block_diag([region.matrix for region in regions])),
+            np.concatenate([region.offset for region in regions]),
+            Cones.join([region.cones for region in regions]),
         )
 
     @property
@@ -88,19 +89,19 @@ class ConicRegion:
         """For each row, a point that maximises ``row @ z``; NaN if that has no upper limit."""
         costs = np.asarray(directions @ self.basis)
         largest = np.abs(costs).max(axis=1, initial=0)
-        found, pending = np.zeros(costs.shape), np.flatnonzero(largest)
+        v, pending = np.zeros(costs.shape), np.flatnonzero(largest)
         step = max(1, _BATCH // (1 + self.matrix.nnz))
         for first in range(0, len(pending), step):
             rows = pending[first : first + step]
-            found[rows] = self._solved(costs[rows] / largest[rows, None])
-        points = self.center + found @ self.basis.T
-        points[np.isnan(found).any(axis=1)] = np.nan
+            v[rows] = self._solved(costs[rows] / largest[rows, None])
+        points = self.center + v @ self.basis.T
+        points[np.isnan(v).any(axis=1)] = np.nan
         return points
 
     def nearest(self, entries: Ints, target: Floats) -> Floats:
         """A point whose listed entries are as close to ``target`` as the set allows."""
         v, basis = cp.Variable(self.width), self.basis[entries]
-        units = np.maximum(abs(basis).sum(axis=1), 1e-300)
+        units = np.maximum(abs(basis).sum(axis=1), tolerances.TINY)
         miss = cp.multiply(1 / units, basis @ v - (target - self.center[entries]))
         solvers.solve(cp.Problem(cp.Minimize(cp.norm1(miss)), self.constraints(v)), "a scenario")
         return self.center + self.basis @ v.value

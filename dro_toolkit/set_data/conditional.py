@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit import tolerances
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.three_point import largest_mad
 from dro_toolkit.conic import solvers
@@ -21,6 +22,7 @@ from dro_toolkit.set_data.second_moments import ChebyshevData
 from dro_toolkit.set_data.shape import ShapeData
 
 _ROUNDING = 1e-13
+"""Relative to its terms, by how much a sum may pass a face and still count as on it."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,17 +70,19 @@ class ConditionalData(SetData):
 
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         rows = self.oblique
-        own = [self.faces[rows] @ z <= self.limits[rows]] if rows.any() else []
-        return [*self.base.constraints(z), *own]
+        oblique = [self.faces[rows] @ z <= self.limits[rows]] if rows.any() else []
+        return [*self.base.constraints(z), *oblique]
 
     def relaxed(self) -> Relaxation | None:
-        parts = [part for part, _ in blocks(self.base)]
-        # A part that the rules do not take goes first; the others then need not lose anything.
-        unusual = [part for part in parts if not _is_plain(part)]
-        larger = {id(part): found for part in unusual or parts if (found := part.relaxed())}
+        sets = [block for block, _ in blocks(self.base)]
+        # A block that the rules do not take goes first; the others then need not lose anything.
+        unusual = [block for block in sets if not _is_plain(block)]
+        larger = {
+            id(block): relaxation for block in unusual or sets if (relaxation := block.relaxed())
+        }
         if not larger:
             return None
-        base = joined([larger.get(id(part), (part,))[0] for part in parts])
+        base = joined([larger.get(id(block), (block,))[0] for block in sets])
         forgotten = " and ".join(dict.fromkeys(what for _, what in larger.values() if what))
         return Relaxation(ConditionalData.of(base, self.faces, self.limits), forgotten)
 
@@ -100,19 +104,19 @@ class ConditionalData(SetData):
                 raise impossible("it is one point, and a unimodal law has no atom off its mode")
             return
         unit = np.nan_to_num(np.abs([lower, upper]), posinf=0).max(axis=0)
-        unit = np.maximum(unit, np.abs(self.limits).max()) + 1e-300
+        unit = np.maximum(unit, np.abs(self.limits).max()) + tolerances.TINY
         z = cp.multiply(unit, scaled := cp.Variable(self.size))
         rows, size = self.oblique, np.abs(self.faces) @ unit
         constraints = self.base.constraints(z)
         if rows.any():
             constraints += [(self.faces / size[:, None])[rows] @ z <= (self.limits / size)[rows]]
-        for part, own in blocks(self.base):
-            if isinstance(part, ChebyshevData) and part.is_correlated:
-                rank = part.factor.shape[1]
-                if 0 < rank < part.size:
-                    steps = part.factor / unit[own, None]
+        for block, place in blocks(self.base):
+            if isinstance(block, ChebyshevData) and block.is_correlated:
+                rank = block.factor.shape[1]
+                if 0 < rank < block.size:
+                    steps = block.factor / unit[place, None]
                     span = steps / np.abs(steps).max() @ cp.Variable(rank)
-                    constraints.append(scaled[own] == part.mean / unit[own] + span)
+                    constraints.append(scaled[place] == block.mean / unit[place] + span)
         if constraints:
             for sign, end in ((-1, lower), (1, upper)):
                 if (at := np.flatnonzero(np.isfinite(end))).size:
@@ -139,13 +143,13 @@ def impossible(why: str = "it misses the support") -> InvalidSetError:
     )
 
 
-def _require_mass(part: SetData, lower: Floats, upper: Floats) -> None:
+def _require_mass(block: SetData, lower: Floats, upper: Floats) -> None:
     """Refuse a box that meets the support, but in which some coordinate can have no mass."""
-    if isinstance(part, ShapeData) and ((lower == upper) & (lower != part.mode)).any():
+    if isinstance(block, ShapeData) and ((lower == upper) & (lower != block.mode)).any():
         raise impossible("it fixes a coordinate, and a law of this shape has no atom off its mode")
-    if isinstance(part, MeanMADData) and not part.at_most:
-        on_ends = part.mad >= largest_mad(part.mean, part.lower, part.upper)
-        if (on_ends & (lower > part.lower) & (upper < part.upper)).any():
+    if isinstance(block, MeanMADData) and not block.at_most:
+        on_ends = block.mad >= largest_mad(block.mean, block.lower, block.upper)
+        if (on_ends & (lower > block.lower) & (upper < block.upper)).any():
             raise impossible("a MAD is so large that all the mass is on the ends of its range")
 
 
@@ -187,4 +191,4 @@ def _narrowed(faces: Floats, limits: Floats, lower: Floats, upper: Floats) -> tu
 def largest_on(rows: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The largest value of each of ``rows @ z`` on a box, and the rounding that it may hold."""
     terms = rows * np.where(rows > 0, upper, np.where(rows < 0, lower, 0))
-    return terms.sum(axis=1), 1e-13 * np.nan_to_num(np.abs(terms), posinf=0).sum(axis=1)
+    return terms.sum(axis=1), _ROUNDING * np.nan_to_num(np.abs(terms), posinf=0).sum(axis=1)

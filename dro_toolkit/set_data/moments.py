@@ -18,6 +18,8 @@ from dro_toolkit.tolerances import EDGE_OF_POSSIBLE
 
 _LOST = 1e-5
 """The largest rounding error that a standardised moment may inherit."""
+_ONE_POINT = 1e-12
+"""A law that stays this near to its center, in standard units, is constant."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,7 +103,7 @@ class MomentsData(SetData):
         ends = np.array([lower, upper])
         if symmetric:
             ends = np.where(room < np.abs(ends - center), center + room * [-1, 1], ends)
-        if verdict.only is not None and not np.abs(verdict.only[0]).max() > 1e-12:
+        if verdict.only is not None and not np.abs(verdict.only[0]).max() > _ONE_POINT:
             ends = np.full(2, mean)
         return cls(
             mean=np.array([mean]),

@@ -61,13 +61,13 @@ class ConcavePieces(Rule):
         return Counterpart.of(at_point(task.form, task.space.mean))
 
     def law(self, task: Task) -> Law:
-        own, rare = task.set, 1e-10
-        if own.cov is None:
+        moments, rare = task.set, 1e-10
+        if moments.cov is None:
             coordinates = task.form.touches.indices.astype(np.int64)
-            steps = own.std[None, coordinates]
+            steps = moments.std[None, coordinates]
         else:
-            coordinates, steps = np.arange(own.size), own.factor.T
+            coordinates, steps = np.arange(moments.size), moments.factor.T
         steps = np.vstack([steps, -steps]) * np.sqrt(len(steps) / rare)
-        points = own.mean[coordinates] + np.vstack([0 * steps[:1], steps])
+        points = moments.mean[coordinates] + np.vstack([0 * steps[:1], steps])
         weights = np.append(1 - rare, np.full(len(steps), rare / len(steps)))
         return Discrete(coordinates, points, weights, attained=False)

@@ -33,34 +33,34 @@ class RootMeanSquare(Rule):
     exact = False
 
     def applies(self, task: Task) -> Rows:
-        form, own = task.form, task.set
+        form, moments = task.form, task.set
         rows = (form.summand_counts == 1) & (form.linear.counts == 0) & form.convex
         rows &= form.every(
             lambda term: term.every(lambda arg: arg.is_affine) & isinstance(term.function, Norm)
         )
-        if isinstance(own, ChebyshevData) or not rows.any():
+        if isinstance(moments, ChebyshevData) or not rows.any():
             return rows
-        spread = np.sqrt(form.touches @ _variances(own))
-        useful = (spread <= form.touches @ own.mad) | (task.method == self.name)
-        return rows & own.independent & np.isfinite(spread) & useful
+        spread = np.sqrt(form.touches @ _variances(moments))
+        useful = (spread <= form.touches @ moments.mad) | (task.method == self.name)
+        return rows & moments.independent & np.isfinite(spread) & useful
 
     def build(self, task: Task) -> Counterpart:
-        own, total = task.set, task.form.offset
+        moments, total = task.set, task.form.offset
         for weights, term in task.form.terms:
             row, entries, factors = weights.entries
             (inner,), size = term.take(entries).args, len(entries)
             owner = owners(np.full(size, term.function.widths[0]))
-            if isinstance(own, ChebyshevData):
-                spread = norms(deviation(inner.linear, own), owner, size, 2)
+            if isinstance(moments, ChebyshevData):
+                spread = norms(deviation(inner.linear, moments), owner, size, 2)
             else:
                 leg, cols, values = inner.linear.entries
-                spread = norms(values * np.sqrt(_variances(own)[cols]), owner[leg], size, 2)
-            centre = norms(at_point(inner, own.mean), owner, size, 2)
+                spread = norms(values * np.sqrt(_variances(moments)[cols]), owner[leg], size, 2)
+            centre = norms(at_point(inner, moments.mean), owner, size, 2)
             both = Vector.stack([centre, spread]).take(np.arange(2 * size).reshape(2, -1).T.ravel())
             bound = norms(both, owners(np.full(size, 2)), size, 2)
             total += bound.times(factors).add_up(row, task.size)
         return Counterpart.of(total)
 
 
-def _variances(own: MeanMADData) -> Floats:
-    return own.mad * (own.upper - own.lower) / 2
+def _variances(moments: MeanMADData) -> Floats:
+    return moments.mad * (moments.upper - moments.lower) / 2

@@ -34,11 +34,11 @@ def _is_quadratic(term: Term) -> Mask:
 
 def _is_determined(task: Task, form: Form) -> Mask:
     """Which rows have an expectation that is fixed, or largest at the full second moments."""
-    own = task.set
+    moments = task.set
     rows = form.every(_is_quadratic)
-    if own.cov is None:
+    if moments.cov is None:
         rows &= form.every(lambda term: term.dimension == 1)
-    return rows & form.convex if own.at_most else rows
+    return rows & form.convex if moments.at_most else rows
 
 
 class Quadratic(Rule):
@@ -63,36 +63,36 @@ class Quadratic(Rule):
         return fixed | is_free(task) | is_scalar(task)
 
     def build(self, task: Task) -> Counterpart:
-        own, space = task.set, task.space
-        if own.at_most and (own.cov is None or own.size == 1):
+        moments, space = task.set, task.space
+        if moments.at_most and (moments.cov is None or moments.size == 1):
             with np.errstate(invalid="ignore"):
-                room = np.sqrt((own.mean - own.lower) * (own.upper - own.mean))
-            own = ChebyshevData.of(own.mean, std=np.fmin(own.std, room))
-        parts = [at_point(task.form, space.mean)]
+                room = np.sqrt((moments.mean - moments.lower) * (moments.upper - moments.mean))
+            moments = ChebyshevData.of(moments.mean, std=np.fmin(moments.std, room))
+        summands = [at_point(task.form, space.mean)]
         for weights, term in task.form.terms:
             row, entries, factors = weights.entries
             slopes = [arg.linear.take(entries) for arg in term.args]
             if len(slopes) == 1:
-                spread = Form.free(space, deviation(slopes[0], own))
-                moments = at_point(Form.call(Square(), [spread]), space.mean)
+                spread = Form.free(space, deviation(slopes[0], moments))
+                second = at_point(Form.call(Square(), [spread]), space.mean)
             else:
-                moments = _covariances(slopes[0], slopes[1], own)
-            parts.append(moments.times(factors).add_up(row, task.size))
-        return Counterpart.of(Vector.sum(parts))
+                second = _covariances(slopes[0], slopes[1], moments)
+            summands.append(second.times(factors).add_up(row, task.size))
+        return Counterpart.of(Vector.sum(summands))
 
     def law(self, task: Task) -> laws.Law | None:
-        own = task.set
-        if not own.at_most and _is_determined(task, task.form).all():
+        moments = task.set
+        if not moments.at_most and _is_determined(task, task.form).all():
             return laws.Product([])
         if not is_free(task).all():
             return None
-        if own.cov is not None:
-            return ChebyshevData.of(own.mean, own.cov).member(np.arange(own.size))
+        if moments.cov is not None:
+            return ChebyshevData.of(moments.mean, moments.cov).member(np.arange(moments.size))
         ((weights, term),) = task.form.terms
         rows = term.args[0].linear.take(weights.cols)
-        direction = rows if rows.size == 1 else Matrix.selector(rows.cols, own.size)
+        direction = rows if rows.size == 1 else Matrix.selector(rows.cols, moments.size)
         direction = direction.add_up(np.zeros(direction.size, dtype=np.int64), 1)
-        return along(own, direction, np.array([-1.0, 1.0]), np.full(2, 0.5))
+        return along(moments, direction, np.array([-1.0, 1.0]), np.full(2, 0.5))
 
 
 class QuadraticPart(Split):
@@ -140,8 +140,8 @@ class QuadraticUncorrelated(Rule):
         ((weights, term),) = task.form.terms
         values, constraints = [], []
         for i in range(task.size):
-            own = weights.take(np.array([i]))
-            linear = term.args[0].linear.take(own.cols) * np.sqrt(own.vals)
+            row = weights.take(np.array([i]))
+            linear = term.args[0].linear.take(row.cols) * np.sqrt(row.vals)
             used = np.unique(linear.cols)
             scaled, prices = (
                 linear.expr(used) @ np.diag(task.set.std[used]),
@@ -155,9 +155,9 @@ class QuadraticUncorrelated(Rule):
         )
 
 
-def _covariances(left: Matrix, right: Matrix, own: ChebyshevData) -> Vector:
+def _covariances(left: Matrix, right: Matrix, moments: ChebyshevData) -> Vector:
     """``left[i] @ cov @ right[i]``, where one of the two is numeric."""
     known = (left * left.numeric + right * ~left.numeric).value
     row, cols, values = (right * left.numeric + left * ~left.numeric).entries
-    pulled = (known * own.std**2).tocsr() if own.cov is None else known @ own.cov
+    pulled = (known * moments.std**2).tocsr() if moments.cov is None else known @ moments.cov
     return (values * np.ravel(pulled[row, cols])).add_up(row, left.size)

@@ -71,26 +71,28 @@ def _pieces(form: Form, row: int) -> Form:
     return term.take(weights.cols).args[0] * weights.vals[0]
 
 
-def _above(pieces: Form, own: ChebyshevData) -> Counterpart:
+def _above(pieces: Form, moments: ChebyshevData) -> Counterpart:
     """The counterpart of one row, in units of the steepest squared term."""
     used = np.unique(pieces.touches.indices).astype(np.int64)
-    cov = np.diag(own.std[used] ** 2) if own.cov is None else own.cov[np.ix_(used, used)]
+    cov = (
+        np.diag(moments.std[used] ** 2) if moments.cov is None else moments.cov[np.ix_(used, used)]
+    )
     factor = covariance_factor(cov)
     order = factor.shape[1]
     ((weights, term),) = pieces.terms
     roots = term.args[0].take(weights.cols) * np.sqrt(weights.vals)
-    unit = np.abs(roots.linear.vals * own.std[roots.linear.cols]).max()
+    unit = np.abs(roots.linear.vals * moments.std[roots.linear.cols]).max()
 
     def whitened(linear: Matrix, level: Vector) -> Any:
         return cp.hstack([linear.expr(used) @ factor, level.expr((level.size, 1))])
 
     bounds, roots = UpperBounds(), roots * (1 / unit)
     lines = pieces.affine_part * unit**-2
-    squared = whitened(roots.linear, at_point(roots, own.mean))
-    affine = whitened(lines.linear, bounds.affine(at_point(lines, own.mean)))
+    squared = whitened(roots.linear, at_point(roots, moments.mean))
+    affine = whitened(lines.linear, bounds.affine(at_point(lines, moments.mean)))
     above, last = cp.Variable((order + 1, order + 1), symmetric=True), np.eye(1, order + 1, order)
     constraints = []
-    if own.cov is None and order > 1:
+    if moments.cov is None and order > 1:
         constraints.append(cp.upper_tri(above[:order, :order]) == 0)
     for k in range(pieces.size):
         line = last.T @ affine[k : k + 1] / 2

@@ -32,15 +32,17 @@ class SecondMoment(Rule):
 
     def applies(self, task: Task) -> Rows:
         form, space = task.form, task.space
-        if not all(isinstance(own, ChebyshevData) for own in space.sets):
+        if not all(isinstance(moments, ChebyshevData) for moments in space.sets):
             return False
         rows = (form.summand_counts == 1) & (form.linear.counts == 0) & form.convex
         return rows & form.touching(np.isinf(space.upper - space.lower)) & form.every(_is_usable)
 
     def is_exact(self, task: Task) -> Rows:
         confined = [
-            own.confined if own.cov is None else np.full(own.size, own.confined.any())
-            for own in _sets(task)
+            moments.confined
+            if moments.cov is None
+            else np.full(moments.size, moments.confined.any())
+            for moments in _sets(task)
         ]
         return ~task.form.touching(np.concatenate(confined))
 
@@ -54,17 +56,21 @@ class SecondMoment(Rule):
             both = pieces.take(2 * scale.cols) + pieces.take(2 * scale.cols + 1)
             slopes += (both * scale.vals).add_up(scale.rows, task.size)
         row, cols, values = slopes.entries
-        parts = [Vector.zeros(task.size)]
+        spreads = [Vector.zeros(task.size)]
         for block, at in groups(space.block[cols]):
-            own, first = _sets(task)[block], space.starts[block]
-            linear = Matrix.of((task.size, own.size), row[at], cols[at] - first, values.take(at))
-            parts.append(deviation(linear, own))
-        variance = at_point(Form.call(Square(), [Form.free(space, Vector.sum(parts))]), space.mean)
+            moments, first = _sets(task)[block], space.starts[block]
+            linear = Matrix.of(
+                (task.size, moments.size), row[at], cols[at] - first, values.take(at)
+            )
+            spreads.append(deviation(linear, moments))
+        variance = at_point(
+            Form.call(Square(), [Form.free(space, Vector.sum(spreads))]), space.mean
+        )
         return Counterpart.of(at_point(task.form, space.mean) + variance.times(factors))
 
 
 def _sets(task: Task) -> list[ChebyshevData]:
-    return [own for own in task.space.sets if isinstance(own, ChebyshevData)]
+    return [moments for moments in task.space.sets if isinstance(moments, ChebyshevData)]
 
 
 def _is_usable(term: Term) -> Mask:

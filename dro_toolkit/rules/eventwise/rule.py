@@ -130,11 +130,11 @@ class EventWise(Rule):
     def build(self, task: Task) -> Counterpart:
         # An infinite value is best found from numbers, and only an event makes one likely.
         known = task.form.fixed if involved(task.set).any() else task.form.numeric
-        parts = [
+        counterparts = [
             (rows, (self._dual if decided else self._primal)(task.take(rows)))
             for decided, rows in groups(is_convex_payoff(task) & ~known)
         ]
-        counterpart = Counterpart.gather(task.size, parts)
+        counterpart = Counterpart.gather(task.size, counterparts)
         too_rare = rarity(task) is Rarity.TOO_RARE
         return replace(counterpart, note=TOO_RARE) if too_rare else counterpart
 
@@ -165,11 +165,11 @@ class EventWise(Rule):
                 finite.append(rows[kept])
                 programmes.append(Programme(*conditioned(cells.of_rows(kept), how_rare)))
         rows = np.concatenate(infinite)
-        parts = [(rows, Counterpart.of(np.full(len(rows), np.inf), why=INFINITE))]
+        counterparts = [(rows, Counterpart.of(np.full(len(rows), np.inf), why=INFINITE))]
         if programmes:
-            parts.append((np.concatenate(finite), solve.counterpart(programmes)))
+            counterparts.append((np.concatenate(finite), solve.counterpart(programmes)))
         note = COLLAPSED * (how_rare is Rarity.AVOIDABLE and bool(programmes))
-        return replace(Counterpart.gather(task.size, parts), note=note)
+        return replace(Counterpart.gather(task.size, counterparts), note=note)
 
 
 def _has_independence(base: SetData) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit._cvxpy import nonneg_wrap
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Square
 from dro_toolkit.analysis.linear import Vector
@@ -43,12 +44,12 @@ class IntervalTail(Rule):
         return any_dependence(task)
 
     def build(self, task: Task) -> Counterpart:
-        own, (row, cols, _) = task.set, task.form.linear.entries
-        center, mad, eps = own.center[cols], own.mad[cols], task.eps[row]
-        below, above = center - own.lower[cols], own.upper[cols] - center
-        down = _reach(center - own.means[0][cols], mad, below, above, eps)
-        up = _reach(own.means[1][cols] - center, mad, above, below, eps)
-        return largest_on_box(task.form.linear, -down, up) + at_point(task.form, own.center)
+        ambiguity, (row, cols, _) = task.set, task.form.linear.entries
+        center, mad, eps = ambiguity.center[cols], ambiguity.mad[cols], task.eps[row]
+        below, above = center - ambiguity.lower[cols], ambiguity.upper[cols] - center
+        down = _reach(center - ambiguity.means[0][cols], mad, below, above, eps)
+        up = _reach(ambiguity.means[1][cols] - center, mad, above, below, eps)
+        return largest_on_box(task.form.linear, -down, up) + at_point(task.form, ambiguity.center)
 
     def law(self, task: Task) -> Law:
         return tail_law(task)
@@ -74,10 +75,12 @@ class EllipsoidTail(Rule):
         return task.set.is_free
 
     def build(self, task: Task) -> Counterpart:
-        own, eps = task.set, task.eps
-        form, drift = raised(task.form), np.minimum(own.drift, np.sqrt(eps))
+        ambiguity, eps = task.set, task.eps
+        form, drift = raised(task.form), np.minimum(ambiguity.drift, np.sqrt(eps))
         kappa = drift + np.sqrt((1 - drift**2) * (1 - eps) / eps)
-        return Counterpart.of(at_point(form, own.center) + deviation(form.linear, own) * kappa)
+        return Counterpart.of(
+            at_point(form, ambiguity.center) + deviation(form.linear, ambiguity) * kappa
+        )
 
     def law(self, task: Task) -> Law:
         return tail_law(task)
@@ -122,18 +125,23 @@ class SquareOfAffine(Rule):
         return task.set.is_free
 
     def build(self, task: Task) -> Counterpart:
-        own, total = task.set, task.form.offset
+        ambiguity, total = task.set, task.form.offset
         for weights, term in task.form.terms:
             row, entries, factors = weights.entries
-            total += _square(term.args[0].take(entries), own).times(factors).add_up(row, task.size)
+            total += (
+                _square(term.args[0].take(entries), ambiguity).times(factors).add_up(row, task.size)
+            )
         return Counterpart.of(total)
 
 
-def _square(inner: Form, own: DelageYeData) -> Vector:
-    middle, size = at_point(inner, own.center).expr(), deviation(inner.linear, own).expr()
-    size = cp.atoms.affine.wraps.nonneg_wrap(size)
-    shifted = cp.square(cp.abs(middle) + own.drift * size)
-    return Vector.of(shifted + (1 - own.drift**2) * cp.square(size))
+def _square(inner: Form, ambiguity: DelageYeData) -> Vector:
+    middle, size = (
+        at_point(inner, ambiguity.center).expr(),
+        deviation(inner.linear, ambiguity).expr(),
+    )
+    size = nonneg_wrap(size)
+    shifted = cp.square(cp.abs(middle) + ambiguity.drift * size)
+    return Vector.of(shifted + (1 - ambiguity.drift**2) * cp.square(size))
 
 
 def _reach(drift: Floats, mad: Floats, ahead: Floats, behind: Floats, eps: Floats) -> Floats:

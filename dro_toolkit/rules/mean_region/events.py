@@ -76,29 +76,31 @@ def _probabilities(task: Task) -> Floats:
 
 def _ellipsoid_tail(task: Task) -> Floats:
     """Cantelli's bound at the worst mean; Markov's once that mean is within the ellipsoid."""
-    own, linear = task.set, task.form.linear.value
-    gap = -(task.form.offset.value + linear @ own.center)
-    size = np.linalg.norm(linear @ own.factor, axis=1)
+    ambiguity, linear = task.set, task.form.linear.value
+    gap = -(task.form.offset.value + linear @ ambiguity.center)
+    size = np.linalg.norm(linear @ ambiguity.factor, axis=1)
     # With a singular covariance a row can be constant, up to rounding.
-    constant = size <= _CERTAIN * (abs(linear) @ own.std)
+    constant = size <= _CERTAIN * (abs(linear) @ ambiguity.std)
     with np.errstate(all="ignore"):
-        drift = np.minimum(own.drift, size / gap)
+        drift = np.minimum(ambiguity.drift, size / gap)
         variance = 1 - drift**2
         bound = variance / (variance + (gap / size - drift) ** 2)
     holds = gap < 0 if task.options.strict else gap <= 0
-    return np.where(constant, holds, np.where(gap <= own.drift * size, 1, bound))
+    return np.where(constant, holds, np.where(gap <= ambiguity.drift * size, 1, bound))
 
 
 def _interval_tail(task: Task) -> Floats:
-    own, (_, cols, slopes) = task.set, task.form.linear.entries
-    center, rising = own.center[cols], slopes.constant > 0
+    ambiguity, (_, cols, slopes) = task.set, task.form.linear.entries
+    center, rising = ambiguity.center[cols], slopes.constant > 0
     threshold = -task.form.offset.constant / slopes.constant
     gap = np.where(rising, threshold - center, center - threshold)
-    below, above = center - own.lower[cols], own.upper[cols] - center
+    below, above = center - ambiguity.lower[cols], ambiguity.upper[cols] - center
     ahead, behind = np.where(rising, above, below), np.where(rising, below, above)
-    drift = np.where(rising, own.means[1][cols] - center, center - own.means[0][cols])
+    drift = np.where(rising, ambiguity.means[1][cols] - center, center - ambiguity.means[0][cols])
     with np.errstate(all="ignore"):
-        bound = np.minimum((own.mad[cols] + drift) / (2 * gap), 1 - (gap - drift) / (gap + behind))
+        bound = np.minimum(
+            (ambiguity.mad[cols] + drift) / (2 * gap), 1 - (gap - drift) / (gap + behind)
+        )
     rounding = 4 * np.spacing(np.abs(threshold) + np.abs(center))
     reached = gap < ahead - rounding if task.options.strict else gap <= ahead + rounding
     return np.where(gap <= drift, 1, bound) * reached

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import cvxpy as cp
 import numpy as np
 
@@ -19,6 +17,7 @@ from dro_toolkit.rules.covariance.moments import deviation, raised
 from dro_toolkit.rules.eventwise.laws import worst_law
 from dro_toolkit.rules.support.box import largest_on_box
 from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.interval_mad import IntervalMADData
 from dro_toolkit.set_data.second_moments import DelageYeData
 from dro_toolkit.set_data.supports import ConicData, EllipsoidData, SupportData
 
@@ -34,10 +33,10 @@ class LargestMean(Rule):
         return task.form.is_affine
 
     def build(self, task: Task) -> Counterpart:
-        own, form = task.set, task.form
-        if isinstance(own, DelageYeData) and not _ellipsoid_fits(own):
+        ambiguity, form = task.set, task.form
+        if isinstance(ambiguity, DelageYeData) and not _ellipsoid_fits(ambiguity):
             form = raised(form)
-        return largest_drift(form.linear, own) + at_point(form, own.center)
+        return largest_drift(form.linear, ambiguity) + at_point(form, ambiguity.center)
 
     def law(self, task: Task) -> Law:
         return worst_law(task)
@@ -64,40 +63,47 @@ class BestMean(Rule):
         return completed(over_means.law(), over_means)
 
 
-def largest_drift(linear: Matrix, own: Any) -> Counterpart:
+def largest_drift(linear: Matrix, ambiguity: IntervalMADData | DelageYeData) -> Counterpart:
     """The largest ``linear @ (m - center)`` over the interval or the whole ellipsoid of means."""
-    if isinstance(own, DelageYeData):
-        return Counterpart.of(deviation(linear * own.drift, own))
-    low, high = ((end - own.center)[linear.entries[1]] for end in own.means)
+    if isinstance(ambiguity, DelageYeData):
+        return Counterpart.of(deviation(linear * ambiguity.drift, ambiguity))
+    low, high = ((end - ambiguity.center)[linear.entries[1]] for end in ambiguity.means)
     return largest_on_box(linear, low, high)
 
 
-def _ellipsoid_fits(own: DelageYeData) -> bool:
-    reach = own.drift * own.std
-    return bool(((own.lower <= own.center - reach) & (own.center + reach <= own.upper)).all())
+def _ellipsoid_fits(ambiguity: DelageYeData) -> bool:
+    reach = ambiguity.drift * ambiguity.std
+    return bool(
+        (
+            (ambiguity.lower <= ambiguity.center - reach)
+            & (ambiguity.center + reach <= ambiguity.upper)
+        ).all()
+    )
 
 
 def _over_means(task: Task) -> Task:
     return task.on(task.form.rebuilt(Space([_means(task.set)])), operator="value")
 
 
-def _means(own: Any) -> SetData:
-    if not isinstance(own, DelageYeData):
-        return SupportData.box(*own.means)
-    if own.drift == 0:
-        return SupportData.box(own.center, own.center)
-    if _ellipsoid_fits(own):
-        return EllipsoidData.of(own.center, own.drift * own.factor)
-    reach, unit = own.drift * own.std, np.where(own.std > 0, own.std, 1.0)
+def _means(ambiguity: IntervalMADData | DelageYeData) -> SetData:
+    if not isinstance(ambiguity, DelageYeData):
+        return SupportData.box(*ambiguity.means)
+    if ambiguity.drift == 0:
+        return SupportData.box(ambiguity.center, ambiguity.center)
+    if _ellipsoid_fits(ambiguity):
+        return EllipsoidData.of(ambiguity.center, ambiguity.drift * ambiguity.factor)
+    reach, unit = ambiguity.drift * ambiguity.std, np.where(ambiguity.std > 0, ambiguity.std, 1.0)
     low, high = (
-        np.maximum(own.lower, own.center - reach),
-        np.minimum(own.upper, own.center + reach),
+        np.maximum(ambiguity.lower, ambiguity.center - reach),
+        np.minimum(ambiguity.upper, ambiguity.center + reach),
     )
 
     def constraints(z: cp.Expression) -> list[cp.Constraint]:
-        u = cp.Variable(own.factor.shape[1])
-        on_ellipsoid = (z - own.center) / unit == own.drift * own.factor / unit[:, None] @ u
+        u = cp.Variable(ambiguity.factor.shape[1])
+        on_ellipsoid = (z - ambiguity.center) / unit == ambiguity.drift * ambiguity.factor / unit[
+            :, None
+        ] @ u
         return [on_ellipsoid, cp.norm(u) <= 1, z >= low, z <= high]
 
-    z = cp.Variable(own.size)
+    z = cp.Variable(ambiguity.size)
     return ConicData.of("ConvexSet", conic_form([z], constraints(z)))

@@ -64,8 +64,8 @@ class PricedScenarios(Rule):
         return grid_sizes(task.form, _options(task.set)[1])
 
     def build(self, task: Task) -> Counterpart:
-        own, form, prices = task.set, task.form, _Prices(task)
-        scenarios = grid(form, *_options(own))
+        ambiguity, form, prices = task.set, task.form, _Prices(task)
+        scenarios = grid(form, *_options(ambiguity))
         charged = [p.apply(d) for p, d in zip(prices.both, _moves(task, scenarios), strict=True)]
         level = Vector.of(cp.Variable(task.size))
         excess = scenarios.values(form) - Vector.sum(charged) - level.take(scenarios.row)
@@ -76,10 +76,10 @@ class PricedScenarios(Rule):
             excess = excess.take(np.flatnonzero(~infinite[scenarios.row]))
         constraints += [excess.expr() <= 0] if excess.size else []
         row, cols = owners(form.dimension), form.touches.indices
-        for side, price, room in zip(_SIDES, prices.both, _rooms(own), strict=True):
+        for side, price, room in zip(_SIDES, prices.both, _rooms(ambiguity), strict=True):
             if (pair := np.flatnonzero(np.isinf(room[cols]))).size:
-                steps = side * own.mad[cols[pair]], cols[pair], np.arange(len(pair) + 1)
-                rays = sp.csr_array(steps, (len(pair), own.size))
+                steps = side * ambiguity.mad[cols[pair]], cols[pair], np.arange(len(pair) + 1)
+                rays = sp.csr_array(steps, (len(pair), ambiguity.size))
                 growth, steep = slopes.along(form, row[pair], rays)
                 infinite[row[pair[steep]]] = True
                 constraints.append((growth - price.take(pair)).expr() <= 0)
@@ -92,14 +92,16 @@ class PricedScenarios(Rule):
         )
 
     def law(self, task: Task) -> Law | None:
-        own, cols = task.set, task.form.touches.indices.astype(np.int64)
-        if np.isinf(own.upper - own.lower)[cols].any():
+        ambiguity, cols = task.set, task.form.touches.indices.astype(np.int64)
+        if np.isinf(ambiguity.upper - ambiguity.lower)[cols].any():
             return None
         self.require_size(task)
-        scenarios = grid(task.form, *_options(own))
+        scenarios = grid(task.form, *_options(ambiguity))
         values, (down, up) = scenarios.values(task.form).value, _moves(task, scenarios)
         weights = cp.Variable(len(values), nonneg=True)
-        low, high = ((end - own.center)[cols] / own.mad[cols] for end in own.means)
+        low, high = (
+            (end - ambiguity.center)[cols] / ambiguity.mad[cols] for end in ambiguity.means
+        )
         drift, total = (up - down).T @ weights, (up + down).T @ weights
         gain = cp.Maximize((values - values.mean()) / (np.ptp(values) or 1.0) @ weights)
         constraints = [cp.sum(weights) == 1, low <= drift, drift <= high, total <= 1]
@@ -119,31 +121,33 @@ class _Prices:
     """The two prices for each row and coordinate it touches, and the largest charge of each row."""
 
     def __init__(self, task: Task) -> None:
-        own, cols = task.set, task.form.touches.indices
+        ambiguity, cols = task.set, task.form.touches.indices
         width, tilt = cp.Variable(len(cols), nonneg=True), cp.Variable(len(cols))
         self.both = [Vector.of(width) + Vector.of(tilt) * side for side in _SIDES]
-        low, high = ((end - own.center)[cols] / own.mad[cols] for end in own.means)
+        low, high = (
+            (end - ambiguity.center)[cols] / ambiguity.mad[cols] for end in ambiguity.means
+        )
         drift = Vector.of(tilt) * ((high + low) / 2) + Vector.of(cp.abs(tilt)) * ((high - low) / 2)
         self.charge = (Vector.of(width) + drift).add_up(owners(task.form.dimension), task.size)
 
 
-def _rooms(own: IntervalMADData) -> tuple[Floats, Floats]:
+def _rooms(ambiguity: IntervalMADData) -> tuple[Floats, Floats]:
     """How many MADs each coordinate can move down, and up."""
-    unit = np.where(own.mad > 0, own.mad, 1)
-    return (own.center - own.lower) / unit, (own.upper - own.center) / unit
+    unit = np.where(ambiguity.mad > 0, ambiguity.mad, 1)
+    return (ambiguity.center - ambiguity.lower) / unit, (ambiguity.upper - ambiguity.center) / unit
 
 
-def _options(own: IntervalMADData) -> tuple[Floats, Floats]:
+def _options(ambiguity: IntervalMADData) -> tuple[Floats, Floats]:
     """The lower end, the center and the upper end, with a one for those that are points."""
-    points = np.column_stack([own.lower, own.center, own.upper])
-    usable = np.isfinite(points) & ((points != own.center[:, None]) | [False, True, False])
-    return np.where(usable, points, own.center[:, None]), 1.0 * usable
+    points = np.column_stack([ambiguity.lower, ambiguity.center, ambiguity.upper])
+    usable = np.isfinite(points) & ((points != ambiguity.center[:, None]) | [False, True, False])
+    return np.where(usable, points, ambiguity.center[:, None]), 1.0 * usable
 
 
 def _moves(task: Task, scenarios: Grid) -> list[sp.csr_array]:
     """For each scenario, the MADs by which each pair of its row has moved down, and up."""
-    own, count, points = task.set, task.form.dimension, scenarios.points
-    gaps = (points.data - own.center[points.indices]) / own.mad[points.indices]
+    ambiguity, count, points = task.set, task.form.dimension, scenarios.points
+    gaps = (points.data - ambiguity.center[points.indices]) / ambiguity.mad[points.indices]
     pair = ranges(starts(count)[scenarios.row], count[scenarios.row])
     shape = len(scenarios.row), int(count.sum())
     return [sp.csr_array((np.maximum(s * gaps, 0), pair, points.indptr), shape) for s in _SIDES]

@@ -93,19 +93,21 @@ class OnSupport(Rule):
 
 def shifted(task: Task) -> Task:
     """The task in ``w``, for rows that rise with each of their affine parts."""
-    own = task.set
+    ambiguity = task.set
 
     def at_worst_mean(offset: Vector, linear: Matrix) -> tuple[Vector, Matrix]:
-        return offset + linear.dot(own.center) + largest_drift(linear, own).value, linear
+        return offset + linear.dot(ambiguity.center) + largest_drift(
+            linear, ambiguity
+        ).value, linear
 
-    return task.on(task.form.rebuilt(Space([_centred(own)]), at_worst_mean))
+    return task.on(task.form.rebuilt(Space([_centred(ambiguity)]), at_worst_mean))
 
 
-def _centred(own: IntervalMADData | DelageYeData) -> SetData:
-    zero = np.zeros(own.size)
-    if isinstance(own, DelageYeData):
-        return ChebyshevData.of(zero, own.cov, at_most=True)
-    low, high = own.means
-    mad = own.mad + np.maximum(high - own.center, own.center - low)
-    ends = own.lower - high, own.upper - low
-    return MeanMADData.of(zero, mad, *ends, independent=own.independent, at_most=True)
+def _centred(ambiguity: IntervalMADData | DelageYeData) -> SetData:
+    zero = np.zeros(ambiguity.size)
+    if isinstance(ambiguity, DelageYeData):
+        return ChebyshevData.of(zero, ambiguity.cov, at_most=True)
+    low, high = ambiguity.means
+    mad = ambiguity.mad + np.maximum(high - ambiguity.center, ambiguity.center - low)
+    ends = ambiguity.lower - high, ambiguity.upper - low
+    return MeanMADData.of(zero, mad, *ends, independent=ambiguity.independent, at_most=True)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit import tolerances
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats, Ints, Mask
@@ -20,8 +21,8 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.empirical import at_samples
 from dro_toolkit.set_data.samples import BallData, DivergenceData
 
-ROUNDING = 1e-14
-"""A sample this close to the edge of an event, relative to the terms, lies on it."""
+_TIE = 1e-12
+"""A weight this little above ``eps``, relatively, equals it."""
 
 
 class SampleEvent(Rule):
@@ -90,27 +91,27 @@ class SampleTail(Rule):
         return tail.subject_to([(finite.value - level.take(row) - above).expr() <= 0])
 
 
-def _weights(own: BallData, chosen: Mask) -> Floats:
+def _weights(ball: BallData, chosen: Mask) -> Floats:
     """The weights of the ball that are largest on the chosen samples."""
-    if isinstance(own, DivergenceData) and own.radius > 0:
-        return worst_weights(1.0 * chosen, own.radius, own.kind)
+    if isinstance(ball, DivergenceData) and ball.radius > 0:
+        return worst_weights(1.0 * chosen, ball.radius, ball.kind)
     return np.full(len(chosen), 1 / len(chosen))
 
 
-def _favouring(own: BallData, chosen: Mask) -> Law:
-    return Discrete(np.arange(own.size), own.samples, _weights(own, chosen))
+def _favouring(ball: BallData, chosen: Mask) -> Law:
+    return Discrete(np.arange(ball.size), ball.samples, _weights(ball, chosen))
 
 
-def _largest_weight(own: BallData, count: int) -> float:
-    n = len(own.samples)
-    return 1.0 if count == n else min(_weights(own, np.arange(n) < count)[:count].sum(), 1.0)
+def _largest_weight(ball: BallData, count: int) -> float:
+    n = len(ball.samples)
+    return 1.0 if count == n else min(_weights(ball, np.arange(n) < count)[:count].sum(), 1.0)
 
 
 def _inside(task: Task) -> Mask:
     """For each sample and row, whether the event holds."""
     values = values_at(task.form, task.set.samples)
     sizes = np.abs(task.form.offset.value) + np.median(np.abs(values), axis=0)
-    rounding = ROUNDING * np.nan_to_num(sizes, posinf=0)
+    rounding = tolerances.ROUNDING * np.nan_to_num(sizes, posinf=0)
     return values > rounding if task.options.strict else values >= -rounding
 
 
@@ -121,13 +122,13 @@ def _probabilities(task: Task) -> Floats:
 
 def _most_above(task: Task) -> Ints:
     """For each row, the most samples that no law of the ball gives more weight than ``eps``."""
-    own, (levels, position) = task.set, np.unique(task.eps, return_inverse=True)
-    counts = range(1, len(own.samples))
-    found = [
-        bisect_right(counts, eps * (1 + 1e-12), key=lambda count: _largest_weight(own, count))
+    ball, (levels, position) = task.set, np.unique(task.eps, return_inverse=True)
+    counts = range(1, len(ball.samples))
+    most = [
+        bisect_right(counts, eps * (1 + _TIE), key=lambda count: _largest_weight(ball, count))
         for eps in levels
     ]
-    return np.array(found)[position]
+    return np.array(most)[position]
 
 
 def _quantiles(task: Task) -> Floats:

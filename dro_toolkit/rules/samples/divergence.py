@@ -41,21 +41,21 @@ class Reweighting(Rule):
         return task.set.radius > 0
 
     def build(self, task: Task) -> Counterpart:
-        own = task.set
-        losses, row = at_samples(task.form, own.samples)
+        ball = task.set
+        losses, row = at_samples(task.form, ball.samples)
         require_defined(losses)
         if losses.numeric.all():
-            return Counterpart.of(_largest_means(own, losses))
+            return Counterpart.of(_largest_means(ball, losses))
         finite = Counterpart.of(losses)
-        shape = (task.size, len(own.samples))
-        dual = _DUALS[own.kind](finite.value, row, shape, own.radius)
+        shape = (task.size, len(ball.samples))
+        dual = _DUALS[ball.kind](finite.value, row, shape, ball.radius)
         dual += replace(finite.add_up(row, task.size), value=Vector.zeros(task.size))
-        return replace(dual, shortcut=(losses, partial(_largest_means, own, losses)))
+        return replace(dual, shortcut=(losses, partial(_largest_means, ball, losses)))
 
     def law(self, task: Task) -> Law:
-        own = task.set
-        weights = worst_weights(values_at(task.form, own.samples)[:, 0], own.radius, own.kind)
-        return Discrete(np.arange(own.size), own.samples, weights)
+        ball = task.set
+        weights = worst_weights(values_at(task.form, ball.samples)[:, 0], ball.radius, ball.kind)
+        return Discrete(np.arange(ball.size), ball.samples, weights)
 
 
 class TailReweighting(Reweighting):
@@ -77,8 +77,10 @@ class TailReweighting(Reweighting):
         return replace(dual, shortcut=(losses, values))
 
     def law(self, task: Task) -> Law:
-        own, losses = task.set, values_at(task.form, task.set.samples)[:, 0]
-        return Discrete(np.arange(own.size), own.samples, _tail_weights(own, losses, task.eps[0]))
+        ball, losses = task.set, values_at(task.form, task.set.samples)[:, 0]
+        return Discrete(
+            np.arange(ball.size), ball.samples, _tail_weights(ball, losses, task.eps[0])
+        )
 
 
 class SampleCVaR(TailReweighting):
@@ -90,29 +92,29 @@ class SampleCVaR(TailReweighting):
         return task.set.radius == 0
 
 
-def _tail_weights(own: BallData, losses: Floats, eps: float) -> Floats:
-    if isinstance(own, DivergenceData) and own.radius > 0:
-        return worst_tail_weights(losses, own.radius, own.kind, eps)
+def _tail_weights(ball: BallData, losses: Floats, eps: float) -> Floats:
+    if isinstance(ball, DivergenceData) and ball.radius > 0:
+        return worst_tail_weights(losses, ball.radius, ball.kind, eps)
     return np.full(len(losses), 1 / len(losses))
 
 
-def _largest_tails(own: BallData, losses: Vector, levels: Floats) -> Floats:
+def _largest_tails(ball: BallData, losses: Vector, levels: Floats) -> Floats:
     tails = []
     for values, eps in zip(losses.value.reshape(len(levels), -1), levels, strict=True):
         if not np.isfinite(values).all():
             tails.append(np.inf)
             continue
-        tails.append(cvar(values, _tail_weights(own, values, eps), eps))
+        tails.append(cvar(values, _tail_weights(ball, values, eps), eps))
     return np.array(tails)
 
 
-def _largest_means(own: DivergenceData, losses: Vector) -> Floats:
+def _largest_means(ball: DivergenceData, losses: Vector) -> Floats:
     means = []
-    for values in losses.value.reshape(-1, len(own.samples)):
+    for values in losses.value.reshape(-1, len(ball.samples)):
         if not np.isfinite(values).all():
             means.append(np.inf)
             continue
-        weights = worst_weights(values, own.radius, own.kind)
+        weights = worst_weights(values, ball.radius, ball.kind)
         means.append(float(weights @ values))
     return np.array(means)
 

@@ -17,8 +17,8 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.faces import is_union
-from dro_toolkit.rules.samples.counts import ROUNDING
 from dro_toolkit.set_data.samples import WassersteinData
+from dro_toolkit.tolerances import ROUNDING
 
 _PAST_EDGE = 1e-7
 """The share of the radius by which a sample is moved past the edge of an open event."""

@@ -1,10 +1,11 @@
-"""Worst-case laws in a Wasserstein ball, from the primal problem."""
+"""Worst-case laws in a Wasserstein ball, for convex losses that are not piecewise linear."""
 
 from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
 
+from dro_toolkit import tolerances
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups, incidence
 from dro_toolkit.arrays import Floats
@@ -15,59 +16,68 @@ from dro_toolkit.set_data.samples import WassersteinData
 
 _RARE = 1e-6
 """The share of a sample that is sent far away when the worst case is only approached."""
+_NO_SHARE = 1e-12
+"""A share of a sample that is the simplex method's rounding."""
+_UNSPENT = 1e-9
+"""A share of the radius too small to be worth a far point."""
 
 
-def law_of_moves(parts: Form, own: WassersteinData) -> Law:
+def law_of_moves(summands: Form, ball: WassersteinData) -> Law:
     """Choose among the moves of each part and sample within the radius, for the 1-norm."""
-    moves, n = Moves(parts, own), len(own.samples)
-    values, (_, coordinates, signs, slopes, _, _) = moves.values().value, moves.rays()
-    rate = max(slopes.value.max(initial=0), 0)
+    moves, n = Moves(summands, ball), len(ball.samples)
+    values, rays = moves.values().value, moves.recession_slopes()
+    rate = max(rays.slopes.value.max(initial=0), 0)
     share, far = cp.Variable(len(values), nonneg=True), cp.Variable(nonneg=True)
-    cells = incidence(moves.cell, np.arange(len(values)), (parts.size * n, len(values)))
-    gain = (values - values[moves.distance == 0].mean()) @ share / n + rate * own.radius * far
-    constraints = [cells @ share == 1, moves.distance / own.radius @ share / n + far <= 1]
-    scale = max(np.ptp(values), rate * own.radius, 1e-300)
+    cells = incidence(moves.cell, np.arange(len(values)), (summands.size * n, len(values)))
+    gain = (values - values[moves.distance == 0].mean()) @ share / n + rate * ball.radius * far
+    constraints = [cells @ share == 1, moves.distance / ball.radius @ share / n + far <= 1]
+    scale = max(np.ptp(values), rate * ball.radius, tolerances.TINY)
     solvers.solve(cp.Problem(cp.Maximize(gain / scale), constraints), "a worst-case law")
 
-    rest = np.setdiff1d(np.arange(own.size), parts.touches.indices)
-    by_sample = [[Discrete(rest, own.samples[[i]][:, rest], np.ones(1))] for i in range(n)]
-    chosen = np.flatnonzero(share.value > 1e-12)
+    rest = np.setdiff1d(np.arange(ball.size), summands.touches.indices)
+    by_sample = [[Discrete(rest, ball.samples[[i]][:, rest], np.ones(1))] for i in range(n)]
+    chosen = np.flatnonzero(share.value > _NO_SHARE)
     for cell, at in groups(moves.cell[chosen]):
         block = moves.points[chosen[at]]
         touched = block.indices[: block.indptr[1]]
         law = Discrete(touched, block.data.reshape(len(at), -1), share.value[chosen[at]])
         by_sample[cell % n].append(law)
     law = Mixture([comonotone(laws) for laws in by_sample], np.ones(n)).listed()
-    if rate == 0 or far.value < 1e-9:
+    if rate == 0 or far.value < _UNSPENT:
         return law
-    best = int(slopes.value.argmax())
-    shift = np.zeros(own.size)
-    shift[coordinates[best]] = signs[best] * far.value * own.radius
-    return _with_far_point(law, shift, own)
+    best = int(rays.slopes.value.argmax())
+    shift = np.zeros(ball.size)
+    shift[rays.coordinate[best]] = rays.sign[best] * far.value * ball.radius
+    return _with_far_point(law, shift, ball)
 
 
-def law_of_slopes(separable: Form, own: WassersteinData) -> Law:
+def law_of_slopes(separable: Form, ball: WassersteinData) -> Law:
     """On free support and under the 2-norm or the inf-norm, go far along the steepest direction."""
-    _, coordinates, signs, slopes, _, _ = Moves(separable, own).rays()
-    rates = slopes.value.reshape(-1, 2)
+    rays = Moves(separable, ball).recession_slopes()
+    rates = rays.slopes.value.reshape(-1, 2)
     steepest = 2 * np.arange(len(rates)) + rates.argmax(axis=1)
-    shift, law = np.zeros(own.size), own.member(np.arange(own.size)).listed()
+    shift, law = np.zeros(ball.size), ball.member(np.arange(ball.size)).listed()
     if not rates.any():
         return law
-    shift[coordinates[steepest]] = signs[steepest] * (rates.max(axis=1) if own.norm == 2 else 1)
-    return _with_far_point(law, shift * own.radius / np.linalg.norm(shift, own.norm), own)
+    shift[rays.coordinate[steepest]] = rays.sign[steepest] * (
+        rates.max(axis=1) if ball.norm == 2 else 1
+    )
+    return _with_far_point(law, shift * ball.radius / np.linalg.norm(shift, ball.norm), ball)
 
 
 def _rare(radius: float, gap: float) -> float:
     """A share so small that the radius carries it far beyond ``gap``."""
-    return max(_RARE * min(1.0, 10 * radius / gap) if gap > 0 else _RARE, 1e-12)
+    return max(_RARE * min(1.0, 10 * radius / gap) if gap > 0 else _RARE, _NO_SHARE)
 
 
-def _with_far_point(law: Discrete, shift: Floats, own: WassersteinData) -> Law:
+def _with_far_point(law: Discrete, shift: Floats, ball: WassersteinData) -> Law:
     """Raise the mean by ``shift`` through a little mass far away."""
     weights: Floats = law.weights.copy()
     heaviest = int(weights.argmax())
-    mass = max(_rare(own.radius, np.ptp(own.samples, axis=0).max()) * weights[heaviest], 1e-14)
+    mass = max(
+        _rare(ball.radius, np.ptp(ball.samples, axis=0).max()) * weights[heaviest],
+        tolerances.ROUNDING,
+    )
     weights[heaviest] -= mass
     points = np.vstack([law.points, law.points[heaviest] + shift / mass])
     return Discrete(law.coordinates, points, np.append(weights, mass), False)

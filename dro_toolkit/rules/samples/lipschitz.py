@@ -51,8 +51,8 @@ class Lipschitz(Rule):
         task = task.on(task.form.rebuilt(task.space.unbounded())) if _is_bounded(task) else task
         few = _has_few_pieces(task)
         builders = ((np.flatnonzero(few), _of_pieces), (np.flatnonzero(~few), _along_axes))
-        parts = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
-        constant = Counterpart.gather(task.size, parts)
+        constants = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
+        constant = Counterpart.gather(task.size, constants)
         return constant * task.set.radius + sample_average(task.form, task.set.samples)
 
     def law(self, task: Task) -> Law | None:
@@ -73,13 +73,13 @@ def _has_few_pieces(task: Task) -> Mask:
 
 
 def _of_pieces(task: Task) -> Counterpart:
-    found, norm = pieces(task.form), task.set.norm
-    piece, _, slopes = found.form.linear.entries
+    affine, norm = pieces(task.form), task.set.norm
+    piece, _, slopes = affine.form.linear.entries
     if norm == 1:
-        return Counterpart.of(dual_norms(slopes, found.owner[piece], task.size, norm))
+        return Counterpart.of(dual_norms(slopes, affine.owner[piece], task.size, norm))
     sloped, position = np.unique(piece, return_inverse=True)
     sizes = dual_norms(slopes, position, len(sloped), norm)
-    return Counterpart.of(largest(sizes, found.owner[sloped], task.size))
+    return Counterpart.of(largest(sizes, affine.owner[sloped], task.size))
 
 
 def _along_axes(task: Task) -> Counterpart:

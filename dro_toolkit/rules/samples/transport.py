@@ -20,7 +20,12 @@ from dro_toolkit.rules.eventwise.laws import worst_law
 from dro_toolkit.rules.samples.empirical import at_samples, sample_average
 from dro_toolkit.rules.samples.laws import law_of_moves
 from dro_toolkit.rules.samples.lipschitz import TOO_STEEP
-from dro_toolkit.rules.samples.moves import Moves, is_separable, options_per_sample, parts_of
+from dro_toolkit.rules.samples.moves import (
+    Moves,
+    is_separable,
+    options_per_sample,
+    separable_summands,
+)
 from dro_toolkit.set_data.samples import WassersteinData
 
 
@@ -31,6 +36,8 @@ class Transport(Rule):
     5.1). Under the 1-norm its multipliers are the same for all samples, parts of ``f`` on different
     coordinates are treated apart, and any convex part is largest where each coordinate either stays
     or goes to an end of its range.
+
+    For affine pieces this is the counterpart of the event-wise core, but with far fewer variables.
     """
 
     name = "wasserstein"
@@ -42,64 +49,76 @@ class Transport(Rule):
         return task.form.convex & (is_separable(task) | np.isfinite(piece_counts(task.form)))
 
     def size(self, task: Task) -> Floats:
-        parts, row = parts_of(task)
-        options, _, exponential = options_per_sample(task, parts, row)
-        return np.bincount(row, options * exponential, task.size) * len(task.set.samples)
+        summands, row = separable_summands(task)
+        choices = options_per_sample(task, summands, row)
+        return np.bincount(row, choices.number * choices.exponential, task.size) * len(
+            task.set.samples
+        )
 
     def build(self, task: Task) -> Counterpart:
-        (parts, row), price = parts_of(task), Vector.of(cp.Variable(task.size, nonneg=True))
-        by_pieces, shared = options_per_sample(task, parts, row)[1], is_separable(task)[row]
+        (summands, row), price = (
+            separable_summands(task),
+            Vector.of(cp.Variable(task.size, nonneg=True)),
+        )
+        by_pieces, shared = (
+            options_per_sample(task, summands, row).by_pieces,
+            is_separable(task)[row],
+        )
         # Far from the origin the affine parts are large, and would swamp the solver's accuracy.
-        level = parts.linear.dot(task.set.samples.mean(axis=0))
-        parts, offset, found = parts - level, task.form.offset + level.add_up(row, task.size), []
+        level = summands.linear.dot(task.set.samples.mean(axis=0))
+        summands, offset, gains = (
+            summands - level,
+            task.form.offset + level.add_up(row, task.size),
+            [],
+        )
         for chosen, build in (
             (by_pieces & shared, _shared_multipliers),
-            (by_pieces & ~shared, _own_multipliers),
+            (by_pieces & ~shared, _multipliers_by_sample),
             (~by_pieces, _best_moves),
         ):
-            if (own := np.flatnonzero(chosen)).size:
-                found.append((row[own], build(parts.take(own), price.take(row[own]), task.set)))
-        return Counterpart.gather(task.size, found) + (price * task.set.radius + offset)
+            if (at := np.flatnonzero(chosen)).size:
+                gains.append((row[at], build(summands.take(at), price.take(row[at]), task.set)))
+        return Counterpart.gather(task.size, gains) + (price * task.set.radius + offset)
 
     def law(self, task: Task) -> Law:
         if piece_counts(task.form)[0] <= 64 or not is_separable(task)[0]:
             self.require_size(task)
             return worst_law(task)
-        return law_of_moves(parts_of(task)[0], task.set)
+        return law_of_moves(separable_summands(task)[0], task.set)
 
 
-def _shared_multipliers(form: Form, price: Vector, own: WassersteinData) -> Counterpart:
+def _shared_multipliers(form: Form, price: Vector, ball: WassersteinData) -> Counterpart:
     """A coordinate whose slope exceeds the price gains the excess all the way to its end."""
-    found, space = pieces(form), form.space
-    piece, cols, slopes = found.form.linear.entries
-    raised, constraints = [found.form], []
+    affine, space = pieces(form), form.space
+    piece, cols, slopes = affine.form.linear.entries
+    raised, constraints = [affine.form], []
     for sign, ends, never in (
         (1.0, space.upper, slopes.signs[1]),
         (-1.0, space.lower, slopes.signs[0]),
     ):
-        excess, finite = slopes * sign - price.take(found.owner[piece]), np.isfinite(ends[cols])
+        excess, finite = slopes * sign - price.take(affine.owner[piece]), np.isfinite(ends[cols])
         if (at := np.flatnonzero(~finite & ~never)).size:
             constraints.append(excess.take(at).expr() <= 0)
         if (at := np.flatnonzero(finite & ~never)).size:
             room = Form(space, Vector.of(ends[cols[at]]), -Matrix.selector(cols[at], space.size))
             gain = (room * sign).times(Vector.of(cp.pos(excess.take(at).expr())))
-            raised.append(gain.add_up(piece[at], found.form.size))
-    best = Form.sum(raised).largest(found.counts)
-    return Counterpart.of(sample_average(best, own.samples), constraints)
+            raised.append(gain.add_up(piece[at], affine.form.size))
+    best = Form.sum(raised).largest(affine.counts)
+    return Counterpart.of(sample_average(best, ball.samples), constraints)
 
 
-def _own_multipliers(form: Form, price: Vector, own: WassersteinData) -> Counterpart:
+def _multipliers_by_sample(form: Form, price: Vector, ball: WassersteinData) -> Counterpart:
     """Each pair of a piece and a sample has multipliers for the ends of the ranges."""
-    found, n = pieces(form), len(own.samples)
-    piece, cols, slopes = found.form.linear.entries
-    counts = np.bincount(piece, minlength=found.form.size)
+    affine, n = pieces(form), len(ball.samples)
+    piece, cols, slopes = affine.form.linear.entries
+    counts = np.bincount(piece, minlength=affine.form.size)
     guard(10 * n * len(cols))
-    values, pair_piece = at_samples(found.form, own.samples)
+    values, pair_piece = at_samples(affine.form, ball.samples)
     pair, entry = owners(counts[pair_piece]), ranges(starts(counts)[pair_piece], counts[pair_piece])
-    left, seen = slopes.take(entry), own.samples[pair % n, cols[entry]]
+    left, seen = slopes.take(entry), ball.samples[pair % n, cols[entry]]
     for sign, ends, never in (
-        (1.0, own.upper, slopes.signs[1]),
-        (-1.0, own.lower, slopes.signs[0]),
+        (1.0, ball.upper, slopes.signs[1]),
+        (-1.0, ball.lower, slopes.signs[0]),
     ):
         if (at := np.flatnonzero((np.isfinite(ends[cols]) & ~never)[entry])).size:
             multipliers = Vector.of(cp.Variable(len(at), nonneg=True))
@@ -107,26 +126,25 @@ def _own_multipliers(form: Form, price: Vector, own: WassersteinData) -> Counter
             room = sign * (ends[cols[entry[at]]] - seen[at])
             values += (multipliers * room).add_up(pair[at], values.size)
     sloped, position = np.unique(pair, return_inverse=True)
-    sizes = dual_norms(left, position, len(sloped), own.norm)
-    constraint = (sizes - price.take(found.owner[pair_piece[sloped]])).expr() <= 0
-    cell = found.owner[pair_piece] * n + np.arange(values.size) % n
+    sizes = dual_norms(left, position, len(sloped), ball.norm)
+    constraint = (sizes - price.take(affine.owner[pair_piece[sloped]])).expr() <= 0
+    cell = affine.owner[pair_piece] * n + np.arange(values.size) % n
     order = np.argsort(cell, kind="stable")
     best = largest(values.take(order), cell[order], form.size * n) * (1 / n)
     return Counterpart.of(best.add_up(np.arange(best.size) // n, form.size), [constraint])
 
 
-def _best_moves(form: Form, price: Vector, own: WassersteinData) -> Counterpart:
-    moves, n = Moves(form, own), len(own.samples)
+def _best_moves(form: Form, price: Vector, ball: WassersteinData) -> Counterpart:
+    moves, n = Moves(form, ball), len(ball.samples)
     values = Counterpart.of(moves.values())
     net = values.value - price.take(moves.cell // n) * moves.distance
     best = largest(net, moves.cell, form.size * n) * (1 / n)
-    ray_row, _, _, slopes, steep, constraints = moves.rays()
-    if ray_row.size:
-        constraints.append((slopes - price.take(ray_row)).expr() <= 0)
-    endless = np.concatenate([ray_row[steep], moves.cell[values.endless] // n])
+    rays = moves.recession_slopes()
+    bounded = [(rays.slopes - price.take(rays.row)).expr() <= 0] if rays.row.size else []
+    endless = np.concatenate([rays.row[rays.infinite], moves.cell[values.endless] // n])
     return Counterpart.of(
         best.add_up(np.arange(best.size) // n, form.size),
-        constraints,
+        rays.constraints + bounded,
         infinite=np.bincount(endless, minlength=form.size) > 0,
         why=values.why or TOO_STEEP,
     )

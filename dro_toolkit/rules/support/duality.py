@@ -34,12 +34,12 @@ class AffineByDuality(AffineRule):
 
     def largest(self, linear: Matrix, task: Task) -> Counterpart:
         known, rest = np.flatnonzero(linear.numeric), np.flatnonzero(~linear.numeric)
-        parts = []
+        counterparts = []
         if known.size:
-            parts.append((known, Counterpart.of(_numbers(linear.take(known), task.space))))
+            counterparts.append((known, Counterpart.of(_numbers(linear.take(known), task.space))))
         if rest.size:
-            parts.append((rest, _through_dual(linear.take(rest), task.space)))
-        return replace(Counterpart.gather(linear.size, parts), why=unbounded(task.space))
+            counterparts.append((rest, _through_dual(linear.take(rest), task.space)))
+        return replace(Counterpart.gather(linear.size, counterparts), why=unbounded(task.space))
 
     def law(self, task: Task) -> Law:
         coordinates = tied(task.space, task.form.linear.cols)
@@ -49,13 +49,13 @@ class AffineByDuality(AffineRule):
 
 def _through_dual(linear: Matrix, space: Space) -> Counterpart:
     rows, cols, values = linear.entries
-    part = support_function(supports(space, rows, cols), rows, values, linear.size)
+    counterpart = support_function(supports(space, rows, cols), rows, values, linear.size)
     endless = np.isinf(space.upper - space.lower)[linear.cols]
     suspects = np.flatnonzero(linear.rows_with(endless))
     infinite = np.zeros(linear.size, dtype=bool)
     if suspects.size:
         infinite[suspects] = _never_finite(linear.take(suspects), space)
-    return replace(part, infinite=infinite)
+    return replace(counterpart, infinite=infinite)
 
 
 def _never_finite(linear: Matrix, space: Space) -> Mask:
