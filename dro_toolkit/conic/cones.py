@@ -211,6 +211,10 @@ class ConicSystem(NamedTuple):
         """The number of columns."""
         return int(self.matrix.shape[1])
 
+    def beside(self, columns: sp.sparray) -> ConicSystem:
+        """The system with further columns in its matrix."""
+        return self._replace(matrix=sp.hstack([self.matrix, columns], format="csr"))
+
     def moved(self, columns: Ints, width: int) -> ConicSystem:
         """The same constraints, with column ``j`` as column ``columns[j]`` of ``width``."""
         entries = self.matrix.tocoo()

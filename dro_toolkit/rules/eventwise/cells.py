@@ -48,6 +48,11 @@ class Cells:
     def rows(self) -> int:
         return int(self.touches.shape[0])
 
+    @property
+    def spreads(self) -> Floats:
+        """The standard unit across each face."""
+        return np.linalg.norm((self.normals @ self.description.basis).toarray(), axis=1)
+
     def take(self, cells: Ints) -> Cells:
         """The listed cells, which may repeat."""
         each = np.arange(len(cells))
@@ -86,6 +91,11 @@ class Cells:
     def with_faces(self, kept: Mask) -> Cells:
         """The larger cells with only the marked entries of ``faces``."""
         return replace(self, faces=Copied(self.faces.owner[kept], self.faces.item[kept]))
+
+    def with_event_widened(self, distance: float) -> Cells:
+        """Move the cells outside the event further out, in standard units."""
+        outward = np.arange(len(self.limits)) // max(self.event_faces, 1) == 1
+        return replace(self, limits=self.limits - distance * self.spreads * outward)
 
     def __add__(self, other: Cells) -> Cells:
         """The cells of both, which share their rows, pieces and normals."""

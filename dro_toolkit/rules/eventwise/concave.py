@@ -11,6 +11,7 @@ from dro_toolkit.analysis.indexing import incidence
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
+from dro_toolkit.conic.maximise import constraints_on
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.computed import computed
@@ -19,7 +20,6 @@ from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.eventwise.payoffs import whole_event
 from dro_toolkit.rules.eventwise.programme import Programme
-from dro_toolkit.rules.eventwise.solve import constraints_on
 from dro_toolkit.set_data.description import Exactness
 
 

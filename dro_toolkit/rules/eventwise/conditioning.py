@@ -6,7 +6,6 @@ from dataclasses import replace
 from enum import Enum, auto
 from weakref import WeakKeyDictionary
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,22 +14,22 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import incidence
 from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.arrays import Floats
-from dro_toolkit.conic.cones import Kind
+from dro_toolkit.conic.cones import ConicSystem, Kind
+from dro_toolkit.conic.maximise import maximiser
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.eventwise.cells import Cells
-from dro_toolkit.rules.eventwise.faces import ON_FACE, standard_faces
+from dro_toolkit.rules.eventwise.faces import CLEAR_OF_EDGE, ON_FACE, standard_faces
 from dro_toolkit.rules.eventwise.gather import Copied
 from dro_toolkit.rules.eventwise.payoffs import beyond_event, involved, whole_event
 from dro_toolkit.rules.eventwise.programme import Programme
 from dro_toolkit.rules.eventwise.scenarios import base_of
-from dro_toolkit.rules.eventwise.solve import constraints_on, solved, worst_values
+from dro_toolkit.rules.eventwise.solve import worst_values
 from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.description import two_sided
 from dro_toolkit.set_data.joint import blocks
 
 _TOO_NEAR = 0.99e-3
 """With the mean this near to a face, the event's probability can be below 1e-6 or so."""
-_CLEAR_OF_EDGE = 1e-5
-"""By how much the event is widened, to tell laws outside it from laws on its edge."""
 
 
 class Rarity(Enum):
@@ -84,7 +83,7 @@ def _rarity(data: SetData, event: Cells) -> Rarity:
         min(description.basis.shape[1], np.count_nonzero(np.diff(description.basis.indptr))) == 1
     )
     interval = one_axis and not shifted
-    misfit = _misfit(event, 0.0 if interval else _CLEAR_OF_EDGE)
+    misfit = _misfit(event, 0.0 if interval else CLEAR_OF_EDGE)
     if misfit <= tolerances.SOLVER_NOISE:
         return Rarity.AVOIDABLE
     return Rarity.TOO_RARE if shifted and not linear and misfit < _TOO_NEAR else Rarity.BOUNDED
@@ -100,20 +99,15 @@ def _largest_drifts(data: SetData, event: Cells, standard: sp.csr_array, linear:
     affine, each = Form(event.affine.space, -slopes.dot(event.center), slopes), np.arange(count)
     anywhere = event.with_faces(event.faces.item < 0).take(0 * each).apart()
     means = replace(anywhere, affine=affine, pieces=Copied(each, each)).in_every_scenario()
-    lengths = _spreads(event)[:count]
+    lengths = event.spreads[:count]
     drifts = worst_values([means]) / np.where(lengths > 0, lengths, 1)
     room = (event.limits - event.normals @ event.center)[:count] / np.where(lengths > 0, lengths, 1)
     return np.where(np.abs(drifts - room) <= tolerances.SOLVER_NOISE * (not linear), room, drifts)
 
 
-def _spreads(event: Cells) -> Floats:
-    """The standard unit across each face."""
-    return np.linalg.norm((event.normals @ event.description.basis).toarray(), axis=1)
-
-
 def _misfit(event: Cells, widening: float) -> float:
     """By how little a law outside the widened event can miss the moments of the set."""
-    outside = beyond_event(replace(event, limits=event.limits - widening * _spreads(event)))
+    outside = beyond_event(event.with_event_widened(widening))
     if not outside.size:
         return np.inf
     programme = Programme(replace(outside, inside=~outside.inside))
@@ -121,10 +115,17 @@ def _misfit(event: Cells, widening: float) -> float:
     # Only the bounds may give way. These are the rows with a total mass in them, or equations.
     bounds = (system.matrix[:, programme.totals].sum(axis=1) != 0) | system.cones.rows_of(Kind.ZERO)
     rows = np.flatnonzero(bounds & (np.arange(len(bounds)) >= programme.first_moment))
-    v, misses = cp.Variable(system.width), cp.Variable(len(rows))
-    slack = incidence(rows, np.arange(len(rows)), (len(bounds), len(rows))) @ misses
-    problem = cp.Problem(cp.Minimize(cp.norm1(misses)), constraints_on(system, v, slack))
-    return solved(problem, "the probability of the event")
+    misses = two_sided(incidence(rows, np.arange(len(rows)), (len(bounds), len(rows))))
+    signs = -sp.eye_array(misses.shape[1], system.width + misses.shape[1], k=system.width)
+    missed = [
+        system.beside(misses),
+        ConicSystem.linear(Kind.NONNEG, signs, np.zeros(2 * len(rows))),
+    ]
+    solution = maximiser(
+        ConicSystem.stack(missed), signs.sum(axis=0), "the probability of the event"
+    )
+    assert solution is not None
+    return float(solution[system.width :].sum())
 
 
 def conditioned(cells: Cells, how_rare: Rarity) -> tuple[Cells, bool]:

@@ -11,6 +11,8 @@ from dro_toolkit.set_data.description import Description
 
 ON_FACE = 1e-9
 """A point this near to a face, in standard units, lies on it."""
+CLEAR_OF_EDGE = 1e-5
+"""A point this far beyond a face of the event, in standard units, is clearly outside it."""
 _CERTAIN = 1e-7
 """A combination that varies this little, beside its terms, is constant: they cancel."""
 

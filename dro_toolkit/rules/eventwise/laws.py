@@ -16,7 +16,7 @@ from dro_toolkit.errors import SolveError, UnboundedError, UnsupportedError
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.eventwise.cells import Cells
 from dro_toolkit.rules.eventwise.conditioning import Rarity, conditioned, rarity
-from dro_toolkit.rules.eventwise.faces import standard_faces
+from dro_toolkit.rules.eventwise.faces import CLEAR_OF_EDGE, standard_faces
 from dro_toolkit.rules.eventwise.gather import Copied
 from dro_toolkit.rules.eventwise.payoffs import cells_of
 from dro_toolkit.rules.eventwise.programme import Programme
@@ -32,8 +32,6 @@ _NO_MOMENT = 1e-5
 """A first moment that a cell without mass may have through the solver's error."""
 _INSIDE = 1e-10
 """How far inside its cell a point is put, in standard units, so that rounding leaves it there."""
-_CLEAR_OF_EDGE = 1e-5
-"""How far beyond a face a point has to be to count as outside the event."""
 
 
 class _Points(NamedTuple):
@@ -76,16 +74,24 @@ def _maximum(programme: Programme, masses: dict[int, float] | None = None) -> Op
 
 
 def _worst_points(cells: Cells, informed: bool) -> _Points:
-    """A moment without mass lies at infinity. Often other cells can have that moment instead."""
+    """Among the worst laws, prefer one that is in the set and not only a limit of such laws.
+
+    A moment without mass lies at infinity, and mass outside the event may sit on its edge. Often
+    the value is the same without the empty cells, and with the outside moved off the edge.
+    """
     programme = Programme(cells, informed)
     best = _maximum(programme)
-    heavy = best.solution[: cells.size] > tolerances.SOLVER_NOISE
-    if not heavy.all() and best.solution[cells.size :].any():
+    least = best.values[0] - tolerances.SOLVER_NOISE * programme.payoff().unit[0]
+    heavy = cells.take(np.flatnonzero(best.solution[: cells.size] > tolerances.SOLVER_NOISE))
+    candidates = [heavy] if heavy.size < cells.size else []
+    if not heavy.inside.all():
+        candidates.insert(0, heavy.with_event_widened(2 * CLEAR_OF_EDGE))
+    for candidate in candidates:
         with suppress(SolveError):
-            fewer = Programme(cells.take(np.flatnonzero(heavy)), informed)
-            second, unit = _maximum(fewer), programme.payoff().unit[0]
-            if second.values[0] >= best.values[0] - tolerances.SOLVER_NOISE * unit:
-                return _points(fewer, second.solution)
+            narrower = Programme(candidate, informed)
+            if (second := _maximum(narrower)).values[0] >= least:
+                points = _points(narrower, second.solution)
+                return points._replace(cells=replace(points.cells, limits=cells.limits))
     return _points(programme, best.solution)
 
 
@@ -125,7 +131,7 @@ def _law(task: Task, points: _Points) -> Law:
     masses = points.masses[cells.inside]
     # Mass that is meant to be outside the event may sit on its edge.
     attained = points.attained and bool(
-        (room[~cells.inside[cells.faces.owner]] > _CLEAR_OF_EDGE).all()
+        (room[~cells.inside[cells.faces.owner]] > CLEAR_OF_EDGE).all()
     )
     law = Discrete(coordinates, z, masses / masses.sum(), attained)
     if cells.event_faces and description.completions:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,18 +13,14 @@ from dro_toolkit.analysis.indexing import incidence
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.supports import Copies
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.conic import solvers
-from dro_toolkit.conic.cones import ConicSystem, picker
+from dro_toolkit.conic.cones import ConicSystem, Kind
+from dro_toolkit.conic.maximise import maximiser
 from dro_toolkit.conic.region import ConicRegion
 from dro_toolkit.errors import SolveError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.rules.duality import support_function
 from dro_toolkit.rules.eventwise.cells import Cells
 from dro_toolkit.rules.eventwise.programme import Payoff, Programme
-
-_ACCURATE = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
-"""Clarabel's settings for a first attempt; a programme in standard units mostly allows them."""
-_ACCURATE_SIMPLEX = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
 
 class Optimum(NamedTuple):
@@ -74,28 +68,29 @@ def maximum(
     )
     gains = sp.block_diag([payoff.gains.value for payoff in payoffs], format="csr")
     cell = np.concatenate([p.cell + start for p, start in zip(payoffs, first, strict=False)])
-    v = cp.Variable(system.width)
-    constraints = constraints_on(system, v)
-    constraints += [v[c] == mass / programmes[0].scale[c] for c, mass in (masses or {}).items()]
+    width, objective = system.width, gains.sum(axis=0)
+    for fixed, mass in (masses or {}).items():
+        row = sp.eye_array(1, width, k=fixed) * programmes[0].scale[fixed]
+        system = ConicSystem.stack([system, ConicSystem.linear(Kind.ZERO, row, np.array([mass]))])
     paying, position = np.unique(cell, return_inverse=True)
-    if len(paying) == len(cell):
-        objective = gains.sum(axis=0) @ v
-    else:
-        least = cp.Variable(len(paying))
-        objective, constraints = cp.sum(least), [*constraints, least[position] <= gains @ v]
-    value = solved(cp.Problem(cp.Maximize(objective), constraints), "a worst-case value")
-    if value == np.inf:
+    if len(paying) < len(cell):
+        # One more column for each cell, below all its gains.
+        below = sp.hstack(
+            [-gains, incidence(np.arange(len(cell)), position, (len(cell), len(paying)))]
+        )
+        least = ConicSystem.linear(Kind.NONNEG, below, np.zeros(len(cell)))
+        system = ConicSystem.sharing(width, [system, least])
+        objective = np.repeat([0.0, 1.0], [width, len(paying)])
+    if (solution := maximiser(system, objective, "a worst-case value")) is None:
         return None
-    if value == -np.inf:
-        raise SolveError("No law was found that fits the data of the set; rescale and try again.")
     paid = np.full(first[-1], np.inf)
-    np.minimum.at(paid, cell, gains @ v.value)
+    np.minimum.at(paid, cell, gains @ solution[:width])
     by_programme = np.split(np.where(np.isinf(paid), 0, paid), first[1:-1])
     values = [
         payoff.level + payoff.unit * np.bincount(p.cells.row, by_cell, p.cells.rows)
         for p, payoff, by_cell in zip(programmes, payoffs, by_programme, strict=True)
     ]
-    return Optimum(np.concatenate(values), v.value)
+    return Optimum(np.concatenate(values), solution[:width])
 
 
 def worst_values(batch: Sequence[Cells], informed: bool = True) -> Floats:
@@ -116,29 +111,15 @@ def worst_values(batch: Sequence[Cells], informed: bool = True) -> Floats:
 def depths(cells: Cells, measured: Mask) -> Depths:
     """The `Depths` within the ``measured`` entries of ``cells.faces``. The others must hold."""
     programme, rows = Programme(cells.apart(), informed=False), np.flatnonzero(measured)
-    system = programme.system
-    v, depth = cp.Variable(system.width), cp.Variable(cells.size)
-    pushed = incidence(rows, cells.faces.owner[rows], (system.cones.size, cells.size)) @ depth
-    constraints = [*constraints_on(system, v, -pushed), depth <= 1]
-    if np.isinf(solved(cp.Problem(cp.Maximize(cp.sum(depth)), constraints), "an event")):
-        raise SolveError("No point of the support was found in the event; rescale and try again.")
+    system, count = programme.system, cells.size
+    pushes = incidence(rows, cells.faces.owner[rows], (system.cones.size, count))
+    capped = sp.eye_array(count, system.width + count, k=system.width)
+    pushed = [system.beside(pushes), ConicSystem.linear(Kind.NONNEG, capped, np.ones(count))]
+    solution = maximiser(ConicSystem.stack(pushed), capped.sum(axis=0), "an event")
+    assert solution is not None
+    depth = solution[system.width :]
     noise = 0.0 if system.cones.polyhedral else tolerances.SOLVER_NOISE
-    return Depths(depth.value * (np.abs(depth.value) > noise), programme.law(v.value)[1])
-
-
-def constraints_on(system: ConicSystem, v: cp.Expression, slack: Any = 0) -> list[cp.Constraint]:
-    """``offset - matrix @ v + slack`` in the cones."""
-    return system.cones.constraints(picker(system.offset - system.matrix @ v + slack))
-
-
-def solved(problem: cp.Problem, what: str) -> float:
-    """The optimal value: to nine digits if the solver can, and else to its usual accuracy."""
-    solver, settings = (
-        (cp.HIGHS, _ACCURATE_SIMPLEX) if problem.is_lp() else (cp.CLARABEL, _ACCURATE)
-    )
-    with suppress(SolveError):
-        return solvers.solve(problem, what, solver, **settings)
-    return solvers.solve(cp.Problem(problem.objective, problem.constraints), what)
+    return Depths(depth * (np.abs(depth) > noise), programme.law(solution)[1])
 
 
 def _summed(payoff: Payoff) -> Vector:
