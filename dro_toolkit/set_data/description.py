@@ -119,6 +119,7 @@ class Description:
         lifted: int = 0,
         lifting: Callable[[cp.Expression, cp.Expression], Constraints] | None = None,
         supports: Sequence[Callable[[cp.Expression], Constraints]] = (lambda u: [],),
+        probabilities: Floats | None = None,
         unit_covariance: bool = False,
         order: int = 0,
     ) -> Description:
@@ -134,6 +135,8 @@ class Description:
             The constraints that put ``w`` above convex functions of ``u``, for every ``u``.
         supports
             The constraints on ``u`` in each scenario, besides the box of the set.
+        probabilities
+            Those of the scenarios, all positive, if they are known.
         unit_covariance
             Whether ``E outer(u, u)`` is at most the identity. This is a lifting too, but the core
             has a much smaller form for it.
@@ -152,7 +155,8 @@ class Description:
 
         table = cp.reshape(totals[count:], (count, named), order="C")
         stated = Moments(totals[:count], table[:, :width], table[:, width:] if lifted else None)
-        condition = ConicSystem.of(totals, moments(stated))
+        known = [] if probabilities is None else [stated.probability[1:] == probabilities[1:]]
+        condition = ConicSystem.of(totals, [*moments(stated), *known * (count > 1)])
         extra = count + len(place) + np.arange(condition.width - totals.size)
         columns = np.concatenate([np.arange(count), count + np.flatnonzero(place < named), extra])
         cone_counts = [len(region.cones.sizes) for region in regions]
@@ -168,7 +172,7 @@ class Description:
             order=2 if unit_covariance else order,
             differs=np.full(width, count > 1),
             basis=sp.eye_array(width, format="csr"),
-            weights=np.ones(1) if count == 1 else None,
+            weights=np.ones(1) if count == 1 else probabilities,
         )
 
     def placed(

@@ -82,7 +82,7 @@ def _rarity(data: SetData, event: Cells) -> Rarity:
     one_axis = (
         min(description.basis.shape[1], np.count_nonzero(np.diff(description.basis.indptr))) == 1
     )
-    interval = one_axis and not shifted
+    interval = one_axis and (description.scenarios == 1 or description.weights is None)
     misfit = _misfit(event, 0.0 if interval else CLEAR_OF_EDGE)
     if misfit <= tolerances.SOLVER_NOISE:
         return Rarity.AVOIDABLE

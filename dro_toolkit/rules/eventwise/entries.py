@@ -78,6 +78,7 @@ SEMIDEFINITE = Entry(
     _is_convex_with_covariance,
     SizeLimit(30_000_000, _ENTRIES, free=800_000),
     _covariance_size,
+    "on an unbounded support",
 )
 """The cheapest quadratic above every piece, for a mean and a covariance."""
 
@@ -108,6 +109,7 @@ PRICED_PIECES = Entry(
     is_convex_payoff,
     SizeLimit(100_000, "pairs of a piece and a coordinate", free=100),
     _pairs,
+    "without independence",
 )
 """A linear programme for MADs about a center, and means in intervals."""
 

@@ -133,7 +133,7 @@ class Programme:
         """
         cells, weights = self.cells, self.cells.description.weights
         cell = cells.pieces.owner
-        each = weights is not None and cells.inside.all() and self._share[0] < 1
+        each = weights is not None and cells.inside.all() and self._share.min() < 1
         row, _, group = pairs(cells.row[cell], cells.scenario[cell] * each)
         top = np.full(len(row), -np.inf)
         np.maximum.at(top, group, np.where(offsets.numeric, offsets.constant, np.inf))

@@ -52,6 +52,7 @@ class Entry(NamedTuple):
     rows: Callable[[Task], Rows]
     limit: SizeLimit
     size: Callable[[Task], Floats]
+    exact_when: str = ""
 
 
 def _any_row(task: Task) -> Rows:
@@ -69,6 +70,7 @@ GENERAL = Entry(
     _any_row,
     SizeLimit(100_000, "multipliers", free=1_000),
     _size,
+    "away from the edge of what the set allows, and for second moments on an unbounded support",
 )
 
 
@@ -87,13 +89,9 @@ class EventWise(Rule):
     row ignores the ranges of the coordinates that it does not touch.
     """
 
-    exact_when = (
-        "without independence, away from the edge of what the set allows, and where a bounded "
-        "support does not keep the second moments from their bounds"
-    )
-
     def __init__(self, entry: Entry = GENERAL, all_ranges: bool = True) -> None:
         self.name, self.reference, self.needs = entry.name, entry.reference, entry.needs
+        self.exact_when = entry.exact_when
         self.entry, self.limit, self.all_ranges = entry, entry.limit, all_ranges
 
     def applies(self, task: Task) -> Rows:

@@ -43,8 +43,6 @@ class WorstProbability(EventWise):
     programme for `IntervalMAD` and a semidefinite one for `DelageYe` (Bertsimas and Popescu 2005).
     """
 
-    exact_when = "without independence"
-
     def __init__(self) -> None:
         entry = GENERAL._replace(
             name="event-points",
@@ -52,6 +50,7 @@ class WorstProbability(EventWise):
             needs="a polytope, or the complement of one",
             limit=SizeLimit(20_000_000, "entries in the solver's linear system", free=100_000),
             size=_size,
+            exact_when="without independence",
         )
         super().__init__(entry)
 
