@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-import dro_toolkit as dro
+from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.applications._scalar import Decision, Interval, checked_set, require
 from dro_toolkit.arrays import Floats, Layout, broadcast
+from dro_toolkit.atoms.expectation import inf_expectation, sup_expectation
+from dro_toolkit.atoms.probability import sup_quantile
 from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError, UnboundedError
 from dro_toolkit.sets.base import layout_of
@@ -31,19 +33,19 @@ def order_interval(demand: Any, price: Any, cost: Any, salvage: Any = 0) -> Inte
     `MeanMADBeta`. No order is negative.
     """
     layout, z, ratio, _ = _read(demand, price, cost, salvage)
-    upper = dro.sup_quantile(z, 1 - ratio).value
+    upper = sup_quantile(z, 1 - ratio).value
     # At a tie, a law whose distribution function just reaches the ratio has the lower order.
-    lower = -dro.sup_quantile(-z, ratio * _JUST_BELOW).value
+    lower = -sup_quantile(-z, ratio * _JUST_BELOW).value
     return Interval(*(layout.wrap(np.maximum(end, 0.0)) for end in (lower, upper)))
 
 
 def max_min_order(demand: Any, price: Any, cost: Any, salvage: Any = 0) -> Decision:
     """The order with the largest worst-case expected profit over the set ``demand``; and that."""
     layout, z, ratio, margin = _read(demand, price, cost, salvage)
-    unit = np.abs(dro.sup_expectation(z).value) + dro.sup_expectation(cp.pos(-z)).value
+    unit = np.abs(sup_expectation(z).value) + sup_expectation(cp.pos(-z)).value
     unit = np.where((unit > 0) & np.isfinite(unit), unit, 1.0)
     order = cp.Variable(layout.size, nonneg=True)
-    sales = dro.inf_expectation(cp.minimum(order, z / unit))
+    sales = inf_expectation(cp.minimum(order, z / unit))
     profit = sales - cp.multiply(1 - ratio, order)
     if np.isinf(solvers.solve(cp.Problem(cp.Maximize(cp.sum(profit))), "the max-min order")):
         raise UnboundedError("The worst expected profit is infinite; give demand a lower end.")
@@ -85,7 +87,7 @@ def _read(demand: Any, price: Any, cost: Any, salvage: Any) -> _Newsvendors:
     layout, (entries, *prices) = broadcast(
         InvalidArgumentError, demand=positions, price=price, cost=cost, salvage=salvage
     )
-    z = cp.vec(dro.Uncertain(ambiguity), order="C")[entries.astype(int)]
+    z = cp.vec(Uncertain(ambiguity), order="C")[entries.astype(int)]
     return _Newsvendors(layout, z, *_critical_ratio(layout, *prices))
 
 

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-import dro_toolkit as dro
+from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.applications._scalar import Decision, checked_set, require
 from dro_toolkit.arrays import Floats, Layout, as_floats
+from dro_toolkit.atoms.probability import inf_probability
 from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.sets.chebyshev import Chebyshev
+from dro_toolkit.sets.mean_mad import MeanMAD, MeanMADBeta
 
 _POINTS = 1001
 _PEAKS = 4
@@ -29,17 +32,17 @@ def max_min_price(valuation: Any, cost: float = 0) -> Decision:
     guarantees a profit, the result is ``cost`` and 0.
     """
     ambiguity = checked_set("valuation", valuation)
-    if not isinstance(ambiguity, dro.MeanMAD | dro.MeanMADBeta | dro.Chebyshev) or ambiguity.shape:
+    if not isinstance(ambiguity, MeanMAD | MeanMADBeta | Chebyshev) or ambiguity.shape:
         raise InvalidArgumentError(
             f"valuation is a {type(ambiguity).__name__} of shape {ambiguity.shape}, but must be "
             "a scalar MeanMAD, MeanMADBeta or Chebyshev; price one product at a time."
         )
     cost = float(Layout(()).align("cost", as_floats("cost", cost))[0])
     require(Layout(()), np.isfinite([cost]), "cost", np.array([cost]), "must be finite.")
-    z = dro.Uncertain(ambiguity)
+    z = Uncertain(ambiguity)
 
     def profit(prices: Floats) -> Floats:
-        return (prices - cost) * dro.inf_probability(z >= prices).value
+        return (prices - cost) * inf_probability(z >= prices).value
 
     # Without an upper end, a price above the mean may never sell.
     top = ambiguity.upper if np.isfinite(ambiguity.upper) else ambiguity.mean

@@ -11,9 +11,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-import dro_toolkit as dro
+from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.applications._scalar import Interval, checked_set, require
 from dro_toolkit.arrays import Floats, Layout, broadcast
+from dro_toolkit.atoms.expectation import inf_expectation, sup_expectation
+from dro_toolkit.atoms.probability import inf_probability, sup_probability
 from dro_toolkit.errors import InvalidArgumentError
 
 
@@ -50,7 +52,7 @@ def ruin_probability(claims: Any, capital: Any) -> Interval:
     """
     layout, (capital,) = _read(capital=capital)
     event = _total(claims) >= capital
-    bounds = (bound(event, strict=True) for bound in (dro.inf_probability, dro.sup_probability))
+    bounds = (bound(event, strict=True) for bound in (inf_probability, sup_probability))
     return Interval(*(layout.wrap(bound.value) for bound in bounds))
 
 
@@ -62,8 +64,8 @@ def _read(**named: Any) -> tuple[Layout, list[Floats]]:
 
 
 def _total(claims: Any) -> cp.Expression:
-    return cp.sum(dro.Uncertain(checked_set("claims", claims)))
+    return cp.sum(Uncertain(checked_set("claims", claims)))
 
 
 def _expectations(payoff: cp.Expression) -> tuple[Floats, Floats]:
-    return dro.inf_expectation(payoff).value, dro.sup_expectation(payoff).value
+    return inf_expectation(payoff).value, sup_expectation(payoff).value

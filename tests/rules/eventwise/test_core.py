@@ -13,7 +13,7 @@ import dro_toolkit as dro
 from tests.oracles.conditional import line_grid, plane_grid, ratio_bound
 
 EDGES, SHARES, MEAN = np.array([0.0, 1, 3, 8]), np.array([0.5, 0.3, 0.2]), 2.1
-GRID = np.concatenate([np.linspace(a, b, 401) for a, b in zip(EDGES, EDGES[1:], strict=False)])
+GRID = np.linspace(EDGES[:-1], EDGES[1:], 401).T.ravel()
 BINS = np.repeat(np.eye(3), 401, axis=1)
 UNITS = [(0, 1), (5e-6, 1e-6), (-3e6, 1e6)]
 
