@@ -104,9 +104,15 @@ class SetData:
         """One set for this and ``others`` with unknown dependence, if that loses nothing."""
         return None
 
+    @property
+    def by_coordinate(self) -> bool:
+        """Whether all that the set states, but for independence, is about single coordinates."""
+        return False
+
     def components(self) -> Ints:
         """Label the coordinates so that nothing is known about dependence across labels."""
-        return np.zeros(self.size, dtype=np.int64)
+        unrelated = self.by_coordinate and not self.independent
+        return np.arange(self.size) if unrelated else np.zeros(self.size, dtype=np.int64)
 
     def member(self, coordinates: Ints) -> Law:
         """Some law of the set, for the coordinates on which a worst case does not depend."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.arrays import Floats
 from dro_toolkit.set_data.base import Relaxation, SetData
 from dro_toolkit.set_data.description import (
     Description,
@@ -64,8 +64,9 @@ class IntervalMADData(SetData):
     def may_be_constant(self) -> bool:
         return True
 
-    def components(self) -> Ints:
-        return super().components() if self.independent else np.arange(self.size)
+    @property
+    def by_coordinate(self) -> bool:
+        return True
 
     def describe(self, focus: Focus) -> list[Description]:
         used = focus.coordinates

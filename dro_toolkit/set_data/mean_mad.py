@@ -92,8 +92,9 @@ class MeanMADData(SetData):
             return super().member(coordinates)
         return Product([replace(law, attained=True) for law in self.marginals(coordinates)])
 
-    def components(self) -> Ints:
-        return super().components() if self.independent else np.arange(self.size)
+    @property
+    def by_coordinate(self) -> bool:
+        return True
 
     def joined(self, others: Sequence[SetData]) -> SetData | None:
         sets = [self, *(data for data in others if isinstance(data, MeanMADData))]

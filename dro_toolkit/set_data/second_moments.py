@@ -169,8 +169,9 @@ class ChebyshevData(SecondMomentData):
             return super().member(coordinates)
         return Discrete(coordinates, points, np.full(len(points), 1 / len(points)))
 
-    def components(self) -> Ints:
-        return np.arange(self.size) if self.cov is None else super().components()
+    @property
+    def by_coordinate(self) -> bool:
+        return self.cov is None
 
     def joined(self, others: Sequence[SetData]) -> SetData | None:
         sets = [self, *(data for data in others if isinstance(data, ChebyshevData))]

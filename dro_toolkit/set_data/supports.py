@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.cones import ConicForm
 from dro_toolkit.conic.enclosure import implied_box, tightened
 from dro_toolkit.conic.region import ConicRegion
@@ -33,8 +33,9 @@ class SupportData(SetData):
     def may_be_constant(self) -> bool:
         return True
 
-    def components(self) -> Ints:
-        return np.arange(self.size) if self.is_box else super().components()
+    @property
+    def by_coordinate(self) -> bool:
+        return self.is_box
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

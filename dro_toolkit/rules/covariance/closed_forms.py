@@ -13,6 +13,9 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.laws import along
 from dro_toolkit.rules.covariance.moments import deviation, is_free
 
+_RARE = 1e-10
+"""The mass that carries all the variance, in a law that approaches the value at the mean."""
+
 
 def cantelli_tail(task: Task) -> Counterpart:
     """The mean of each affine row plus ``sqrt((1 - eps) / eps)`` standard deviations."""
@@ -61,7 +64,7 @@ class ConcavePieces(Rule):
         return Counterpart.of(at_point(task.form, task.space.mean))
 
     def law(self, task: Task) -> Law:
-        moments, rare = task.set, 1e-10
+        moments, rare = task.set, _RARE
         if moments.cov is None:
             coordinates = task.form.touches.indices.astype(np.int64)
             steps = moments.std[None, coordinates]

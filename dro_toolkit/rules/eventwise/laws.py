@@ -111,10 +111,11 @@ def _points(programme: Programme, solution: Floats) -> _Points:
         regret = np.zeros(cells.size)
         regret[payoff.cell] = np.abs(payoff.gains.value[:, : cells.size].sum(axis=1))
         far = _FAR_MASS * unit / np.clip(regret / unit / 10, 1, 1 / _FAR_MASS)
-        given = np.where(escapes, far, masses * ~light)
-        owed, held = (np.bincount(cells.scenario, m) for m in (masses.clip(0), given))
-        masses = given * (owed / np.maximum(held, tolerances.TINY) + (owed == 0))[cells.scenario]
-        masses = np.where(escapes, far, masses)
+        # The heavier cells of the scenario give that mass, and keep their moments.
+        group = 2 * cells.scenario + cells.inside
+        taken, held = np.bincount(group, far * escapes), np.bincount(group, masses * ~light)
+        kept = 1 - np.minimum(taken / np.maximum(held, tolerances.TINY), 0.5)
+        masses = np.where(escapes, far, masses * kept[group])
     used = np.flatnonzero(~light | escapes)
     u = moments[used] / masses[used, None]
     return _Points(cells.take(used), masses[used], u, not escapes.any())

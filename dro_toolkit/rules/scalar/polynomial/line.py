@@ -164,9 +164,11 @@ def _marginal(ambiguity: SetData, j: int) -> Line | None:
         ambiguity = MomentsData.of(moments, mode=ambiguity.mode[0], central=True)
     if isinstance(ambiguity, MomentsData):
         return _of_moments(ambiguity)
-    if isinstance(ambiguity, MeanMADData) and ambiguity.beta is None:
+    if isinstance(ambiguity, MeanMADData):
         centre, spread = ambiguity.mean[j], ambiguity.mad[j]
         most = float(largest_mad(ambiguity.mean, ambiguity.lower, ambiguity.upper)[j])
+        if ambiguity.beta is not None and spread < most * (1 - EDGE_OF_POSSIBLE):
+            return None  # A line has no beta, unless the largest MAD implies it.
         known = bool(np.isfinite(spread))
         more = {
             "moments": np.array([1.0, 0]),
