@@ -44,6 +44,7 @@ from dro_toolkit.sets.interval_mad import IntervalMAD
 from dro_toolkit.sets.mean_dispersion import MeanDispersion
 from dro_toolkit.sets.mean_mad import MeanMAD, MeanMADBeta
 from dro_toolkit.sets.moments import Moments
+from dro_toolkit.sets.scenarios import Scenarios
 from dro_toolkit.sets.shape import ChoquetStar, Monotone, Unimodal
 from dro_toolkit.sets.supports.box import Box
 from dro_toolkit.sets.supports.budget import Budget
@@ -82,6 +83,7 @@ __all__ = [
     "Polyhedron",
     "Report",
     "Scenario",
+    "Scenarios",
     "SolveError",
     "TooLargeError",
     "TunedScaling",

@@ -37,6 +37,7 @@ SETS = {
     ),
     "`Wasserstein`": lambda: dro.Wasserstein(SAMPLES, 0.1, **BOX),
     "`Divergence`": lambda: dro.Divergence(SAMPLES, 0.1),
+    "`Scenarios`": lambda: dro.Scenarios(SAMPLES, np.arange(40) / 780),
     "`Box`": lambda: dro.Box(MEAN - STD, MEAN + STD),
     "`Budget`": lambda: dro.Budget(MEAN, STD, 1.5),
     "`Polyhedron`": lambda: dro.Polyhedron([[-1, 0], [0, -1], [1, 2]], [0, 0, 6]),

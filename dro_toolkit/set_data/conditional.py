@@ -45,7 +45,8 @@ class ConditionalData(SetData):
         lower, upper = _narrowed(faces, limits, base.lower, base.upper)
         for data, place in blocks(base):
             if isinstance(data, BallData) and data.on_samples:
-                kept = samples_in_event(data.samples, place, faces, limits)
+                samples_in_event(data.samples, place, faces, limits)  # Some weight must be left.
+                kept = data.points[samples_in_event(data.points, place, faces, limits)]
                 lower[place], upper[place] = kept.min(axis=0), kept.max(axis=0)
             else:
                 _require_mass(data, lower[place], upper[place])
@@ -125,13 +126,13 @@ class ConditionalData(SetData):
                 raise impossible()
 
 
-def samples_in_event(samples: Floats, place: Ints, faces: Floats, limits: Floats) -> Floats:
-    """The samples of the coordinates ``place`` that meet the faces which involve no others."""
+def samples_in_event(samples: Floats, place: Ints, faces: Floats, limits: Floats) -> Mask:
+    """Which samples of the coordinates ``place`` meet the faces which involve no others."""
     alone = ~np.delete(faces, place, axis=1).any(axis=1)
     faces = faces[alone][:, place]
     rounding = _ROUNDING * np.abs(samples) @ np.abs(faces).T
-    kept = samples[(samples @ faces.T - rounding <= limits[alone]).all(axis=1)]
-    if not len(kept):
+    kept = (samples @ faces.T - rounding <= limits[alone]).all(axis=1)
+    if not kept.any():
         raise impossible("the set lives on its samples, and none of them lies in the event")
     return kept
 

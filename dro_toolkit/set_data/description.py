@@ -180,19 +180,23 @@ class Description:
         basis: Floats | sp.sparray,
         *,
         shifts: Floats | None = None,
+        weights: Floats | None = None,
         ranged: Mask | None = None,
         completion: Completion | None = None,
     ) -> Description:
         """Say that ``z = center + basis @ u``.
 
-        With ``shifts``, the one scenario is repeated about ``center + shift`` for each row, and all
-        are equally likely. If the basis is a projection, ``ranged`` marks the coordinates that it
-        still reproduces. ``completion`` is for a set that has equalities where the description has
-        upper bounds.
+        With ``shifts``, the one scenario is repeated about ``center + shift`` for each row, with
+        the positive probabilities ``weights``, by default equal. If the basis is a projection,
+        ``ranged`` marks the coordinates that it still reproduces. ``completion`` is for a set that
+        has equalities where the description has upper bounds.
         """
+        if shifts is not None and weights is None and len(shifts) != self.scenarios:
+            weights = np.full(len(shifts), 1 / len(shifts))
         return replace(
             self,
             basis=sp.csr_array(basis),
+            weights=self.weights if weights is None else weights,
             shifts=None if shifts is None else sp.csr_array(shifts),
             ranged=ranged,
             completions=() if completion is None else (completion,),

@@ -25,18 +25,37 @@ from dro_toolkit.set_data.description import (
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BallData(SetData):
-    """The laws within ``radius`` of equal weights on the rows of ``samples``."""
+    """The laws within ``radius`` of the one that puts ``weights`` on the rows of ``samples``."""
 
     samples: Floats
+    weights: Floats
+    """Positive, with the sum 1."""
+    points: Floats
+    """The rows as they were listed: the samples, and those of weight 0, which only the support
+    holds."""
     radius: float
 
     @classmethod
-    def around(cls, samples: Floats, radius: float, **fields: Any) -> Self:
-        """The ball on the range of the samples, unless ``fields`` give another."""
-        lower, upper = samples.min(axis=0), samples.max(axis=0)
-        center = np.clip(samples.mean(axis=0), lower, upper)
-        fields = {"lower": lower, "upper": upper, "mean": None if radius else center, **fields}
-        return cls(samples=samples, radius=radius, center=center, **fields)
+    def around(
+        cls, points: Floats, radius: float, weights: Floats | None = None, **fields: Any
+    ) -> Self:
+        """The ball on the range of the points, unless ``fields`` give another.
+
+        ``weights`` are nonnegative and need not sum to 1; by default they are equal.
+        """
+        weights = np.ones(len(points)) if weights is None else weights
+        samples, weights = points if weights.all() else points[weights > 0], weights[weights > 0]
+        mean = np.average(samples, axis=0, weights=weights)
+        center = np.clip(mean, samples.min(axis=0), samples.max(axis=0))
+        box = {"lower": points.min(axis=0), "upper": points.max(axis=0)}
+        return cls(
+            samples=samples,
+            weights=weights / weights.sum(),
+            points=points,
+            radius=radius,
+            center=center,
+            **{**box, "mean": None if radius else center, **fields},
+        )
 
     @property
     def on_samples(self) -> bool:
@@ -44,17 +63,16 @@ class BallData(SetData):
         return True
 
     def deviation_scale(self) -> Floats:
-        return self.samples.std(axis=0)
+        return self.points.std(axis=0)
 
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         if not self.on_samples:
             return []
-        shares = cp.Variable(len(self.samples))
-        return [z == shares @ self.samples, shares >= 0, cp.sum(shares) == 1]
+        shares = cp.Variable(len(self.points))
+        return [z == shares @ self.points, shares >= 0, cp.sum(shares) == 1]
 
     def member(self, coordinates: Ints) -> Law:
-        weights = np.full(len(self.samples), 1 / len(self.samples))
-        return Discrete(coordinates, self.samples[:, coordinates], weights)
+        return Discrete(coordinates, self.samples[:, coordinates], self.weights)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,7 +93,8 @@ class WassersteinData(BallData):
         """Each sample is a scenario, and ``w`` is how far it moves, in radii."""
         used = focus.coordinates
         basis = axes(np.full(self.size, self.radius), used)
-        return [_unit_moves(len(used), self.norm).placed(basis, shifts=self.samples - self.center)]
+        moves = _unit_moves(len(used), self.norm)
+        return [moves.placed(basis, shifts=self.samples - self.center, weights=self.weights)]
 
     def description_size(self, touched: Floats, rank: Floats, nonconvex: Floats) -> DescriptionSize:
         return DescriptionSize(np.where(touched > 0, len(self.samples), 1.0), touched, shared=False)

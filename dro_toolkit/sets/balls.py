@@ -43,7 +43,7 @@ class Ball(UncertaintySet):
     @property
     def samples(self) -> Any:
         """The observations, one a row."""
-        return self._layout.wrap_rows(self._data.samples.copy())
+        return self._layout.wrap_rows(self._data.points.copy())
 
 
 class Wasserstein(Ball, WithRange):

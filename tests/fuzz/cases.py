@@ -40,7 +40,7 @@ class Place:
 
 
 def _family(rng):
-    return list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7, 8, 8, 9, 10, 11, 12])]
+    return list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7, 8, 8, 9, 10, 11, 12, 13])]
 
 
 class Case:

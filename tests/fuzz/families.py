@@ -283,6 +283,13 @@ def divergence(rng, n, place):
     return own, Search(samples, laws=q[distance <= radius + 1e-12], conditions=([], [], [], []))
 
 
+def scenarios(rng, n, place):
+    points = rng.normal(size=(4, n))[rng.integers(4, size=int(rng.integers(1, 6)))]
+    weights = rng.dirichlet(np.ones(len(points)))
+    own = dro.Scenarios(np.array([place.at(s) for s in points]), weights)
+    return own, Search(points, laws=weights[None], conditions=([], [], [], []))
+
+
 def support(rng, n, place):
     kind, corners = (
         rng.choice(["box", "budget", "ellipsoid", "polyhedron"]),
@@ -382,5 +389,6 @@ FAMILIES = {
     mean_dispersion: 2,
     interval_mad: 3,
     delage_ye: 2,
+    scenarios: 3,
 }
 """Each family with its largest dimension."""

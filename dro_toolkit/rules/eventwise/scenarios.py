@@ -91,16 +91,16 @@ def _split(description: Description, scenario: Ints) -> Description:
 
 
 def _repeated(factor: Description) -> Description:
-    """Give a description with shifts one scenario for each, all equally likely."""
+    """Give a description with shifts one scenario for each, with its weight."""
     if factor.shifts is None or factor.shifts.shape[0] == factor.scenarios:
         return factor
     count = factor.shifts.shape[0]
     split = _split(factor, np.zeros(count, dtype=np.int64))
     rows = count * sp.eye_array(count - 1, split.moments.width)
-    equal = ConicSystem.linear(Kind.ZERO, rows, np.ones(count - 1))
-    moments = ConicSystem.stack([split.moments, equal])
+    known = ConicSystem.linear(Kind.ZERO, rows, count * np.asarray(factor.weights)[:-1])
+    moments = ConicSystem.stack([split.moments, known])
     differs = np.ones_like(factor.differs)
-    return replace(split, moments=moments, differs=differs, weights=np.full(count, 1 / count))
+    return replace(split, moments=moments, differs=differs)
 
 
 def _embedded(factor: Description, embedding: sp.csr_array) -> Description:

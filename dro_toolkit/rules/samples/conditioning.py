@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from dro_toolkit.analysis.space import Space
@@ -16,10 +18,11 @@ from dro_toolkit.set_data.samples import BallData, DivergenceData
 class SamplesInEvent(Rule):
     """Given an event, a divergence ball is a larger one around the samples in the event. Exact.
 
-    Let the event hold the share ``a`` of the samples, and let a law give it the probability ``p``.
-    The law's divergence is least with equal weights outside the event. Its minimum over ``p``, for
-    conditional weights of divergence ``d``, is ``-log(a exp(-d) + 1 - a)`` for Kullback-Leibler,
-    ``1 / (a / (1 + d) + 1 - a) - 1`` for chi-square, and ``a d`` for total variation.
+    Let the event hold the share ``a`` of the weight, and let a law give it the probability ``p``.
+    The law's divergence is least with weights in proportion outside the event. Its minimum over
+    ``p``, for conditional weights of divergence ``d``, is ``-log(a exp(-d) + 1 - a)`` for
+    Kullback-Leibler, ``1 / (a / (1 + d) + 1 - a) - 1`` for chi-square, and ``a d`` for total
+    variation.
     """
 
     name = "samples-in-event"
@@ -39,14 +42,21 @@ class SamplesInEvent(Rule):
 
 def _within_event(task: Task) -> Task:
     ball = task.set.base
-    samples = samples_in_event(ball.samples, np.arange(ball.size), task.set.faces, task.set.limits)
-    kind, share = getattr(ball, "kind", "tv"), len(samples) / len(ball.samples)
-    radius = _radius(kind, ball.radius, share, len(samples))
-    return task.on(task.form.rebuilt(Space([DivergenceData.around(samples, radius, kind=kind)])))
+    event = np.arange(ball.size), task.set.faces, task.set.limits
+    inside, points = samples_in_event(ball.samples, *event), samples_in_event(ball.points, *event)
+    kind, weights = getattr(ball, "kind", "tv"), ball.weights[inside]
+    radius = _radius(kind, ball.radius, weights.sum(), weights.sum() / weights.min())
+    kept = ball.points[points]
+    box = {"lower": kept.min(axis=0), "upper": kept.max(axis=0), "name": ball.name}
+    within = DivergenceData.around(ball.samples[inside], radius, weights, kind=kind, **box)
+    return task.on(task.form.rebuilt(Space([replace(within, points=kept)])))
 
 
-def _radius(kind: str, radius: float, share: float, count: int) -> float:
-    """The radius within the event; at most that which holds every reweighting."""
+def _radius(kind: str, radius: float, share: float, count: float) -> float:
+    """The radius within the event; at most that which holds every reweighting.
+
+    The lightest sample in the event has the conditional weight ``1 / count``.
+    """
     if kind == "tv":
         return min(radius / share, 1 - 1 / count)
     spent = (-np.expm1(-radius) if kind == "kl" else radius / (1 + radius)) / share

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from dataclasses import replace
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from dro_toolkit import tolerances
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import values_at
-from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.bounds.reweighting import worst_weights
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.computed import computed
@@ -23,6 +24,11 @@ from dro_toolkit.set_data.samples import BallData, DivergenceData
 
 _TIE = 1e-12
 """A weight this little above ``eps``, relatively, equals it."""
+_WHOLE = 1e-9
+"""A ratio of two weights this near to a whole number is one."""
+_MOST_MULTIPLE = 1000
+_FINEST = 2**52
+"""The steps into which the total weight is cut if the samples' weights share no unit."""
 
 
 class SampleEvent(Rule):
@@ -43,7 +49,7 @@ class SampleEvent(Rule):
 
 
 class SampleQuantile(Rule):
-    """The loss of rank ``k + 1`` from the top, if ``k`` samples can weigh at most ``eps``. Exact.
+    """The largest loss left once samples that can weigh at most ``eps`` are taken off. Exact.
 
     So the ball acts as the empirical law at a smaller ``eps``. That is not convex in variables that
     meet z, so these may stand only in terms without z.
@@ -68,7 +74,9 @@ class SampleQuantile(Rule):
 class SampleTail(Rule):
     """The mean of the ``k + 1`` largest losses, in the place of the least of them. Safe.
 
-    It is at most the worst-case CVaR, and linear for a linear loss. For ``k = 0`` it is exact.
+    It is at most the worst-case CVaR, and linear for a linear loss. Here ``k`` samples can
+    weigh at most ``eps``, and for ``k = 0`` it is exact. With unequal weights it is the nominal
+    CVaR at the `_Allowance`'s ``tail``.
     """
 
     name = "largest-samples"
@@ -80,13 +88,14 @@ class SampleTail(Rule):
         return task.set.on_samples
 
     def is_exact(self, task: Task) -> Rows:
-        return _most_above(task) == 0
+        return _allowance(task).above < task.set.weights.min()
 
     def build(self, task: Task) -> Counterpart:
         losses, row = at_samples(task.form.without_offset, task.set.samples)
         finite, level = Counterpart.of(losses), Vector.of(cp.Variable(task.size))
         above = Vector.of(cp.Variable(len(row), nonneg=True))
-        mean = level + above.add_up(row, task.size) * (1 / (_most_above(task) + 1))
+        shares = np.tile(task.set.weights, task.size) / _allowance(task).tail[row]
+        mean = level + (above * shares).add_up(row, task.size)
         tail = replace(finite.add_up(row, task.size), value=mean + task.form.offset)
         return tail.subject_to([(finite.value - level.take(row) - above).expr() <= 0])
 
@@ -94,17 +103,20 @@ class SampleTail(Rule):
 def _weights(ball: BallData, chosen: Mask) -> Floats:
     """The weights of the ball that are largest on the chosen samples."""
     if isinstance(ball, DivergenceData) and ball.radius > 0:
-        return worst_weights(1.0 * chosen, ball.radius, ball.kind)
-    return np.full(len(chosen), 1 / len(chosen))
+        return worst_weights(1.0 * chosen, ball.weights, ball.radius, ball.kind)
+    return ball.weights
 
 
 def _favouring(ball: BallData, chosen: Mask) -> Law:
     return Discrete(np.arange(ball.size), ball.samples, _weights(ball, chosen))
 
 
-def _largest_weight(ball: BallData, count: int) -> float:
-    n = len(ball.samples)
-    return 1.0 if count == n else min(_weights(ball, np.arange(n) < count)[:count].sum(), 1.0)
+def _largest_weight(ball: BallData, nominal: float) -> float:
+    """The most that a law of the ball gives to samples whose nominal weights have this sum."""
+    if isinstance(ball, DivergenceData) and ball.radius > 0 and 0 < nominal < 1:
+        split = np.array([nominal, 1 - nominal])
+        nominal = worst_weights(np.array([1.0, 0.0]), split, ball.radius, ball.kind)[0]
+    return min(nominal, 1.0)
 
 
 def _inside(task: Task) -> Mask:
@@ -116,21 +128,40 @@ def _inside(task: Task) -> Mask:
 
 
 def _probabilities(task: Task) -> Floats:
-    counts, position = np.unique(_inside(task).sum(axis=0), return_inverse=True)
-    return np.array([_largest_weight(task.set, count) for count in counts])[position]
+    inside = _inside(task)
+    nominal = np.where(inside.all(axis=0), 1.0, task.set.weights @ inside)
+    sums, position = np.unique(nominal, return_inverse=True)
+    return np.array([_largest_weight(task.set, weight) for weight in sums])[position]
 
 
-def _most_above(task: Task) -> Ints:
-    """For each row, the most samples that no law of the ball gives more weight than ``eps``."""
+class _Allowance(NamedTuple):
+    """For each row, what ``eps`` comes to in nominal weight."""
+
+    above: Floats
+    """The samples above the quantile may weigh this much."""
+    tail: Floats
+    """Samples that weigh less than this weigh at most ``above``."""
+
+
+def _allowance(task: Task) -> _Allowance:
     ball, (levels, position) = task.set, np.unique(task.eps, return_inverse=True)
-    counts = range(1, len(ball.samples))
-    most = [
-        bisect_right(counts, eps * (1 + _TIE), key=lambda count: _largest_weight(ball, count))
+    lightest = ball.weights.min()
+    multiples = np.minimum(ball.weights, lightest * (_MOST_MULTIPLE + 0.5)) / lightest
+    whole = np.abs(multiples - multiples.round()).max() < _WHOLE
+    steps = int(multiples.round().sum()) if whole else _FINEST
+    most = np.array([
+        bisect_right(
+            range(1, steps), eps * (1 + _TIE), key=lambda k: _largest_weight(ball, k / steps)
+        )
         for eps in levels
-    ]
-    return np.array(most)[position]
+    ])[position]  # fmt: skip
+    if whole:
+        return _Allowance((most + 0.5) / steps, (most + 1) / steps)
+    return _Allowance(most / steps, np.maximum(most / steps / (1 + _TIE), lightest))
 
 
 def _quantiles(task: Task) -> Floats:
-    losses = np.sort(values_at(task.form, task.set.samples), axis=0)
-    return losses[-1 - _most_above(task), np.arange(task.size)]
+    losses, rows = values_at(task.form, task.set.samples), np.arange(task.size)
+    order = np.argsort(losses, axis=0)[::-1]
+    heavier = np.cumsum(task.set.weights[order], axis=0)[:-1]
+    return losses[order[(heavier <= _allowance(task).above).sum(axis=0), rows], rows]

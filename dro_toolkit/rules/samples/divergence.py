@@ -24,7 +24,8 @@ from dro_toolkit.set_data.samples import BallData, DivergenceData
 class Reweighting(Rule):
     """The dual of the best reweighting of the losses ``l`` (Ben-Tal et al. 2013, Theorem 1).
 
-    For radius ``r``, minimised over ``t``, and over ``s >= 0`` for the first:
+    For radius ``r`` and means under the nominal weights, minimised over ``t``, and over ``s >= 0``
+    for the first:
 
     - KL: ``t + r s`` subject to ``mean(exp((l - t) / s)) <= 1``;
     - chi-square: ``t + sqrt((1 + r) mean(pos(l - t)^2))``;
@@ -47,14 +48,14 @@ class Reweighting(Rule):
         if losses.numeric.all():
             return Counterpart.of(_largest_means(ball, losses))
         finite = Counterpart.of(losses)
-        shape = (task.size, len(ball.samples))
-        dual = _DUALS[ball.kind](finite.value, row, shape, ball.radius)
+        dual = _DUALS[ball.kind](finite.value, row, task.size, ball)
         dual += replace(finite.add_up(row, task.size), value=Vector.zeros(task.size))
         return replace(dual, shortcut=(losses, partial(_largest_means, ball, losses)))
 
     def law(self, task: Task) -> Law:
         ball = task.set
-        weights = worst_weights(values_at(task.form, ball.samples)[:, 0], ball.radius, ball.kind)
+        losses = values_at(task.form, ball.samples)[:, 0]
+        weights = worst_weights(losses, ball.weights, ball.radius, ball.kind)
         return Discrete(np.arange(ball.size), ball.samples, weights)
 
 
@@ -84,7 +85,7 @@ class TailReweighting(Reweighting):
 
 
 class SampleCVaR(TailReweighting):
-    """At radius 0 the weights stay equal. Exact."""
+    """At radius 0 the weights stay as they are. Exact."""
 
     name, reference, needs = SampleAverage.name, SampleAverage.reference, SampleAverage.needs
 
@@ -94,8 +95,8 @@ class SampleCVaR(TailReweighting):
 
 def _tail_weights(ball: BallData, losses: Floats, eps: float) -> Floats:
     if isinstance(ball, DivergenceData) and ball.radius > 0:
-        return worst_tail_weights(losses, ball.radius, ball.kind, eps)
-    return np.full(len(losses), 1 / len(losses))
+        return worst_tail_weights(losses, ball.weights, ball.radius, ball.kind, eps)
+    return ball.weights
 
 
 def _largest_tails(ball: BallData, losses: Vector, levels: Floats) -> Floats:
@@ -114,36 +115,39 @@ def _largest_means(ball: DivergenceData, losses: Vector) -> Floats:
         if not np.isfinite(values).all():
             means.append(np.inf)
             continue
-        weights = worst_weights(values, ball.radius, ball.kind)
+        weights = worst_weights(values, ball.weights, ball.radius, ball.kind)
         means.append(float(weights @ values))
     return np.array(means)
 
 
-def _kl(losses: Vector, row: Ints, shape: tuple[int, int], radius: float) -> Counterpart:
-    level, scale = (Vector.of(cp.Variable(shape[0])) for _ in range(2))
+def _kl(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
+    level, scale = (Vector.of(cp.Variable(size)) for _ in range(2))
     ratios, bounds = cp.Variable(len(row)), UpperBounds()
     excess = bounds.affine(losses) - level.take(row)
     constraints = [
         cp.ExpCone(excess.expr(), scale.take(row).expr(), ratios),
-        (Vector.of(ratios).add_up(row, shape[0]) * (1 / shape[1]) - scale).expr() <= 0,
+        ((Vector.of(ratios) * np.tile(ball.weights, size)).add_up(row, size) - scale).expr() <= 0,
     ]
-    return bounds.attach(level + scale * radius).subject_to(constraints)
+    return bounds.attach(level + scale * ball.radius).subject_to(constraints)
 
 
-def _chi2(losses: Vector, row: Ints, shape: tuple[int, int], radius: float) -> Counterpart:
-    level, above = cp.Variable(shape[0]), cp.Variable(shape)
-    value = level + np.sqrt((1 + radius) / shape[1]) * cp.norm(above, 2, axis=1)
+def _chi2(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
+    level, above = cp.Variable(size), cp.Variable((size, len(ball.weights)))
+    heaviest = ball.weights.max()
+    weighted = Vector.of(above) * np.tile(np.sqrt(ball.weights / heaviest), size)
+    length = cp.norm(weighted.expr(above.shape), 2, axis=1)
+    value = level + np.sqrt((1 + ball.radius) * heaviest) * length
     excess = losses - Vector.of(level).take(row) - Vector.of(above)
     return Counterpart.of(value, [excess.expr() <= 0])
 
 
-def _tv(losses: Vector, row: Ints, shape: tuple[int, int], radius: float) -> Counterpart:
-    top = cp.Variable(shape[0])
+def _tv(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
+    top, radius = cp.Variable(size), ball.radius
     if radius >= 1:
         return Counterpart.of(top, [(losses - Vector.of(top).take(row)).expr() <= 0])
-    level, above = cp.Variable(shape[0]), cp.Variable(shape, nonneg=True)
+    level, above = cp.Variable(size), cp.Variable((size, len(ball.weights)), nonneg=True)
     excess = losses - Vector.of(level).take(row) - Vector.of(above)
-    value = radius * top + (1 - radius) * level + cp.sum(above, axis=1) / shape[1]
+    value = radius * top + (1 - radius) * level + above @ ball.weights
     highest = Vector.of(above) + Vector.of(level - top).take(row)
     return Counterpart.of(value, [excess.expr() <= 0, highest.expr() <= 0])
 

@@ -13,6 +13,7 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
+from dro_toolkit.set_data.samples import BallData
 
 
 def at_samples(form: Form, samples: Floats) -> tuple[Vector, Ints]:
@@ -30,12 +31,12 @@ def require_defined(values: Vector) -> None:
         )
 
 
-def sample_average(form: Form, samples: Floats) -> Vector:
-    """The mean of each row over the samples."""
-    values, row = at_samples(form.nonlinear_part, samples)
+def sample_average(form: Form, ball: BallData) -> Vector:
+    """The weighted mean of each row over the samples."""
+    values, row = at_samples(form.nonlinear_part, ball.samples)
     require_defined(values)
-    mean = (values * (1 / len(samples))).add_up(row, form.size)
-    return mean + at_point(form.affine_part, samples.mean(axis=0))
+    mean = (values * np.tile(ball.weights, form.size)).add_up(row, form.size)
+    return mean + at_point(form.affine_part, ball.center)
 
 
 class SampleAverage(Rule):
@@ -49,7 +50,7 @@ class SampleAverage(Rule):
         return task.set.radius == 0
 
     def build(self, task: Task) -> Counterpart:
-        return Counterpart.of(sample_average(task.form, task.set.samples))
+        return Counterpart.of(sample_average(task.form, task.set))
 
     def law(self, task: Task) -> Law:
         return task.set.member(np.arange(task.space.size))
@@ -66,12 +67,12 @@ class LargestSample(Rule):
         return task.set.on_samples
 
     def build(self, task: Task) -> Counterpart:
-        samples = task.set.samples
+        samples = task.set.points
         values = Form.free(task.space, at_samples(task.form, samples)[0])
         return Counterpart.of(
             at_point(values.largest(np.full(task.size, len(samples))), samples[0])
         )
 
     def law(self, task: Task) -> Law:
-        worst = values_at(task.form, task.set.samples).argmax()
-        return Discrete(np.arange(task.space.size), task.set.samples[[worst]], np.ones(1))
+        worst = values_at(task.form, task.set.points).argmax()
+        return Discrete(np.arange(task.space.size), task.set.points[[worst]], np.ones(1))

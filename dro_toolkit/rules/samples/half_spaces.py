@@ -144,7 +144,9 @@ class _Union:
 
     def probability(self, level: float, strict: bool) -> float:
         distances = [face.distances(level) for face in self.faces if face.reaches(level, strict)]
-        return float(self._shares(np.min(distances, axis=0)).mean()) if distances else 0.0
+        if not distances:
+            return 0.0
+        return float(np.average(self._shares(np.min(distances, axis=0)), weights=self.ball.weights))
 
     def quantile_range(self, eps: float) -> tuple[float, float]:
         """The least loss of a sample, and a level that the radius cannot move ``eps`` beyond."""
@@ -172,14 +174,14 @@ class _Union:
         return Discrete(
             np.arange(ball.size),
             np.vstack([ball.samples, np.clip(points, ball.lower, ball.upper)]),
-            np.concatenate([1 - shares, shares]) / len(shares),
+            np.concatenate([1 - shares, shares]) * np.tile(ball.weights, 2),
             attained=not strict,
         ).listed()
 
     def _shares(self, distances: Floats) -> Floats:
         """How much of each sample the radius pays to move."""
         order, shares = np.argsort(distances), np.empty(len(distances))
-        costs = distances[order]
-        left = self.ball.radius * len(costs) - np.append(0, np.cumsum(costs)[:-1])
+        costs = (distances * self.ball.weights)[order]
+        left = self.ball.radius - np.append(0, np.cumsum(costs)[:-1])
         shares[order] = np.clip(left, 0, costs) / np.where(costs > 0, costs, 1) + (costs == 0)
         return shares

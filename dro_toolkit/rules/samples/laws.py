@@ -29,8 +29,11 @@ def law_of_moves(summands: Form, ball: WassersteinData) -> Law:
     rate = max(rays.slopes.value.max(initial=0), 0)
     share, far = cp.Variable(len(values), nonneg=True), cp.Variable(nonneg=True)
     cells = incidence(moves.cell, np.arange(len(values)), (summands.size * n, len(values)))
-    gain = (values - values[moves.distance == 0].mean()) @ share / n + rate * ball.radius * far
-    constraints = [cells @ share == 1, moves.distance / ball.radius @ share / n + far <= 1]
+    weight = ball.weights[moves.cell % n]
+    gain = (
+        weight * (values - values[moves.distance == 0].mean())
+    ) @ share + rate * ball.radius * far
+    constraints = [cells @ share == 1, weight * moves.distance / ball.radius @ share + far <= 1]
     scale = max(np.ptp(values), rate * ball.radius, tolerances.TINY)
     solvers.solve(cp.Problem(cp.Maximize(gain / scale), constraints), "a worst-case law")
 
@@ -42,7 +45,7 @@ def law_of_moves(summands: Form, ball: WassersteinData) -> Law:
         touched = block.indices[: block.indptr[1]]
         law = Discrete(touched, block.data.reshape(len(at), -1), share.value[chosen[at]])
         by_sample[cell % n].append(law)
-    law = Mixture([comonotone(laws) for laws in by_sample], np.ones(n)).listed()
+    law = Mixture([comonotone(laws) for laws in by_sample], ball.weights).listed()
     if rate == 0 or far.value < _UNSPENT:
         return law
     best = int(rays.slopes.value.argmax())

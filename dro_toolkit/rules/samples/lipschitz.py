@@ -53,7 +53,7 @@ class Lipschitz(Rule):
         builders = ((np.flatnonzero(few), _of_pieces), (np.flatnonzero(~few), _along_axes))
         constants = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
         constant = Counterpart.gather(task.size, constants)
-        return constant * task.set.radius + sample_average(task.form, task.set.samples)
+        return constant * task.set.radius + sample_average(task.form, task.set)
 
     def law(self, task: Task) -> Law | None:
         # The other cases have a primal programme, whose law attains the value where any does.

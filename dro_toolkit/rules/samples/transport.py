@@ -65,7 +65,7 @@ class Transport(Rule):
             is_separable(task)[row],
         )
         # Far from the origin the affine parts are large, and would swamp the solver's accuracy.
-        level = summands.linear.dot(task.set.samples.mean(axis=0))
+        level = summands.linear.dot(task.set.center)
         summands, offset, gains = (
             summands - level,
             task.form.offset + level.add_up(row, task.size),
@@ -104,7 +104,7 @@ def _shared_multipliers(form: Form, price: Vector, ball: WassersteinData) -> Cou
             gain = (room * sign).times(Vector.of(cp.pos(excess.take(at).expr())))
             raised.append(gain.add_up(piece[at], affine.form.size))
     best = Form.sum(raised).largest(affine.counts)
-    return Counterpart.of(sample_average(best, ball.samples), constraints)
+    return Counterpart.of(sample_average(best, ball), constraints)
 
 
 def _multipliers_by_sample(form: Form, price: Vector, ball: WassersteinData) -> Counterpart:
@@ -130,7 +130,9 @@ def _multipliers_by_sample(form: Form, price: Vector, ball: WassersteinData) -> 
     constraint = (sizes - price.take(affine.owner[pair_piece[sloped]])).expr() <= 0
     cell = affine.owner[pair_piece] * n + np.arange(values.size) % n
     order = np.argsort(cell, kind="stable")
-    best = largest(values.take(order), cell[order], form.size * n) * (1 / n)
+    best = largest(values.take(order), cell[order], form.size * n) * np.tile(
+        ball.weights, form.size
+    )
     return Counterpart.of(best.add_up(np.arange(best.size) // n, form.size), [constraint])
 
 
@@ -138,7 +140,7 @@ def _best_moves(form: Form, price: Vector, ball: WassersteinData) -> Counterpart
     moves, n = Moves(form, ball), len(ball.samples)
     values = Counterpart.of(moves.values())
     net = values.value - price.take(moves.cell // n) * moves.distance
-    best = largest(net, moves.cell, form.size * n) * (1 / n)
+    best = largest(net, moves.cell, form.size * n) * np.tile(ball.weights, form.size)
     rays = moves.recession_slopes()
     bounded = [(rays.slopes - price.take(rays.row)).expr() <= 0] if rays.row.size else []
     endless = np.concatenate([rays.row[rays.infinite], moves.cell[values.endless] // n])
