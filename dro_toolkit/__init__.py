@@ -18,6 +18,7 @@ from dro_toolkit.atoms.decision_rule import DecisionRule
 from dro_toolkit.atoms.expectation import inf_expectation, sup_cvar, sup_expectation
 from dro_toolkit.atoms.explain import Explanation, Report, explain
 from dro_toolkit.atoms.probability import inf_probability, sup_probability, sup_quantile
+from dro_toolkit.atoms.recourse import recourse
 from dro_toolkit.atoms.robust import inf_value, robust, sup_value
 from dro_toolkit.distributions.distribution import Distribution
 from dro_toolkit.errors import (
@@ -106,6 +107,7 @@ __all__ = [
     "inf_value",
     "maximize_convex",
     "plot",
+    "recourse",
     "robust",
     "simulate",
     "sup_cvar",

@@ -99,6 +99,8 @@ def culprit(form: Form) -> str | None:
                     "is neither convex nor concave in them. Use a convex loss, or bound this one "
                     "with sup_value."
                 )
+            if one.function.why_not_convex:
+                return f"{_shown(one.sources[0])} {one.function.why_not_convex}"
             if leaves_domain(one)[0]:
                 return (
                     f"{_shown(one.sources[0])} needs a nonnegative argument, but the support lets "

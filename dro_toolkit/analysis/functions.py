@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import compress
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -32,6 +33,16 @@ class Traits:
     nonpos: bool
 
 
+class Recession(NamedTuple):
+    """``lim f(a + t d) / t`` is ``function(d)``, but for the arguments that are ``coefficients``.
+
+    Those are free of z, and keep their values.
+    """
+
+    function: Function
+    coefficients: tuple[int, ...]
+
+
 class Function(ABC):
     """A real function of a few vectors, of lengths ``widths``."""
 
@@ -42,6 +53,8 @@ class Function(ABC):
     """The arguments that have to be nonnegative."""
     kind: AtomKind = AtomKind.OTHER
     """Which of CVXPY's atoms a `Stock` function is; ``OTHER`` for any other function."""
+    why_not_convex = ""
+    """For a message, after the function's name, if the DCP rules do not explain it."""
 
     @property
     def key(self) -> Hashable:
@@ -64,6 +77,10 @@ class Function(ABC):
     @abstractmethod
     def traits(self, signs: Sequence[int]) -> Traits:
         """Curvature, monotonicity and sign for arguments of the given signs."""
+
+    def recession(self) -> Recession | None:
+        """The slope at infinity, for a function that `analysis.recession` does not list."""
+        return None
 
 
 class Max(Function):

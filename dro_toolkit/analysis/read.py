@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from dro_toolkit._cvxpy import Atom, AtomKind, Wrap, atom_kind
 from dro_toolkit.analysis import linear_atoms, nonlinear_atoms, simplify
+from dro_toolkit.analysis.composite import Composite
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Matrix, Vector
@@ -64,7 +65,8 @@ class _Reader:
                 stack += waiting
             elif id(stack.pop()) not in self.random:
                 _require_plain_arguments(node)
-                random = isinstance(node, Uncertain) or any(self.random[id(arg)] for arg in args)
+                random = isinstance(node, Uncertain | Composite)
+                random = random or any(self.random[id(arg)] for arg in args)
                 self.random[id(node)] = random
                 if random:
                     self.form(node)
@@ -109,6 +111,8 @@ class _Reader:
         if atom_kind(node) in _BILINEAR:
             return self.product(node)
         args = [self.form(arg) for arg in node.args]
+        if isinstance(node, Composite):
+            return node.form([simplify.products_as_squares(arg) for arg in args])
         form = linear_atoms.apply_linear(node, args)
         if form is None:
             args = [simplify.products_as_squares(arg) for arg in args]
@@ -146,7 +150,7 @@ def _require_plain_arguments(node: cp.Expression) -> None:
     ways_out = {
         AtomKind.POWER: "write a power of a number a as cp.exp(np.log(a) * z)",
         AtomKind.INDICATOR: "state the constraints with robust or chance",
-        AtomKind.PARTIAL_PROBLEM: "let the later decisions be a DecisionRule",
+        AtomKind.PARTIAL_PROBLEM: "write the inner problem with recourse",
     }
     raise UnsupportedError(
         f"{type(node).__name__} holds uncertain data where the package cannot read them; "

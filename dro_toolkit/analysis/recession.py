@@ -7,9 +7,9 @@ import numpy as np
 
 from dro_toolkit._cvxpy import AtomKind
 from dro_toolkit.analysis.form import Form, Term
-from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Square, Stock
+from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Recession, Square, Stock
 from dro_toolkit.analysis.linear import Vector
-from dro_toolkit.analysis.scenarios import Points, argument_rows, call, linear_at, needed
+from dro_toolkit.analysis.scenarios import Points, argument_rows, at_point, call, linear_at, needed
 from dro_toolkit.arrays import Ints, Mask
 from dro_toolkit.errors import UnsupportedError
 
@@ -84,6 +84,8 @@ class Slopes:
         """
         function, never = term.function, np.zeros(len(entries), dtype=bool)
         kind = function.kind
+        if (recession := function.recession()) is not None:
+            return _declared(recession, term, entries, args)
         if isinstance(function, Max | Norm) or kind in _HOMOGENEOUS:
             return call(term, entries, args), never
         if isinstance(function, LogSumExp):
@@ -110,6 +112,19 @@ class Slopes:
         traits = term.args[0].traits
         sign = np.where(traits.nonneg[entries], 1.0, np.where(traits.nonpos[entries], -1.0, 0.0))
         return slope * sign + (slope * (sign == 0)).abs()
+
+
+def _declared(
+    recession: Recession, term: Term, entries: Ints, slopes: list[Vector]
+) -> tuple[Vector, Mask]:
+    """`Slopes._compose` for a function that gives its own recession function."""
+    args, known = list(slopes), term.take(entries).args
+    for place in recession.coefficients:
+        args[place] = at_point(known[place], known[place].space.center)
+    values = call(term, entries, args, recession.function)
+    steep = np.isinf(values.constant)
+    finite = np.flatnonzero(~steep)
+    return values.take(finite).add_up(finite, len(entries)), steep
 
 
 def _end_slopes(term: Term) -> tuple[float, float]:

@@ -9,27 +9,28 @@ choice, and fail beside quadratic objectives or integer variables.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import (
-    Equality,
-    Inequality,
     SelfValuedAtom,
     Wrap,
     is_unpacking,
     register_canonical_form,
 )
 from dro_toolkit.analysis.domains import extended_value
+from dro_toolkit.analysis.inner_minimum import InnerVariable
 from dro_toolkit.analysis.leaves import Named
 from dro_toolkit.analysis.read import leaves_in
 from dro_toolkit.arrays import Layout
 from dro_toolkit.atoms.plan import Plan
+from dro_toolkit.atoms.recourse import with_recourse
 from dro_toolkit.atoms.request import Request
+from dro_toolkit.conic.cones import as_expressions
 from dro_toolkit.errors import DROError, UnboundedError, UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 
@@ -133,16 +134,16 @@ def make_atom(request: Request, affine: bool = False) -> Operator:
 
     ``affine`` is for a counterpart with an affine value and hidden equalities only.
     """
-    plan = Plan(request)
+    plan = Plan(replace(request, expr=with_recourse(request.expr)))
     counterpart = plan.counterpart
     value = counterpart.value if request.sense > 0 else -counterpart.value
-    below, zero = _as_expressions(counterpart.constraints)
+    below, zero = as_expressions(counterpart.constraints)
     present = {id(leaf) for leaf in leaves_in(*value.used_leaves(), *below, *zero)}
     decisions = {id(variable) for variable in plan.variables}
     hidden = counterpart.constraints or any(
         id(v) not in decisions
         for v in leaves_in(*value.used_leaves())
-        if isinstance(v, cp.Variable)
+        if isinstance(v, cp.Variable) and not isinstance(v, InnerVariable)
     )
     convex, concave = counterpart.value.curvature
     usable = counterpart.disciplined and (convex.all() or (concave.all() and not hidden))
@@ -180,33 +181,6 @@ def operators_in(*roots: Any) -> list[Operator]:
             else:
                 stack.extend(reversed(node if isinstance(node, list) else node.args))
     return list(operators.values())
-
-
-def _as_expressions(
-    constraints: Sequence[cp.Constraint],
-) -> tuple[list[cp.Expression], list[cp.Expression]]:
-    """Constraints as convex expressions that are at most zero, and affine ones that are zero."""
-    below, zero = [], []
-    for c in constraints:
-        if isinstance(c, Inequality):
-            below.append(c.expr)
-        elif isinstance(c, cp.NonNeg):
-            below.append(-c.expr)
-        elif isinstance(c, Equality | cp.Zero):
-            zero.append(c.expr)
-        elif isinstance(c, cp.SOC):
-            height, legs = c.args
-            below.append(
-                (cp.norm(legs, 2, axis=c.axis) if legs.ndim == 2 else cp.norm(legs)) - height
-            )
-        elif isinstance(c, cp.ExpCone):
-            x, y, z = c.args
-            below.append(x + cp.rel_entr(y, z))
-        elif isinstance(c, cp.PSD):
-            below.append(cp.lambda_max(cp.symmetric_wrap(-(c.expr + c.expr.T) / 2)))
-        else:
-            raise UnsupportedError(f"A counterpart cannot hold a {type(c).__name__} constraint.")
-    return below, zero
 
 
 def _refusal(plan: Plan) -> DROError:

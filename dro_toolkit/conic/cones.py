@@ -13,8 +13,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit._cvxpy import ConeProgram
+from dro_toolkit._cvxpy import ConeProgram, Equality, Inequality
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.errors import UnsupportedError
 
 Pick = Callable[[Ints], cp.Expression]
 """Gives the listed entries of a vector, in the shape of the list."""
@@ -258,3 +259,30 @@ def _compiled(
     problem = cp.Problem(cp.Minimize(costs @ entries), list(constraints))
     program = ConeProgram(problem, ignore_dpp=True)
     return program, np.argsort(program.c)[-entries.size :]
+
+
+def as_expressions(
+    constraints: Sequence[cp.Constraint],
+) -> tuple[list[cp.Expression], list[cp.Expression]]:
+    """Constraints as convex expressions that are at most zero, and affine ones that are zero."""
+    below, zero = [], []
+    for c in constraints:
+        if isinstance(c, Inequality):
+            below.append(c.expr)
+        elif isinstance(c, cp.NonNeg):
+            below.append(-c.expr)
+        elif isinstance(c, Equality | cp.Zero):
+            zero.append(c.expr)
+        elif isinstance(c, cp.SOC):
+            height, legs = c.args
+            below.append(
+                (cp.norm(legs, 2, axis=c.axis) if legs.ndim == 2 else cp.norm(legs)) - height
+            )
+        elif isinstance(c, cp.ExpCone):
+            x, y, z = c.args
+            below.append(x + cp.rel_entr(y, z))
+        elif isinstance(c, cp.PSD):
+            below.append(cp.lambda_max(cp.symmetric_wrap(-(c.expr + c.expr.T) / 2)))
+        else:
+            raise UnsupportedError(f"A counterpart cannot hold a {type(c).__name__} constraint.")
+    return below, zero

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit._cvxpy import AffAtom, Atom, AtomKind, Elementwise, SelfValuedAtom, Wrap, atom_kind
+from dro_toolkit.analysis.composite import Composite
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.read import read, uncertains_in
 from dro_toolkit.analysis.uncertain import Uncertain
@@ -196,6 +197,10 @@ def _applied(node: Any, arguments: list[Step], known: Batches) -> Floats:
 def _whole_batch(node: Any, args: list[Floats]) -> Floats | None:
     """The atom at all draws in one call; None for one that has to go draw by draw."""
     kind, first = atom_kind(node), args[0]
+    if isinstance(node, Composite):
+        count = max(map(len, args))
+        flat = (np.broadcast_to(arg.reshape(len(arg), -1), (count, arg[0].size)) for arg in args)
+        return node.values(np.hstack(list(flat)))
     if isinstance(node, Elementwise) or kind in (AtomKind.MULTIPLY, AtomKind.DIVIDE):
         padded = [a.reshape(len(a), *[1] * (node.ndim + 1 - a.ndim), *a.shape[1:]) for a in args]
         if kind in _BROADCASTING:

@@ -11,6 +11,7 @@ import numpy as np
 
 from dro_toolkit._cvxpy import Equality, Inequality, store_value
 from dro_toolkit.analysis.domains import extended_value
+from dro_toolkit.analysis.inner_minimum import InnerMinimum, InnerVariable
 from dro_toolkit.analysis.leaves import leaves_in, present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
@@ -117,6 +118,7 @@ class Freezer:
         self.given = {id(variable) for variable in given}
         self.done: dict[int, Any] = {}
         self.alive: list[Any] = []
+        self._opened: set[int] = set()
         self.endless = False
         """Whether the given values have left the domain of some convex expression."""
         for variable, source, best in counterpart.pins:
@@ -133,10 +135,19 @@ class Freezer:
             self.done[id(node)] = self._frozen(node)
         return self.done[id(node)]
 
+    def _is_given(self, node: cp.Expression) -> bool:
+        """A variable of an inner minimum needs no value, unless that has an input without one."""
+        return all(
+            id(v) in self.given or (isinstance(v, InnerVariable) and id(v) not in self._opened)
+            for v in node.variables()
+        )
+
     def _frozen(self, node: cp.Expression) -> cp.Expression:
         if isinstance(node, cp.Constant):
             return node
-        if all(id(variable) in self.given for variable in node.variables()):
+        if isinstance(node, InnerMinimum) and not all(map(self._is_given, node.inputs)):
+            self._opened.update(map(id, node.own_variables))
+        if self._is_given(node):
             value = extended_value(node)
             self.endless |= bool((~(value < np.inf)).any())
             return cp.Constant(np.where(np.isnan(value), np.inf, value))

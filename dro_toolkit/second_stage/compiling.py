@@ -1,0 +1,351 @@
+"""Write the user's second stage as a `Stage`.
+
+Each largest subexpression that holds no second-stage variable is an *input*: data, first-stage
+variables, parameters, or any function of them. With a placeholder for each input the problem is
+compiled once, and the columns of the placeholders say how the right-hand sides follow from them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit._cvxpy import Atom, AtomKind, SelfValuedAtom, atom_kind
+from dro_toolkit.analysis.composite import Composite
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import signed
+from dro_toolkit.analysis.leaves import leaves_in
+from dro_toolkit.analysis.linear_atoms import product_pairs
+from dro_toolkit.analysis.read import read
+from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.analysis.text import shown
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.conic.cones import ConicSystem, Kind, conic_form, stack
+from dro_toolkit.conic.equilibration import balancing_factors
+from dro_toolkit.errors import DROError, UnsupportedError
+from dro_toolkit.second_stage.function import SecondStage
+from dro_toolkit.second_stage.stage import Products, Stage
+from dro_toolkit.units.rows import largest_by_row
+
+_PRODUCTS = {AtomKind.MULTIPLY, AtomKind.MATMUL, AtomKind.KRON, AtomKind.CONVOLVE}
+
+
+class Affine(NamedTuple):
+    """``matrix @ inputs + offset``, for all the inputs laid end to end in C order."""
+
+    matrix: sp.csr_array
+    offset: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """The optimal value is ``sense * Q(arguments) + direct``."""
+
+    function: SecondStage
+    sense: int
+    arguments: Affine
+    direct: Affine
+    decisions: sp.csr_array
+    """From the columns of the stage to the user's variables, laid end to end in C order."""
+
+
+def compiled(
+    objective: cp.Minimize | cp.Maximize,
+    constraints: Sequence[cp.Constraint],
+    variables: Sequence[cp.Variable],
+) -> tuple[Compiled, list[cp.Expression]]:
+    """The compiled second stage, and its inputs."""
+    sense, substitution = 1 if isinstance(objective, cp.Minimize) else -1, _Substitution(variables)
+    height, cost = cp.Variable(), sense * substitution.of(objective.expr, "objective")
+    if not cost.is_convex():
+        raise _not_convex("objective", objective)
+    stated = [cost <= height, *substitution.bounds()]
+    for k, constraint in enumerate(constraints):
+        name = f"constraints[{k}]"
+        stated.append(constraint.copy([substitution.of(arg, name) for arg in constraint.args]))
+        if not stated[-1].is_dcp():
+            raise _not_convex(name, constraint)
+    if not substitution.inputs:
+        substitution.placeholder(cp.Constant(0.0))
+    named = [height, *substitution.placeholders, *substitution.copies, *substitution.auxiliaries]
+    form = conic_form(named, [*stated, *substitution.definitions])
+    column = dict(zip(map(id, named), _runs(form.columns, named), strict=True))
+    inputs = np.concatenate([column[id(p)] for p in substitution.placeholders])
+    columns = np.setdiff1d(np.arange(form.matrix.shape[1]), [*inputs, *column[id(height)]])
+
+    # The one row with the height in it gives the objective.
+    (top,) = form.matrix[:, column[id(height)]].tocoo().row
+    cones, rows = form.cones.take(
+        np.delete(np.arange(len(form.cones.sizes)), form.cones.owner[top])
+    )
+    direct = Affine(sense * form.matrix[[top]][:, inputs], -sense * form.offset[[top]])
+    system = ConicSystem(form.matrix[rows][:, columns], form.offset[rows], cones)
+    position = {key: np.searchsorted(columns, at) for key, at in column.items()}
+    decisions = np.concatenate([position[id(copy)] for copy in substitution.copies])
+    integer = np.zeros(len(columns), dtype=bool)
+    integer[decisions] = np.concatenate([_integer_entries(v).ravel() for v in variables])
+    raw = _Raw(system, -form.matrix[rows][:, inputs], form.matrix[[top]][:, columns].toarray()[0])
+    raw, products = _with_products(raw, substitution, position)
+    function, arguments, units = _standardised(
+        raw, products, integer, read(stack(substitution.inputs))
+    )
+    to_user = sp.csr_array(sp.diags_array(units, format="csr")[decisions])
+    return Compiled(function, sense, arguments, direct, to_user), substitution.inputs
+
+
+class _Raw(NamedTuple):
+    """``min cost @ y`` subject to ``offset + sides @ inputs - matrix @ y`` in the cones."""
+
+    system: ConicSystem
+    sides: sp.csr_array
+    cost: Floats
+
+
+class _Product(NamedTuple):
+    """``result[r] = sum of inputs[i] * operand[j]`` over the listed triples."""
+
+    result: cp.Variable
+    operand: cp.Variable
+    r: Ints
+    i: Ints
+    j: Ints
+
+
+class _Substitution:
+    """Copies expressions with plain continuous variables, and a placeholder for each input."""
+
+    def __init__(self, variables: Sequence[cp.Variable]) -> None:
+        self.variables, self.copies = variables, [_continuous(v) for v in variables]
+        self.inputs: list[cp.Expression] = []
+        self.placeholders: list[cp.Variable] = []
+        self.products: list[_Product] = []
+        self.definitions: list[cp.Constraint] = []
+        self._copy_of = dict(zip(map(id, variables), self.copies, strict=True))
+        self._first: dict[int, int] = {}
+        self._holds: dict[int, bool] = dict.fromkeys(self._copy_of, True)
+
+    @property
+    def auxiliaries(self) -> list[cp.Variable]:
+        return [v for product in self.products for v in (product.result, product.operand)]
+
+    def bounds(self) -> Iterator[cp.Constraint]:
+        """The bounds that the variables declare."""
+        for variable, copy in zip(self.variables, self.copies, strict=True):
+            flat = cp.vec(copy, order="C")
+            if (binary := np.flatnonzero(_marked(variable, "boolean"))).size:
+                yield from (flat[binary] >= 0, flat[binary] <= 1)
+            for sign, bound in zip((-1, 1), variable.attributes["bounds"] or (), strict=False):
+                if isinstance(bound, cp.Expression):
+                    yield sign * copy <= sign * self.of(bound, variable.name())
+                elif bound is not None:
+                    ends = np.broadcast_to(bound, variable.shape).ravel()
+                    if (finite := np.flatnonzero(np.isfinite(ends))).size:
+                        yield sign * flat[finite] <= sign * ends[finite]
+
+    def placeholder(self, node: cp.Expression) -> tuple[cp.Variable, int]:
+        """The placeholder of an input, and the position of its first entry among all."""
+        if id(node) not in self._first:
+            self._first[id(node)] = len(self.inputs)
+            self.inputs.append(node)
+            self.placeholders.append(cp.Variable(node.shape))
+        place = self._first[id(node)]
+        return self.placeholders[place], sum(earlier.size for earlier in self.inputs[:place])
+
+    def holds_stage(self, node: cp.Expression) -> bool:
+        """Whether an expression depends on a second-stage variable."""
+        if id(node) not in self._holds:
+            below = node.args if isinstance(node, Atom) else leaves_in(node) if node.args else ()
+            self._holds[id(node)] = any(map(self.holds_stage, below))
+        return self._holds[id(node)]
+
+    def of(self, node: cp.Expression, name: str, in_cone: bool = False) -> cp.Expression:
+        """The copy; ``in_cone`` if the node is inside a nonlinear atom."""
+        if id(node) in self._copy_of:
+            return self._copy_of[id(node)]
+        if not self.holds_stage(node):
+            return self._input(node, in_cone)
+        if not isinstance(node, Atom) or isinstance(node, SelfValuedAtom | Composite):
+            raise UnsupportedError(
+                f"{name} has a second-stage variable inside {shown(node)}. A second stage is an "
+                "ordinary convex problem; for more stages use a DecisionRule."
+            )
+        if any(isinstance(d, cp.Expression) and d.parameters() for d in node.get_data() or []):
+            raise UnsupportedError(
+                f"{name} has a parameter that defines the function {shown(node)}; put a number "
+                "in its place."
+            )
+        varying = [not self.holds_stage(arg) and bool(leaves_in(arg)) for arg in node.args]
+        if atom_kind(node) is AtomKind.DIVIDE and varying[1]:
+            return self._product(cp.multiply(node.args[0], 1 / node.args[1]), 1, name)
+        if atom_kind(node) in _PRODUCTS and any(varying):
+            return self._product(node, varying.index(True), name)
+        args = [self.of(arg, name, in_cone or not node.is_atom_affine()) for arg in node.args]
+        try:
+            return node.copy(args)
+        except (ValueError, TypeError):
+            raise _not_convex(name, node) from None
+
+    def _input(self, node: cp.Expression, in_cone: bool) -> cp.Expression:
+        if not leaves_in(node):
+            return node
+        stand_in = signed(self.placeholder(node)[0], int(node.is_nonneg()) - int(node.is_nonpos()))
+        # A curved input reaches a cone through an inequality, in which the value is monotone.
+        return _curved_like(node, stand_in) if in_cone else stand_in
+
+    def _product(self, node: cp.Expression, side: int, name: str) -> cp.Expression:
+        """A new variable for the product of an input, on this side, and a second-stage operand."""
+        factor, operand = node.args[side], self.of(node.args[1 - side], name)
+        if factor.variables():
+            raise UnsupportedError(
+                f"{name} multiplies a first-stage variable by a second-stage one in {shown(node)}, "
+                "which is not convex. Write it as a bound, such as y <= capacity * x."
+            )
+        pairs = product_pairs(node)
+        first = self.placeholder(factor)[1]
+        product = _Product(
+            cp.Variable(node.shape),
+            cp.Variable(operand.shape),
+            pairs[2],
+            first + pairs[side],
+            pairs[1 - side],
+        )
+        self.products.append(product)
+        if operand.is_affine():
+            self.definitions.append(product.operand == operand)
+            return product.result
+        traits = read(factor).traits
+        sign = int(traits.nonneg.all()) - int(traits.nonpos.all())
+        if not sign or not operand.is_dcp():
+            raise UnsupportedError(
+                f"{name} multiplies a curved function by a factor of unknown sign in {shown(node)}; "
+                "declare a parameter with nonneg=True, or bound the uncertain data."
+            )
+        convex = operand.is_convex()
+        self.definitions.append(
+            product.operand >= operand if convex else product.operand <= operand
+        )
+        return _curved_like(sign * operand, product.result)
+
+
+def _curved_like(model: cp.Expression, expr: cp.Expression) -> cp.Expression:
+    """The affine ``expr``, which the DCP rules now take to be as curved as ``model``."""
+    if model.is_affine() or not model.is_dcp():
+        return expr
+    return (cp.maximum if model.is_convex() else cp.minimum)(expr, expr)
+
+
+def _continuous(variable: cp.Variable) -> cp.Variable:
+    apart = ("boolean", "integer", "bounds")
+    kept = {
+        name: value for name, value in variable.attributes.items() if name not in apart and value
+    }
+    return cp.Variable(variable.shape, **kept)
+
+
+def _marked(variable: cp.Variable, attribute: str) -> Mask:
+    """The entries that have an attribute, which is a truth value or an index."""
+    marks, where = np.zeros(variable.shape, dtype=bool), variable.attributes[attribute]
+    marks[... if where is True else tuple(where) if where else False] = True
+    return marks
+
+
+def _integer_entries(variable: cp.Variable) -> Mask:
+    return _marked(variable, "boolean") | _marked(variable, "integer")
+
+
+def _runs(columns: Ints, variables: Sequence[cp.Variable]) -> list[Ints]:
+    return np.split(columns, np.cumsum([variable.size for variable in variables])[:-1])
+
+
+def _with_products(
+    raw: _Raw, substitution: _Substitution, column: dict[int, Ints]
+) -> tuple[_Raw, Products]:
+    """Add the equations ``sum of inputs[i] * operand[j] - result[r] == 0``."""
+    system, none = raw.system, np.empty(0, dtype=np.int64)
+    triples = [(none, none, none)]
+    for product in substitution.products:
+        triples.append(
+            (system.cones.size + product.r, column[id(product.operand)][product.j], product.i)
+        )
+        results = -sp.eye_array(system.width, format="csr")[column[id(product.result)]]
+        equations = ConicSystem.linear(Kind.ZERO, results, np.zeros(product.result.size))
+        system = ConicSystem.stack([system, equations])
+    added = sp.csr_array((system.cones.size - raw.system.cones.size, raw.sides.shape[1]))
+    row, operand, factor = map(np.concatenate, zip(*triples, strict=True))
+    sides = sp.vstack([raw.sides, added], format="csr")
+    return _Raw(system, sides, raw.cost), Products(row, operand, factor, np.ones(len(row)))
+
+
+def _standardised(
+    raw: _Raw, products: Products, integer: Mask, inputs: Form
+) -> tuple[SecondStage, Affine, Floats]:
+    """The function in standard units, its arguments, and the unit of each column."""
+    (matrix, offset, cones), sides = raw.system, raw.sides
+    # A sign of one variable becomes its attribute, which solvers take as a bound.
+    is_sign = cones.rows_of(Kind.NONNEG) & (offset == 0) & (np.diff(sides.indptr) == 0)
+    is_sign &= np.diff(matrix.indptr) == 1
+    is_sign[is_sign] = matrix.data[matrix.indptr[:-1][is_sign]] < 0
+    nonneg = np.isin(np.arange(matrix.shape[1]), matrix.indices[matrix.indptr[:-1][is_sign]])
+    cones, kept = cones.take(np.delete(np.arange(len(cones.sizes)), cones.owner[is_sign]))
+    matrix, offset, sides = matrix[kept], offset[kept], sides[kept]
+    products = products._replace(row=np.searchsorted(kept, products.row))
+
+    sizes = _typical_sizes(inputs)
+    typical = np.where(sizes > 0, sizes, 1)[products.coefficient]
+    whole = matrix + sp.csr_array((typical, (products.row, products.column)), matrix.shape)
+    factors = balancing_factors(whole, np.maximum(np.abs(offset), abs(sides) @ sizes), cones.owner)
+    rows, columns = (16.0 ** np.trunc(np.log2(factor) / 4) for factor in factors)
+    columns[integer] = 1
+    matrix = sp.csr_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
+    sides, offset = sp.csr_array(sp.diags_array(rows) @ sides), rows * offset
+
+    varies, linear = np.diff(sides.indptr) > 0, cones.rows_of(Kind.NONNEG)
+    if not varies.any() and not products.row.size:
+        # A function needs an argument, so the stage gets the row ``0 <= 0``.
+        empty = ConicSystem.linear(Kind.NONNEG, sp.csr_array((1, matrix.shape[1])), np.zeros(1))
+        matrix, offset, cones = ConicSystem.stack([ConicSystem(matrix, offset, cones), empty])
+        sides = sp.vstack([sides, sp.csr_array((1, sides.shape[1]))], format="csr")
+        varies, linear = np.append(varies, True), np.append(linear, True)
+    used, coefficient = np.unique(products.coefficient, return_inverse=True)
+    value = rows[products.row] * columns[products.column]
+    stage = Stage(
+        system=ConicSystem(matrix, offset * ~varies, cones),
+        cost=raw.cost * columns,
+        nonneg=nonneg,
+        integer=integer,
+        limit_rows=np.flatnonzero(varies & linear),
+        offset_rows=np.flatnonzero(varies & ~linear),
+        products=products._replace(coefficient=coefficient, value=value),
+        coefficient_count=len(used),
+    )
+    order = np.append(stage.limit_rows, stage.offset_rows)
+    picks = sp.eye_array(inputs.size, format="csr")[used]
+    arguments = Affine(
+        sp.vstack([sides[order], picks], format="csr"),
+        np.append(offset[order], np.zeros(len(used))),
+    )
+    return SecondStage(stage, bool(inputs.dimension[used].any())), arguments, columns
+
+
+def _typical_sizes(inputs: Form) -> Floats:
+    """The size of each input at the center of the sets or one spread away; 0 if it is not known."""
+    space, linear = inputs.space, inputs.linear
+    known = (linear.keys == 0) * linear.vals * space.spread[linear.cols]
+    moves = largest_by_row(linear.rows, known, inputs.size, otherwise=0)
+    middle = at_point(inputs.affine_part, space.center)
+    with suppress(DROError):
+        middle = middle * middle.decided + (middle * ~middle.decided).frozen()
+    return np.maximum(moves, np.abs(middle.constant))
+
+
+def _not_convex(name: str, subject: Any) -> UnsupportedError:
+    return UnsupportedError(
+        f"{name} of the second stage, {' '.join(str(subject).split())!s:.200}, is not convex in its "
+        "variables by the DCP rules; rewrite it, as you would for any CVXPY problem."
+    )
