@@ -256,6 +256,12 @@ class Form:
         return self._throughout(lambda table: ~table.decided, lambda arg: arg.fixed)
 
     @cached_property
+    def coefficients_per_point(self) -> int:
+        """The largest `Function.coefficients` at any depth."""
+        inner = (arg.coefficients_per_point for _, term in self.terms for arg in term.args)
+        return max([0, *inner, *(term.function.coefficients for _, term in self.terms)])
+
+    @cached_property
     def summand_counts(self) -> Ints:
         """How many weighted term entries each row has."""
         counts = (np.bincount(w.entries[0], minlength=self.size) for w, _ in self.terms)

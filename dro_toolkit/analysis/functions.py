@@ -53,6 +53,8 @@ class Function(ABC):
     """The arguments that have to be nonnegative."""
     kind: AtomKind = AtomKind.OTHER
     """Which of CVXPY's atoms a `Stock` function is; ``OTHER`` for any other function."""
+    coefficients = 0
+    """How many one evaluation adds to a problem, if that is far more than its arguments do."""
     why_not_convex = ""
     """For a message, after the function's name, if the DCP rules do not explain it."""
 

@@ -18,6 +18,11 @@ from dro_toolkit.planning.task import Task
 Rows: TypeAlias = Mask | bool | np.bool_
 """A mask of the rows of a task, or one truth value for all."""
 
+MOST_COPIED = 1_000_000
+"""A rule that lists points stops where the copies of a second stage have this many coefficients."""
+MOST_SOLVED = 20_000_000
+"""The same if the second stages hold numbers only, and are solved one after the other."""
+
 
 @dataclass(frozen=True)
 class SizeLimit:
@@ -33,7 +38,10 @@ class SizeLimit:
 
     def of(self, task: Task) -> float:
         """The limit in force."""
-        return task.options.max_size or self.most
+        if task.options.max_size or not (each := task.form.coefficients_per_point):
+            return task.options.max_size or self.most
+        known = task.value_only or task.form.numeric.all()
+        return min(self.most, (MOST_SOLVED if known else MOST_COPIED) // each)
 
 
 class Rule:

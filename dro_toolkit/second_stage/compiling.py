@@ -223,8 +223,8 @@ class _Substitution:
         sign = int(traits.nonneg.all()) - int(traits.nonpos.all())
         if not sign or not operand.is_dcp():
             raise UnsupportedError(
-                f"{name} multiplies a curved function by a factor of unknown sign in {shown(node)}; "
-                "declare a parameter with nonneg=True, or bound the uncertain data."
+                f"{name} multiplies a curved function by a factor of unknown sign in "
+                f"{shown(node)}; declare a parameter with nonneg=True, or bound the uncertain data."
             )
         convex = operand.is_convex()
         self.definitions.append(
@@ -334,7 +334,7 @@ def _standardised(
 
 
 def _typical_sizes(inputs: Form) -> Floats:
-    """The size of each input at the center of the sets or one spread away; 0 if it is not known."""
+    """The size of each input at the center of the sets or one spread away; 0 if unknown."""
     space, linear = inputs.space, inputs.linear
     known = (linear.keys == 0) * linear.vals * space.spread[linear.cols]
     moves = largest_by_row(linear.rows, known, inputs.size, otherwise=0)
@@ -346,6 +346,6 @@ def _typical_sizes(inputs: Form) -> Floats:
 
 def _not_convex(name: str, subject: Any) -> UnsupportedError:
     return UnsupportedError(
-        f"{name} of the second stage, {' '.join(str(subject).split())!s:.200}, is not convex in its "
-        "variables by the DCP rules; rewrite it, as you would for any CVXPY problem."
+        f"{name} of the second stage, {' '.join(str(subject).split())!s:.200}, is not convex in "
+        "its variables by the DCP rules; rewrite it, as you would for any CVXPY problem."
     )

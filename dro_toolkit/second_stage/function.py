@@ -17,7 +17,7 @@ from dro_toolkit.second_stage.copies import stacked
 from dro_toolkit.second_stage.solving import optimal_values
 from dro_toolkit.second_stage.stage import Arguments, Stage
 
-MAX_STACKED = 3_000_000
+MAX_STACKED = 30_000_000
 """The most coefficients in the copies of a second stage that one counterpart may hold."""
 
 
@@ -29,6 +29,7 @@ class SecondStage(Function):
 
     def __init__(self, stage: Stage, random_coefficients: bool) -> None:
         self.stage, self.random_coefficients = stage, random_coefficients
+        self.coefficients = stage.size
         self.widths = tuple(width for width in stage.widths if width)
         if stage.integer.any() or random_coefficients:
             what = "integer variables" if stage.integer.any() else "uncertain costs or coefficients"

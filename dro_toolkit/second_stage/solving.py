@@ -83,7 +83,7 @@ class Solver(ABC):
 
     @abstractmethod
     def _minimiser(self, given: Arguments, room: float) -> Floats | None:
-        """The best ``y`` with the varying linear rows loosened by ``room``; None if there is none."""
+        """The best ``y`` with the varying linear rows loosened by ``room``, if there is one."""
 
 
 class LinearSolver(Solver):
