@@ -3,6 +3,9 @@
 The names here, in `dro_toolkit.applications` and in `dro_toolkit.plot` are the public interface.
 """
 
+from dro_toolkit import _pin  # noqa: F401  (first, since the rest may fail on another CVXPY)
+
+# isort: split
 from dro_toolkit import applications, plot
 from dro_toolkit.algorithms.bracket.progressive import bracket
 from dro_toolkit.algorithms.bracket.result import Bracket

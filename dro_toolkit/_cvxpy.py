@@ -34,6 +34,8 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dnlp2smooth.canonicalizers import SMOOTH_CANON_METHODS
+from cvxpy.reductions.solvers.nlp_solvers.diff_engine.registry import ATOM_CONVERTERS
 from cvxpy.settings import INFEASIBLE_OR_UNBOUNDED
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -61,8 +63,10 @@ __all__ = [
     "nonneg_wrap",
     "nonpos_wrap",
     "register_canonical_form",
+    "register_smooth_form",
     "reserve_ids",
     "store_value",
+    "without_smooth_form",
 ]
 
 
@@ -136,6 +140,7 @@ class AtomKind(Enum):
 
 
 _KINDS = {atom_class: kind for kind in AtomKind for atom_class in kind.value}
+_SMOOTH_IF_SCALAR = (AtomKind.LOG_SUM_EXP, AtomKind.PNORM, AtomKind.QUAD_OVER_LIN)
 
 ATOMS_BY_CONE = {
     "second-order": SOC_ATOMS,
@@ -204,6 +209,40 @@ def register_canonical_form(
     That returns an affine expression and constraints; ``args`` are already canonical.
     """
     CANON_METHODS[atom_class] = lambda atom, args, solver_context=None: canonical(atom, args)
+
+
+def register_smooth_form(
+    atom_class: type, smooth: Callable[[Any, list[Any]], tuple[Any, list[Any]]]
+) -> None:
+    """As `register_canonical_form`, for ``solve(nlp=True)``; ``args`` are already smooth."""
+    SMOOTH_CANON_METHODS[atom_class] = smooth
+    if issubclass(atom_class, Wrap):
+        # A constant atom is not replaced, so it reaches the engine that differentiates.
+        ATOM_CONVERTERS[atom_class.__name__] = lambda atom, children: children[0]
+
+
+def without_smooth_form(exprs: list[cp.Expression]) -> list[str]:
+    """The atoms in these expressions that ``solve(nlp=True)`` fails on, or gets wrong.
+
+    It reads ``log_sum_exp`` and ``quad_over_lin`` along an axis as if they had none.
+    """
+    names, seen, stack = set(), set(), list(exprs)
+    while stack:
+        node = stack.pop()
+        if id(node) in seen or not isinstance(node, Atom):
+            continue
+        seen.add(id(node))
+        stack += node.args
+        name, kind = type(node).__name__, atom_kind(node)
+        if type(node) not in SMOOTH_CANON_METHODS and name not in ATOM_CONVERTERS:
+            names.add(name)
+        elif kind is AtomKind.PNORM and node.p != 2:
+            names.add(f"a {float(node.p):g}-norm")
+        elif kind in _SMOOTH_IF_SCALAR and node.size > 1:
+            names.add(f"{kind.name.lower()} along an axis")
+        elif node.ndim > 2:
+            names.add("an array with more than two axes")
+    return sorted(names)
 
 
 def new_id() -> int:

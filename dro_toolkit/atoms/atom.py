@@ -21,6 +21,8 @@ from dro_toolkit._cvxpy import (
     Wrap,
     is_unpacking,
     register_canonical_form,
+    register_smooth_form,
+    without_smooth_form,
 )
 from dro_toolkit.analysis.domains import extended_value
 from dro_toolkit.analysis.inner_minimum import InnerVariable
@@ -33,6 +35,7 @@ from dro_toolkit.atoms.request import Request
 from dro_toolkit.conic.cones import as_expressions
 from dro_toolkit.errors import DROError, UnboundedError, UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.derived import DerivedParameter
 
 
 class Operator(SelfValuedAtom):
@@ -52,6 +55,15 @@ class Operator(SelfValuedAtom):
             nonneg = nonneg or (same and request.sense > 0 and request.expr.is_nonneg())
             nonpos = nonpos or (same and request.sense < 0 and request.expr.is_nonpos())
         return nonneg, nonpos
+
+    # solve(nlp=True) asks these first: later, CVXPY fails in the counterpart or misreads it.
+    def is_linearizable_convex(self) -> bool:
+        _require_smooth_form(self)
+        return bool(super().is_linearizable_convex())
+
+    def is_linearizable_concave(self) -> bool:
+        _require_smooth_form(self)
+        return bool(super().is_linearizable_concave())
 
     def copy(self, args: Any = None, id_objects: Any = None) -> Operator:
         data = self.get_data() or []
@@ -138,8 +150,12 @@ def make_atom(request: Request, affine: bool = False) -> Operator:
     counterpart = plan.counterpart
     value = counterpart.value if request.sense > 0 else -counterpart.value
     below, zero = as_expressions(counterpart.constraints)
-    present = {id(leaf) for leaf in leaves_in(*value.used_leaves(), *below, *zero)}
+    present = {id(leaf): leaf for leaf in leaves_in(*value.used_leaves(), *below, *zero)}
     decisions = {id(variable) for variable in plan.variables}
+    for key, leaf in present.items():
+        if isinstance(leaf, cp.Variable) and key not in decisions:
+            # Problem.backward takes a gradient of ones for a variable that has none.
+            leaf.gradient = np.broadcast_to(0.0, leaf.shape)
     hidden = counterpart.constraints or any(
         id(v) not in decisions
         for v in leaves_in(*value.used_leaves())
@@ -153,7 +169,7 @@ def make_atom(request: Request, affine: bool = False) -> Operator:
         atom = Refused(0, 0, cp.Variable(request.shape), *plan.variables)
     elif hidden and not affine and not plan.inputs:
         # A plain bound is a constant, as any atom of constants is. It is found when first read.
-        atom = Explicit(cp.CallbackParam(plan.value, request.shape))
+        atom = Explicit(DerivedParameter(plan.value, request.shape))
     else:
         # A variable that cancels, or meets only certain data, still gets a value from the solve.
         # A parameter that only a callback reads is still listed in the problem.
@@ -177,7 +193,7 @@ def operators_in(*roots: Any) -> list[Operator]:
             seen.add(id(node))
             if isinstance(node, Operator):
                 operators.setdefault(id(node.plan), node)
-                stack.append(node.plan.request.expr)
+                stack += [*node.plan.request.given, node.plan.request.expr]
             else:
                 stack.extend(reversed(node if isinstance(node, list) else node.args))
     return list(operators.values())
@@ -209,6 +225,19 @@ def _defined_by_equation(
     return name, [name == args[0]]
 
 
+def _require_smooth_form(atom: Operator) -> None:
+    if missing := without_smooth_form(atom.args):
+        raise UnsupportedError(
+            f"{atom.name()} cannot be solved with nlp=True: its counterpart holds "
+            f"{' and '.join(missing)}, which CVXPY cannot pass to a nonlinear solver. Leave nlp "
+            "out, or choose a set or a method whose counterpart is linear; explain shows the cones."
+        )
+
+
+register_smooth_form(Explicit, lambda atom, args: (args[0], []))
+register_smooth_form(Named, lambda atom, args: (args[0], []))
+register_smooth_form(WorstCase, WorstCase.canonical)
+register_smooth_form(Refused, Refused.canonical)
 register_canonical_form(WorstCase, WorstCase.canonical)
 register_canonical_form(Refused, Refused.canonical)
 register_canonical_form(Named, _defined_by_equation)

@@ -14,6 +14,7 @@ from scipy.optimize import linprog
 from dro_toolkit._cvxpy import ClarabelResult, ConeProgram
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.equilibration import equilibrate
+from dro_toolkit.conic.highs import threads_left_open
 from dro_toolkit.errors import SolveError
 
 Attempt = tuple[str, dict[str, Any]]
@@ -45,7 +46,7 @@ def solve(problem: cp.Problem, what: str, solver: str | None = None, **settings:
     outcomes = []
     for name, options in [(solver, settings)] if solver else _attempts(problem, what):
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), threads_left_open():
                 warnings.simplefilter("ignore")
                 problem.solve(solver=name, **options)
         except (cp.SolverError, ValueError) as failure:

@@ -14,6 +14,7 @@ import numpy as np
 from dro_toolkit.arrays import flag, generator, labels_of
 from dro_toolkit.errors import InvalidArgumentError, TooLargeError
 from dro_toolkit.estimation.table import warn
+from dro_toolkit.evaluation.parcel import Parcel, run_in_worker
 from dro_toolkit.evaluation.point import Point, Row, failed, run_point
 from dro_toolkit.extras import optional
 
@@ -161,16 +162,16 @@ def _finished(points: list[Point], executor: Executor | None) -> Any:
 
 
 def _submitted(points: list[Point], executor: Executor) -> Iterator[tuple[int, Row]]:
-    futures: dict[Future[Row], int] = {}
+    futures: dict[Future[Parcel], int] = {}
     try:
         for i, point in enumerate(points):
             try:
-                futures[executor.submit(run_point, point)] = i
+                futures[executor.submit(run_in_worker, point)] = i
             except Exception as failure:
                 yield i, failed(failure)
         for future in as_completed(futures):
             try:
-                row = future.result()
+                row = future.result().row
             except (Exception, CancelledError) as failure:
                 row = failed(failure)
             yield futures[future], row

@@ -13,6 +13,7 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import DROError, UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.derived import DerivedParameter
 from dro_toolkit.planning.task import OPERATORS, Task
 
 Computation = Callable[[Task], Floats]
@@ -38,7 +39,8 @@ def computed(function: Computation, task: Task, **more: Any) -> Counterpart:
             "its exact worst case is not convex in the variables. Read its .value after the solve, "
             "or use method='auto' if that gives a safe bound."
         )
-    return Counterpart.of(cp.CallbackParam(_Recomputed(function, task), (task.size,)), **more)
+    values = DerivedParameter(_Recomputed(function, task), (task.size,), task.form.symbols)
+    return Counterpart.of(values, **more)
 
 
 def fingerprint(leaves: list[cp.Expression]) -> tuple[bytes, ...] | None:

@@ -14,6 +14,7 @@ from dro_toolkit.analysis.leaves import leaf_flags
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.planning.declined import Declined
+from dro_toolkit.planning.derived import DerivedParameter
 
 Pin = tuple[cp.Variable, Vector, Callable[[Floats], Floats]]
 """A variable, a vector, and the function of that vector's value which is best for the variable."""
@@ -154,9 +155,8 @@ def _with_plain_parameters(vector: Vector) -> Vector:
         (vector.size, 1), vector.rows, vector.cols, vector.keys, vector.vals * curved, vector.leaves
     )
     rows = np.flatnonzero(nonlinear.counts)
-    parameter = cp.CallbackParam(
-        partial(getattr, nonlinear.take(rows).expr(), "value"), (len(rows),)
-    )
+    expr = nonlinear.take(rows).expr()
+    parameter = DerivedParameter(partial(getattr, expr, "value"), (len(rows),), expr.parameters())
     return vector - nonlinear + Vector.of(parameter).add_up(rows, vector.size)
 
 

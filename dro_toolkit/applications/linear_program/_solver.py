@@ -17,6 +17,7 @@ from dro_toolkit.applications.linear_program._data import Data
 from dro_toolkit.applications.linear_program._face import Optimum
 from dro_toolkit.applications.linear_program._uncertainty import Uncertainty
 from dro_toolkit.arrays import Floats
+from dro_toolkit.conic.highs import threads_left_open
 from dro_toolkit.errors import InvalidArgumentError, SolveError
 
 COST, VIOLATION = 0, 1
@@ -199,7 +200,8 @@ class Solver:
         if self.data.integer.any():
             # Any other choice would drop the integrality.
             self._set({"solver": "choose"})
-        self.highs.run()
+        with threads_left_open():
+            self.highs.run()
         if self.highs.getModelStatus() == _Status.kTimeLimit:
             raise SolveError(
                 f"A solve of {self.data.name} passed time_limit={self.time_limit:g} s; raise it."
