@@ -22,7 +22,7 @@ from dro_toolkit.set_data.second_moments import ChebyshevData, DelageYeData
 from dro_toolkit.set_data.shape import ShapeData
 from dro_toolkit.set_data.supports import BudgetData, ConicData, EllipsoidData, SupportData
 
-ROUTES: Routes = {
+_BY_SET: Routes = {
     None: general.SEVERAL_SETS,
     SetData: general.ANY_SET,
     MeanMADData: mean_mad.MEAN_MAD,
@@ -39,5 +39,7 @@ ROUTES: Routes = {
     EllipsoidData: support.ELLIPSOID,
     ConicData: support.CONIC,
 }
+
+ROUTES = {kind: general.with_recourse(routes) for kind, routes in _BY_SET.items()}
 
 PLANNER = Planner(ROUTES)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from dro_toolkit.planning.route import Route
 from dro_toolkit.planning.rule import Only, Rule
@@ -10,6 +11,7 @@ from dro_toolkit.planning.task import Tier
 from dro_toolkit.rules.covariance.second_moment import SecondMoment
 from dro_toolkit.rules.eventwise.concave import OnePointEach
 from dro_toolkit.rules.eventwise.rule import EventWise
+from dro_toolkit.rules.recourse.rule import LiftedRecourse
 from dro_toolkit.rules.reductions.bonferroni import Bonferroni
 from dro_toolkit.rules.reductions.certain_events import CertainEvent, ReachableEvent
 from dro_toolkit.rules.reductions.cvar import Threshold
@@ -71,6 +73,15 @@ def worst_value(
             TermwiseValue(),
         ],
     )  # fmt: skip
+
+
+def with_recourse(routes: Mapping[str, Route]) -> dict[str, Route]:
+    """Put the safe rule for a second stage first; quantiles and probabilities reach it in turn."""
+    reached = ("expectation", "cvar", "value")
+    return {
+        name: replace(route, tight=[LiftedRecourse(), *route.tight]) if name in reached else route
+        for name, route in routes.items()
+    }
 
 
 ANY_SET = {

@@ -47,7 +47,7 @@ def constant_value(task: Task) -> Counterpart:
     used = np.unique(form.linear.cols)
     center = np.zeros(task.space.size)
     center[used] = support(task.space, used).center
-    rows, _, slopes = _along_hull(form.linear, task.space).entries
+    rows, _, slopes = along_hull(form.linear, task.space).entries
     open_rows = np.flatnonzero(~slopes.numeric)
     return Counterpart(
         form.offset + form.linear.dot(center),
@@ -59,7 +59,7 @@ def constant_value(task: Task) -> Counterpart:
     )
 
 
-def _along_hull(linear: Matrix, space: Space) -> Matrix:
+def along_hull(linear: Matrix, space: Space) -> Matrix:
     """The slope of each row along each direction of a basis of the affine hull."""
     used = np.unique(linear.cols)
     if not used.size:

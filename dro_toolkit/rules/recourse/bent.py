@@ -1,0 +1,226 @@
+"""Rows that are piecewise linear in each coordinate, and what keeps them in a cone on a support."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import Max
+from dro_toolkit.analysis.indexing import pairs
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.scenarios import linear_at
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.analysis.supports import boxed
+from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.conic.cones import Cones, picker
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.task import Task, Tier
+from dro_toolkit.rules.support.equation import along_hull
+
+
+@dataclass(frozen=True, eq=False)
+class Bent:
+    """``level + slopes @ d + kinks @ abs(d)``, where ``d = z - knots[copy[i]]`` in row ``i``.
+
+    The knots are points of the support.
+    """
+
+    space: Space
+    knots: Floats
+    copy: Ints
+    level: Vector
+    slopes: Matrix
+    kinks: Matrix
+
+    @classmethod
+    def of(cls, form: Form, knots: Floats) -> Bent:
+        """The affine part of a form, once for each knot."""
+        copy, rows = np.divmod(np.arange(len(knots) * form.size), form.size)
+        level = form.offset.take(rows) + linear_at(form.linear, rows, knots, copy)
+        flat = Matrix.zeros(len(rows), form.space.size)
+        return cls(form.space, knots, copy, level, form.linear.take(rows), flat)
+
+    @classmethod
+    def variable(
+        cls, space: Space, knots: Floats, size: int, coordinates: Ints, bends: bool
+    ) -> Bent:
+        """``size`` rows for each knot, whose coefficients are new variables."""
+        copy = np.repeat(np.arange(len(knots)), size)
+        cells = np.repeat(np.arange(len(copy)), len(coordinates)), np.tile(coordinates, len(copy))
+        slopes = variable_slopes(space, len(copy), *cells)
+        kinks = variable_slopes(space, len(copy), *cells) if bends else slopes * 0.0
+        return cls(space, knots, copy, Vector.of(cp.Variable(len(copy))), slopes, kinks)
+
+    @property
+    def size(self) -> int:
+        return len(self.copy)
+
+    def _rowwise(self, copy: Ints, change: Callable[[Any], Any]) -> Bent:
+        tables = map(change, (self.level, self.slopes, self.kinks))
+        return Bent(self.space, self.knots, copy, *tables)
+
+    def take(self, rows: Ints) -> Bent:
+        """The given rows, which may repeat."""
+        return self._rowwise(self.copy[rows], lambda table: table.take(rows))
+
+    def apply(self, matrix: sp.csr_array) -> Bent:
+        """Multiply the rows of each copy by a matrix."""
+        count = len(self.knots)
+        blocks = sp.csr_array(sp.kron(sp.eye_array(count), matrix, "csr"))
+        copy = np.repeat(np.arange(count), matrix.shape[0])
+        return self._rowwise(copy, lambda table: table.apply(blocks))
+
+    def times(self, factor: Vector) -> Bent:
+        """Multiply the rows of each copy by the entries of ``factor``."""
+        tiled = factor.take(np.arange(self.size) % factor.size)
+        return self._rowwise(self.copy, lambda table: table.times(tiled))
+
+    def __mul__(self, factor: float) -> Bent:
+        return self._rowwise(self.copy, lambda table: table * factor)
+
+    def __add__(self, other: Bent) -> Bent:
+        tables = self.level + other.level, self.slopes + other.slopes, self.kinks + other.kinks
+        return Bent(self.space, self.knots, self.copy, *tables)
+
+    def __sub__(self, other: Bent) -> Bent:
+        return self + other * -1.0
+
+    @property
+    def affine_part(self) -> Form:
+        """``level + slopes @ d``."""
+        at_knot = linear_at(self.slopes, np.arange(self.size), self.knots, self.copy)
+        return Form(self.space, self.level - at_knot, self.slopes)
+
+    @property
+    def bent_part(self) -> Form:
+        """``kinks @ abs(d)``."""
+        rows, cols, weights = self.kinks.entries
+        if not len(rows):
+            return Form.free(self.space, Vector.zeros(self.size))
+        knots = Vector.of(self.knots[self.copy[rows], cols])
+        moves = Form(self.space, -knots, Matrix.selector(cols, self.space.size))
+        both = moves.take(np.repeat(np.arange(len(rows)), 2)) * np.tile([1.0, -1.0], len(rows))
+        return Form.call(Max(2, nonneg=True), [both]).times(weights).add_up(rows, self.size)
+
+    def at_ends(self, rows: Ints, cols: Ints) -> Iterator[tuple[Vector, Mask]]:
+        """What each listed coordinate adds to its row at its upper end, and then at its lower one.
+
+        The cells must include all that are in use. The mask marks the finite ends; at the others
+        the entry is the change over one spread.
+        """
+        key, space = rows * self.space.size + cols, self.space
+        slopes, kinks = (
+            values.add_up(np.searchsorted(key, i * space.size + j), len(key))
+            for i, j, values in (self.slopes.entries, self.kinks.entries)
+        )
+        for sign, ends in ((1.0, space.upper), (-1.0, space.lower)):
+            reach = sign * (ends[cols] - self.knots[self.copy[rows], cols])
+            finite = np.isfinite(reach)
+            yield (kinks + slopes * sign) * np.where(finite, reach, space.spread[cols]), finite
+
+    @property
+    def cells(self) -> tuple[Ints, Ints]:
+        """The pairs of a row and a coordinate that it depends on, sorted."""
+        rows, cols = (
+            np.append(a, b)
+            for a, b in zip(self.slopes.entries[:2], self.kinks.entries[:2], strict=True)
+        )
+        return pairs(rows, cols)[:2]
+
+
+def variable_slopes(space: Space, size: int, rows: Ints, cols: Ints, **signs: bool) -> Matrix:
+    """A matrix with a new variable in each listed cell, in units of the coordinate's spread."""
+    if not len(rows):
+        return Matrix.zeros(size, space.size)
+    values = Vector.of(cp.Variable(len(rows), **signs)) * (1 / space.spread[cols])
+    return Matrix.of((size, space.size), rows, cols, values)
+
+
+class Requirements:
+    """Collects what makes rows hold on the whole support, as a counterpart of the value 0."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.counterpart = task, Counterpart.of(np.zeros(1))
+
+    def at_most_zero(self, bent: Bent, rest: Form | None = None) -> None:
+        """``bent + rest <= 0``, where ``rest`` is any form.
+
+        Over a box each coordinate is worst at an end or at its knot. Any other support, and
+        ``rest``, get the rules for a worst value, with a share of the slopes that the solver picks.
+        That is exact over the hull of ``(z, abs(d))`` on the box, cut by the support (Georghiou,
+        Wiesemann and Kuhn 2015).
+        """
+        if not bent.size:
+            return
+        space, (rows, cols) = bent.space, bent.cells
+        rest = Form.free(space, Vector.zeros(bent.size)) if rest is None else rest
+        straight = bent.kinks.counts == 0
+        shared = ~straight[rows] & (~boxed(space)[cols] | ~rest.is_affine[rows])
+        share = bent.slopes * straight + variable_slopes(
+            space, bent.size, rows[shared], cols[shared]
+        )
+        on_box = replace(bent, slopes=bent.slopes - share)
+        rows, cols = on_box.cells
+        if len(rows):
+            gains = Vector.of(cp.Variable(len(rows), nonneg=True))
+            for change, finite in on_box.at_ends(rows, cols):
+                self._require((change - gains * finite).expr() <= 0)
+            rest = rest + gains.add_up(rows, bent.size)
+        self.worst_at_most_zero(replace(bent, slopes=share).affine_part + rest)
+
+    def worst_at_most_zero(self, form: Form) -> None:
+        """``form <= 0``, by the rules for a worst value."""
+        worst = self.task.on(form, operator="value", loosest=Tier.LOOSE).counterpart()
+        self.counterpart += replace(worst, value=worst.value * 0.0).add_up(
+            np.zeros(form.size, dtype=np.int64), 1
+        )
+        self._require(worst.value.expr() <= 0)
+
+    def zero(self, bent: Bent) -> None:
+        """``bent == 0``."""
+        self.straight(bent)
+        self._zero(bent.level)
+        self._zero(
+            _per_spread(bent.slopes, bent.space)
+            if boxed(bent.space).all()
+            else along_hull(bent.slopes, bent.space).entries[2] * float(bent.space.spread.max())
+        )
+
+    def straight(self, bent: Bent) -> None:
+        """The rows do not bend."""
+        self._zero(_per_spread(bent.kinks, bent.space))
+
+    def in_cones(self, bent: Bent, cones: Cones) -> None:
+        """The rows lie in the cones on the support's box: each coordinate has a reserve of its own.
+
+        If ``r_j``, and ``r_j`` plus the change at either end, are in a cone, then so is ``r_j``
+        plus any change in between. What is left of the level must be in it too.
+        """
+        used = np.unique(bent.cells[1])
+        rows, cols = np.repeat(np.arange(bent.size), len(used)), np.tile(used, bent.size)
+        vectors = [bent.level]
+        if len(used):
+            reserves = Vector.of(cp.Variable(len(rows)))
+            ends = [change + reserves * finite for change, finite in bent.at_ends(rows, cols)]
+            vectors = [bent.level - reserves.add_up(rows, bent.size)]
+            vectors += [v.take(np.argsort(cols, kind="stable")) for v in (reserves, *ends)]
+        every = Vector.stack(vectors)
+        self._require(*cones.repeated(every.size // cones.size).constraints(picker(every.expr())))
+
+    def _zero(self, vector: Vector) -> None:
+        if (used := np.flatnonzero(vector.counts)).size:
+            self._require(vector.take(used).expr() == 0)
+
+    def _require(self, *constraints: cp.Constraint) -> None:
+        self.counterpart = self.counterpart.subject_to(constraints)
+
+
+def _per_spread(matrix: Matrix, space: Space) -> Vector:
+    _, cols, values = matrix.entries
+    return values * space.spread[cols]

@@ -1,0 +1,220 @@
+"""Put the cost of a feasible policy in the place of each second stage of a row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.leaves import leaf_flags
+from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.pieces import piece_counts, pieces
+from dro_toolkit.analysis.reductions import dual_norms
+from dro_toolkit.analysis.scenarios import guard
+from dro_toolkit.analysis.space import Space
+from dro_toolkit.arrays import Mask
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.declined import DECLINING
+from dro_toolkit.planning.rule import MOST_COPIED, Rows, Rule
+from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.recourse.bent import Bent, Requirements, variable_slopes
+from dro_toolkit.rules.recourse.policy import Call, policy_cost
+from dro_toolkit.second_stage.function import SecondStage
+from dro_toolkit.set_data.samples import WassersteinData
+from dro_toolkit.set_data.supports import SupportData
+
+
+class LiftedRecourse(Rule):
+    """``Q(z) <= cost @ y(z)`` for ``y(z) = y0 + Y d + K abs(d)``, with ``d = z - center``. Safe.
+
+    The solver chooses ``y0``, ``Y`` and ``K`` such that ``y(z)`` is feasible on the whole support.
+    ``K = 0`` gives an affine rule, so for a linear second stage the bound is never worse than the
+    best of those. Over a Wasserstein ball each sample has a rule of its own, which bends at that
+    sample (Chen, Sim and Xiong 2020).
+
+    Past `MOST_COPIED` coefficients the samples share one rule, and then that rule is affine.
+    """
+
+    name = "lifted-recourse"
+    reference = "Georghiou, Wiesemann and Kuhn (2015)"
+    needs = "an expression that is convex in the value of a convex second stage"
+    exact = False
+
+    def applies(self, task: Task) -> Rows:
+        if not task.form.coefficients_per_point:
+            return False
+        summands, owner = task.form.summands()
+        holds = ~_is_free_of_stages(summands)
+        rows = (
+            np.bincount(owner[mask], minlength=task.size)
+            for mask in (holds, holds & ~summands.convex)
+        )
+        return (next(rows) > 0) & (next(rows) == 0)
+
+    def build(self, task: Task) -> Counterpart:
+        rows = np.arange(task.size)[:, None]
+        bounds = map(_bound, task.single_rows())
+        return Counterpart.gather(task.size, list(zip(rows, bounds, strict=True)))
+
+
+def _is_free_of_stages(form: Form) -> Mask:
+    return form.every(
+        lambda t: t.every(_is_free_of_stages) & (not isinstance(t.function, SecondStage))
+    )
+
+
+def _bound(task: Task) -> Counterpart:
+    """The counterpart of one row, with the richest rule that fits."""
+    calls: list[Call] = []
+    nothing = Form.free(task.space, 0.0)
+
+    def listed(call: Call, nested: bool) -> Form:
+        calls.append(call)
+        return nothing
+
+    _substituted(task.form, task.space, listed)
+    size, most = sum(call.size for call in calls), max(MOST_COPIED, task.options.max_size or 0)
+    guard(size)
+    if [type(data) for data in task.space.sets] == [WassersteinData] and task.operator != "value":
+        fits = 2 * size * len(task.set.samples) <= most
+        if fits and (by_sample := _by_sample(task, calls, most)):
+            return replace(by_sample, note="Each sample has its own rule for the second stage.")
+    bends = 2 * size <= most
+    kind = "bends at the center of each coordinate" if bends else "is affine, because of its size"
+    return replace(_shared(task, calls, bends), note=f"The rule for the second stage {kind}.")
+
+
+def _shared(task: Task, calls: list[Call], bends: bool) -> Counterpart:
+    """One policy for each call. The row gets a convex function of z that lies above its cost.
+
+    That function bends where the operator has an exact rule for it. Otherwise the bends get a
+    worst case of their own, so that a rule without them loses nothing.
+    """
+    space, policies = task.space, Requirements(task)
+    knots = np.clip(
+        np.where(np.isnan(space.mean), space.center, space.mean), space.lower, space.upper
+    )[None]
+    costs = [policy_cost(call, knots, bends, policies) for call in calls]
+
+    def above(bent: Callable[[Call, bool], bool]) -> tuple[Form, Counterpart]:
+        required, waiting = Requirements(task), iter(costs)
+
+        def majorant(call: Call, nested: bool) -> Form:
+            line = Bent.variable(space, knots, 1, call.coordinates, bends=False)
+            cols = call.coordinates if bends and bent(call, nested) else call.coordinates[:0]
+            line = replace(line, kinks=variable_slopes(space, 1, 0 * cols, cols, nonneg=True))
+            required.at_most_zero(next(waiting) * (1 / call.unit) - line)
+            return (line.affine_part + line.bent_part) * call.unit
+
+        return _substituted(task.form, space, majorant), required.counterpart + policies.counterpart
+
+    if not bends or task.operator == "value":
+        form, required = above(lambda call, nested: False)
+        return task.on(form).counterpart() + required
+    with suppress(*DECLINING):
+        form, required = above(lambda call, nested: True)
+        return task.on(form).exactly().counterpart() + required
+    # On an unbounded support an affine function seldom lies above the cost.
+    endless = np.isinf(space.upper - space.lower)
+    form, required = above(lambda call, nested: not nested or endless[call.coordinates].any())
+    summands, _ = form.summands()
+    new = _holds_new_weights(summands, task.form)
+    parts = Form.stack([form.affine_part + _total(summands * ~new), _total(summands * new)])
+    both = np.zeros(2, dtype=np.int64)
+    return task.on(parts, both).counterpart().add_up(both, 1) + required
+
+
+def _holds_new_weights(summands: Form, given: Form) -> Mask:
+    """Which summands have a weight with a variable that the given form lacks."""
+    known, mask = set(map(id, given.symbols)), np.zeros(summands.size, dtype=bool)
+    for weights, _ in summands.terms:
+        new = leaf_flags(
+            weights.keys,
+            weights.leaves,
+            lambda leaf: not known.issuperset(map(id, leaf.variables())),
+        )
+        mask |= weights.rows_with(new)
+    return mask
+
+
+def _total(form: Form) -> Form:
+    return form.add_up(np.zeros(form.size, dtype=np.int64), 1)
+
+
+def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None:
+    """``min radius p + E s_i`` with ``f(z) <= s_i + p |z - z_i|``, by the policies of sample ``i``.
+
+    The row ``f`` must be a maximum of pieces that are affine in z and in the second stages; None if
+    it is not. Each piece lies below ``s_i + h @ abs(z - z_i)`` for an ``h`` of dual norm at most
+    ``p`` (Mohajerin Esfahani and Kuhn 2018, Theorem 4.2).
+    """
+    space, ball, form, extra = task.space, task.set, task.form, Vector.zeros(1)
+    if task.operator == "cvar":
+        extra = Vector.of(cp.Variable(1)) * calls[0].unit
+        form = (form - extra).positive_part() * (1 / task.eps)
+    # Each second stage is one more coordinate, so that the pieces say what they take of it.
+    wider = Space(
+        [ball, SupportData.box(np.full(len(calls), -np.inf), np.full(len(calls), np.inf))]
+    )
+    places = iter(range(space.size, wider.size))
+
+    def coordinate(call: Call, nested: bool) -> Form:
+        return Form(wider, Vector.zeros(1), Matrix.selector(np.array([next(places)]), wider.size))
+
+    form, count = _substituted(form, wider, coordinate), len(ball.samples)
+    if (
+        piece_counts(form)[0] * count * (1 + form.dimension[0] + sum(c.size for c in calls) // 10)
+        > most
+    ):
+        return None
+    affine, required = pieces(form).form, Requirements(task)
+    rows, cols, values = affine.linear.entries
+    at = np.flatnonzero(cols < space.size)
+    linear = Matrix.of((affine.size, space.size), rows[at], cols[at], values.take(at))
+    total = Bent.of(Form(space, affine.offset, linear), ball.samples)
+    to_pieces = sp.csr_array(np.ones((affine.size, 1)))
+    for place, call in enumerate(calls, space.size):
+        weights = affine.linear.dot(1.0 * (np.arange(wider.size) == place))
+        total += policy_cost(call, ball.samples, True, required).apply(to_pieces).times(weights)
+
+    unit, (rows, cols) = calls[0].unit, total.cells
+    heights, price = Vector.of(cp.Variable(count)), Vector.of(cp.Variable(1, nonneg=True))
+    price *= 1 / space.spread.max()
+    if ball.norm == 1 or not len(rows):
+        rates = Matrix.of((total.size, space.size), rows, cols, price.take(0 * rows))
+        bounded = []
+    else:
+        rates = variable_slopes(space, total.size, rows, cols, nonneg=True)
+        sizes = dual_norms(rates.entries[2], rows, total.size, ball.norm)
+        bounded = [((sizes - price.take(0 * total.copy)) * space.spread.max()).expr() <= 0]
+    required.at_most_zero(
+        total * (1 / unit)
+        - replace(total, level=heights.take(total.copy), slopes=rates * 0.0, kinks=rates)
+    )
+    value = (price * ball.radius + (heights * ball.weights).total()) * unit + extra
+    return Counterpart.of(value, bounded) + required.counterpart
+
+
+def _substituted(
+    form: Form, space: Space, put: Callable[[Call, bool], Form], nested: bool = False
+) -> Form:
+    """The form over ``space``, with ``put(call, nested)`` for each second stage in turn."""
+    linear = form.linear.moved(np.arange(form.space.size), space.size)
+    summands = [Form(space, form.offset, linear)]
+    for weights, term in form.terms:
+        rows, entries, values = weights.entries
+        used, place = np.unique(entries, return_inverse=True)
+        if isinstance(term.function, SecondStage):
+            calls = (Call.of(term.function, term.take(entry)) for entry in used[:, None])
+            new = Form.stack([put(call, nested) for call in calls])
+        else:
+            taken = term.take(used)
+            args = tuple(_substituted(arg, space, put, True) for arg in taken.args)
+            new = Form.of_term(replace(taken, args=args))
+        summands.append(new.take(place).times(values).add_up(rows, form.size))
+    return Form.sum(summands)
