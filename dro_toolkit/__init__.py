@@ -55,6 +55,8 @@ from dro_toolkit.sets.supports.budget import Budget
 from dro_toolkit.sets.supports.convex_set import ConvexSet
 from dro_toolkit.sets.supports.ellipsoid import Ellipsoid
 from dro_toolkit.sets.supports.polyhedron import Polyhedron
+from dro_toolkit.solving.solve import solve
+from dro_toolkit.solving.verify import verify
 
 __version__ = "0.1.0"
 
@@ -113,6 +115,7 @@ __all__ = [
     "recourse",
     "robust",
     "simulate",
+    "solve",
     "sup_cvar",
     "sup_expectation",
     "sup_probability",
@@ -120,6 +123,7 @@ __all__ = [
     "sup_value",
     "sweep",
     "tune_scaling",
+    "verify",
     "worst_case_distribution",
     "worst_scenario",
 ]

@@ -6,6 +6,7 @@ tests/test_cvxpy.py checks each item, so that a new release of CVXPY fails there
 
 from __future__ import annotations
 
+import copy
 import sys
 import warnings
 from abc import abstractmethod
@@ -35,6 +36,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dnlp2smooth.canonicalizers import SMOOTH_CANON_METHODS
+from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.nlp_solvers.diff_engine.registry import ATOM_CONVERTERS
 from cvxpy.settings import INFEASIBLE_OR_UNBOUNDED
 from cvxpy.transforms import indicator
@@ -48,13 +50,18 @@ __all__ = [
     "Atom",
     "AtomKind",
     "ClarabelResult",
+    "CompiledProblem",
+    "ConeData",
+    "ConeLayout",
     "ConeProgram",
     "Elementwise",
     "Equality",
     "Inequality",
     "SelfValuedAtom",
+    "SolverResult",
     "Wrap",
     "atom_kind",
+    "clear_solution",
     "inherited_kinds",
     "is_unpacking",
     "new_id",
@@ -334,3 +341,148 @@ class ConeProgram:
         blank = {"solve_time": 0, "iterations": 0, "z": np.zeros(len(self.b))}
         solution = SimpleNamespace(status="Solved", x=x, obj_val=self.c @ x, **blank)
         self._problem.unpack_results(solution, self._chain, self._inverse)
+
+
+class ConeData(NamedTuple):
+    """Minimise ``x @ P @ x / 2 + c @ x + offset``, with ``b - A @ x`` in cones and x in bounds."""
+
+    P: Any
+    c: NDArray[np.float64]
+    offset: float
+    A: Any
+    b: NDArray[np.float64]
+    lower: NDArray[np.float64]
+    upper: NDArray[np.float64]
+
+
+class ConeLayout(NamedTuple):
+    """The cones of a `ConeData` in the order of its rows, as in `ConeProgram`."""
+
+    zero: int
+    nonneg: int
+    second_order: list[int]
+    semidefinite: list[tuple[NDArray[np.int64], NDArray[np.int64]]]
+    """For each matrix, the row and the column of each entry that is listed."""
+    exponential: int
+    power: list[list[float]]
+
+
+class SolverResult(NamedTuple):
+    """What a solver gives for a `ConeData`. At an optimum, ``P x + c + A' prices = 0``."""
+
+    status: str
+    x: NDArray[np.float64] | None
+    prices: NDArray[np.float64] | None
+    """One for each row; for an infeasible problem, the certificate."""
+    statistics: dict[str, Any]
+
+
+class CompiledProblem:
+    """A problem compiled for any one solver, which can be run on other numbers than its own.
+
+    CVXPY keeps the compilation for the last solver only. Here each solver's is kept, so that a
+    problem with parameters is compiled once for each, however often it is solved.
+    """
+
+    def __init__(self, problem: cp.Problem, solver: Any, **options: Any) -> None:
+        caches = vars(problem).setdefault("_dro_caches", {})
+        if (problem._cache.key or (None,))[0] != solver:
+            problem._cache = copy.copy(caches.get(solver, problem._cache))
+            problem._solver_cache = {}
+        data, self._chain, self._inverse = problem.get_problem_data(solver, **options)
+        caches[solver] = copy.copy(problem._cache)
+        self._problem, self._program = problem, data["param_prob"]
+        self.solver: str = self._chain.solver.name()
+        self.layout = self._layout()
+
+        program, quadratic = self._program, self._program.P is not None
+        *P, c, offset, A, b = program.apply_parameters(quad_obj=quadratic)
+        self._rows = self._row_map(len(b))
+        lower, upper = (
+            np.full(len(c), end) if bound is None else np.asarray(bound, dtype=float)
+            for bound, end in ((program.lower_bounds, -np.inf), (program.upper_bounds, np.inf))
+        )
+        P = sp.csr_array(P[0] if quadratic else (len(c), len(c)))
+        A = -(self._rows @ sp.csr_array(A))
+        self.data = ConeData(P, c, float(np.ravel(offset)[0]), A, self._rows @ b, lower, upper)
+        self.integer = np.zeros(len(c), dtype=bool)
+        self.integer[[int(i[0]) for i in (*program.x.boolean_idx, *program.x.integer_idx)]] = True
+
+    def run(self, data: ConeData, settings: Mapping[str, Any], verbose: bool) -> SolverResult:
+        """Solve ``data``, which has the same cones. The problem is left as it is."""
+        program, solver = copy.copy(self._program), self._chain.solver
+        numbers = (data.c, 0.0, sp.csc_array(-(self._rows @ data.A)), self._rows @ data.b)
+        program.apply_parameters = lambda quad_obj=False, **_: (
+            (sp.csc_array(data.P), *numbers) if quad_obj else numbers
+        )
+        if program.lower_bounds is not None:
+            program.lower_bounds = data.lower.copy()
+        if program.upper_bounds is not None:
+            program.upper_bounds = data.upper.copy()
+        given, inverse = solver.apply(program)
+        inverse = type(self._inverse[-1])(inverse, solver, dict(settings))
+        raw = solver.solve_via_data(given, False, verbose, copy.deepcopy(dict(settings)), {})
+        solution = solver.invert(raw, inverse)
+        x = next((np.ravel(x).astype(float) for x in (solution.primal_vars or {}).values()), None)
+        duals = [(solution.dual_vars or {}).get(c.id) for c in program.constraints]
+        prices = np.concatenate([[], *(np.ravel(d, order="F") for d in duals if d is not None)])
+        complete = len(prices) == len(data.b)
+        return SolverResult(solution.status, x, prices if complete else None, solution.attr)
+
+    def unpack(self, result: SolverResult) -> None:
+        """Give the problem the status, the values and the statistics of a result for `data`."""
+        inverted = SimpleNamespace(
+            invert=lambda *_: self._invert(result), solver=self._chain.solver
+        )
+        self._problem.unpack_results(None, inverted, None)
+
+    def by_variable(self, x: NDArray[np.float64]) -> dict[int, Any]:
+        """The values that ``x`` gives to the problem's variables, by their ids."""
+        return self._invert(SolverResult(cp.OPTIMAL, x, None, {})).primal_vars
+
+    def _invert(self, result: SolverResult) -> Any:
+        duals, start, x = {}, 0, result.x
+        if result.prices is not None:
+            for c in self._program.constraints:
+                prices, start = result.prices[start : start + c.size], start + c.size
+                duals[c.id] = prices if c.size > 1 else prices[0]
+        if x is None:
+            solution = failure_solution(result.status, result.statistics, duals)
+        else:
+            value = x @ (self.data.P @ x) / 2 + self.data.c @ x + self.data.offset
+            primal = {self._program.x.id: x}
+            solution = Solution(result.status, value, primal, duals, result.statistics)
+        steps = list(zip(self._chain.reductions, self._inverse, strict=True))
+        for reduction, inverse in reversed(steps[:-1]):
+            solution = reduction.invert(solution, inverse)
+        return solution
+
+    def _layout(self) -> ConeLayout:
+        dims = self._program.cone_dims
+        triangle = getattr(self._chain.solver.PSD_TRIANGLE_KIND, "name", None)
+        entries = {"UPPER": np.tril_indices, "LOWER": np.triu_indices}.get(
+            triangle or "", lambda order: np.divmod(np.arange(order**2), order)
+        )
+        power = [*([a, 1 - a] for a in dims.p3d), *dims.pnd]
+        matrices = [entries(order) for order in dims.psd]
+        return ConeLayout(dims.zero, dims.nonneg, dims.soc, matrices, dims.exp, power)
+
+    def _row_map(self, size: int) -> Any:
+        """Takes the solver's rows to those of `data`, and back.
+
+        Solvers order an exponential cone as they like, and those for quadratic programmes state
+        equations with the other sign.
+        """
+        layout, order, signs = self.layout, np.arange(size), np.ones(size)
+        if layout.exponential:
+            end = size - sum(len(exponents) + 1 for exponents in layout.power)
+            triples = order[end - 3 * layout.exponential : end].reshape(-1, 3)
+            triples[:] = triples[:, self._chain.solver.EXP_CONE_ORDER]
+        if not self._program.formatted:
+            signs[: layout.zero] = -1
+        return sp.csr_array((signs, (np.arange(size), order)), shape=(size, size))
+
+
+def clear_solution(problem: cp.Problem) -> None:
+    """Take away the status, the value, and the values of the variables and of the duals."""
+    problem._clear_solution()
