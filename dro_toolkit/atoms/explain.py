@@ -12,9 +12,12 @@ import numpy as np
 from dro_toolkit._cvxpy import ATOMS_BY_CONE
 from dro_toolkit.atoms.atom import Operator, Refused, operators_in
 from dro_toolkit.atoms.conditioning import collapse_notes, is_conditional
-from dro_toolkit.atoms.sides import unguarded
+from dro_toolkit.atoms.sides import error_directions, safe_operators_in, unguarded
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.planning.counterpart import Step
+
+_LOOSENS = "Not safe here"
+_ERRS_INSIDE = "Not a safe bound"
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Explanation:
     atom: str
     """The operator and its argument, as text."""
     exact: bool
-    """False if the value is only a bound on the safe side."""
+    """False if its rule gives only a bound, or if its expression holds such a bound."""
     method: str
     """The name of the rule; several are joined by ``+``."""
     reference: str
@@ -37,8 +40,9 @@ class Explanation:
     """Why the result is not exact: an exact rule was too large, its solve failed, or none fits."""
 
     def _fields(self) -> dict[str, str]:
+        unsafe = any(note.startswith((_LOOSENS, _ERRS_INSIDE)) for note in self.notes)
         return {
-            "result": "exact" if self.exact else "safe bound",
+            "result": "exact" if self.exact else "not safe" if unsafe else "safe bound",
             "why": " ".join(self.reasons),
             "rule": self.method,
             "source": self.reference,
@@ -105,8 +109,9 @@ class Report:
 def explain(model: Any) -> Report:
     """Report on the operators in an expression, a constraint, a problem, or a list of these."""
     roots = roots_of(model)
-    wrong = unguarded(roots)
-    return Report(tuple(_explanation(a, id(a.plan) in wrong) for a in operators_in(*roots)))
+    operators = operators_in(*roots)
+    remarks = _remarks_on_sides(roots, operators)
+    return Report(tuple(_explanation(atom, remarks[id(atom.plan)]) for atom in operators))
 
 
 def roots_of(model: Any) -> list[Any]:
@@ -122,7 +127,67 @@ def roots_of(model: Any) -> list[Any]:
     )
 
 
-def _explanation(atom: Operator, wrong_side: bool) -> Explanation:
+def _remarks_on_sides(roots: list[Any], operators: list[Operator]) -> dict[int, list[str]]:
+    """By the id of each plan: where its error is not on the side that a safe result promises."""
+    remarks: dict[int, list[str]] = {id(atom.plan): [] for atom in operators}
+    loosening = unguarded(roots)
+    for atom in operators:
+        sense = atom.plan.request.sense
+        bound = "an upper" if sense > 0 else "a lower"
+        if id(atom.plan) in loosening:
+            remarks[id(atom.plan)].append(
+                f"{_LOOSENS}: it is {bound} bound and a constraint holds it from the other side, "
+                "so the true value may break that constraint. Check it with method='exact'."
+            )
+        if _bounds_inside(atom) and -sense in _moves(atom):
+            remarks[id(atom.plan)].append(
+                f"{_ERRS_INSIDE}: a bound inside it may make its value too "
+                f"{'low' if sense > 0 else 'high'}. Use method='exact' for that one."
+            )
+
+    constraints = [root for root in roots if isinstance(root, cp.Constraint)]
+    for root in roots:
+        if isinstance(root, cp.Minimize | cp.Maximize):
+            for plan, remark in _remarks_on_objective(root, constraints):
+                remarks[plan].append(remark)
+        elif isinstance(root, cp.Expression) and not isinstance(root, Operator):
+            directions = error_directions(root)
+            if root.size == 1 and len(set().union(*directions.values())) == 2:
+                for plan in directions:
+                    remarks[plan].append(
+                        "The errors in the expression may go either way, so its value is no bound "
+                        "on the true one."
+                    )
+    return remarks
+
+
+def _remarks_on_objective(
+    objective: cp.Minimize | cp.Maximize, constraints: list[cp.Constraint]
+) -> list[tuple[int, str]]:
+    """A remark for each plan whose error may flatter the objective."""
+    better = -1 if isinstance(objective, cp.Minimize) else 1
+    directions = error_directions(objective)
+    flattering = [plan for plan, moves in directions.items() if better in moves]
+    if not flattering:
+        return []
+    if any(-better in moves for moves in directions.values()) or 1 in _moves(*constraints):
+        optimum = "Errors in the model also go the other way, so the optimal value is no bound."
+    else:
+        optimum = f"The optimal value is {'an upper' if better > 0 else 'a lower'} bound."
+    remark = "Optimistic here: the objective may gain from its error, so the decision may do worse"
+    return [(plan, f"{remark} than reported. {optimum}") for plan in flattering]
+
+
+def _moves(*roots: Any) -> set[int]:
+    """The ways, 1 and -1, in which the errors of the safe bounds may move the roots."""
+    return set().union(*error_directions(*roots).values())
+
+
+def _bounds_inside(atom: Operator) -> list[Operator]:
+    return safe_operators_in(atom.plan.request.expr, *atom.plan.request.given)
+
+
+def _explanation(atom: Operator, remarks: list[str]) -> Explanation:
     counterpart = atom.plan.counterpart
     steps = [step for step in counterpart.steps if step.method != "mean"] or list(counterpart.steps)
     steps = steps or [Step("nominal", True, "no uncertainty")]
@@ -138,23 +203,24 @@ def _explanation(atom: Operator, wrong_side: bool) -> Explanation:
         notes.append("It has a value, but cannot be used in a problem.")
     elif not atom.plan.inputs and atom.parameters():
         notes.append("It is a constant, found by one solve when it is first read.")
-    if wrong_side:
-        side = "an upper" if atom.plan.request.sense > 0 else "a lower"
-        notes.append(
-            f"Not safe here: it is {side} bound and a constraint holds it from the other side, so "
-            "the true value may break that constraint. Check it with method='exact'."
-        )
-    text, used = " ".join(atom.name().split()), set(atom.atoms())
+    inside, used = _bounds_inside(atom), set(atom.atoms())
+    reasons = [str(reason) for step in steps for reason in step.reasons]
+    reasons += [f"It holds {_text(bound)}, which is only a bound." for bound in inside]
     return Explanation(
-        text if len(text) <= 120 else f"{text[:115]} ...)",
-        counterpart.exact,
+        _text(atom),
+        counterpart.exact and not inside,
         " + ".join(dict.fromkeys(step.method for step in steps)),
         "; ".join(dict.fromkeys(step.reference for step in steps)),
-        tuple(dict.fromkeys(notes)),
+        tuple(dict.fromkeys(notes + remarks)),
         0 if isinstance(atom, Refused) else _added_variables(atom),
         tuple(name for name, atoms in ATOMS_BY_CONE.items() if used.intersection(atoms)),
-        tuple(dict.fromkeys(str(reason) for step in steps for reason in step.reasons)),
+        tuple(dict.fromkeys(reasons)),
     )
+
+
+def _text(atom: Operator) -> str:
+    text = " ".join(atom.name().split())
+    return text if len(text) <= 120 else f"{text[:115]} ...)"
 
 
 def _added_variables(atom: Operator) -> int:

@@ -1,3 +1,5 @@
+import pickle
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -7,6 +9,7 @@ import pandas as pd
 import pytest
 
 import dro_toolkit as dro
+from dro_toolkit.evaluation.parcel import Parcel
 
 
 def newsvendor(mad, least=0):
@@ -105,6 +108,19 @@ def test_a_point_that_cannot_reach_a_process_is_a_row():
     assert list(table.status) == ["ok", "error", "ok"] and table.result_x[2] == 3
 
 
+def test_a_result_that_cannot_be_pickled_or_loaded_is_the_error_of_its_row():
+    class Unloadable:
+        def __reduce__(self):
+            return int, ("text",)
+
+    sent = {"status": "ok", "error": "", "lock": threading.Lock(), "odd": Unloadable(), "value": 2}
+    row = pickle.loads(pickle.dumps(Parcel(sent))).row
+    assert (row["status"], row["value"]) == ("error", 2)
+    assert "'lock' cannot be pickled" in row["error"] and "'odd'" in row["error"]
+    with ThreadPoolExecutor(1) as pool:
+        assert dro.sweep(threading.Lock, [{}], executor=pool, progress=False).status[0] == "ok"
+
+
 def test_a_dask_cluster_gives_the_same_table_with_any_number_of_workers():
     distributed = pytest.importorskip("dask.distributed")
     local = {"host": "127.0.0.1", "threads_per_worker": 1}
@@ -113,3 +129,9 @@ def test_a_dask_cluster_gives_the_same_table_with_any_number_of_workers():
         pd.testing.assert_frame_equal(seeded(client.get_executor()), seeded(None))
         one = next(iter(client.scheduler_info()["workers"]))
         pd.testing.assert_frame_equal(seeded(client.get_executor(workers=[one])), seeded(client))
+
+        def result(lock):
+            return {"item": threading.Lock() if lock else lambda: 3}
+
+        table = dro.sweep(result, {"lock": [True, False]}, executor=client, progress=False)
+        assert list(table.status) == ["error", "ok"] and table["item"][1]() == 3
