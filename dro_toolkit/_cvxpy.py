@@ -64,6 +64,7 @@ __all__ = [
     "clear_solution",
     "inherited_kinds",
     "is_unpacking",
+    "kept_expressions",
     "new_id",
     "next_id",
     "nonneg_arguments",
@@ -166,6 +167,14 @@ def atom_kind(node: object) -> AtomKind:
 def inherited_kinds(node: object) -> list[AtomKind]:
     """The kinds of the node's class and of its base classes, nearest first."""
     return [_KINDS[base] for base in type(node).__mro__ if base in _KINDS]
+
+
+def kept_expressions(node: object) -> list[cp.Expression]:
+    """What an atom holds outside its arguments, such as the threshold of ``huber``."""
+    if isinstance(node, cp.perspective):
+        return [node.f]
+    data = node.get_data() if isinstance(node, Atom) else None
+    return [item for item in data or [] if isinstance(item, cp.Expression)]
 
 
 def nonneg_arguments(atom: cp.Expression) -> tuple[int, ...]:

@@ -20,6 +20,7 @@ from dro_toolkit._cvxpy import (
     SelfValuedAtom,
     Wrap,
     is_unpacking,
+    kept_expressions,
     register_canonical_form,
     register_smooth_form,
     without_smooth_form,
@@ -195,6 +196,7 @@ def operators_in(*roots: Any) -> list[Operator]:
                 operators.setdefault(id(node.plan), node)
                 stack += [*node.plan.request.given, node.plan.request.expr]
             else:
+                stack += kept_expressions(node)
                 stack.extend(reversed(node if isinstance(node, list) else node.args))
     return list(operators.values())
 

@@ -12,7 +12,12 @@ import numpy as np
 from dro_toolkit._cvxpy import ATOMS_BY_CONE
 from dro_toolkit.atoms.atom import Operator, Refused, operators_in
 from dro_toolkit.atoms.conditioning import collapse_notes, is_conditional
-from dro_toolkit.atoms.sides import error_directions, safe_operators_in, unguarded
+from dro_toolkit.atoms.sides import (
+    bounds_by_operators,
+    error_directions,
+    safe_operators_in,
+    unguarded,
+)
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.planning.counterpart import Step
 
@@ -109,6 +114,7 @@ class Report:
 def explain(model: Any) -> Report:
     """Report on the operators in an expression, a constraint, a problem, or a list of these."""
     roots = roots_of(model)
+    roots += bounds_by_operators(roots)
     operators = operators_in(*roots)
     remarks = _remarks_on_sides(roots, operators)
     return Report(tuple(_explanation(atom, remarks[id(atom.plan)]) for atom in operators))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit._cvxpy import Atom, AtomKind, Inequality, atom_kind
+from dro_toolkit._cvxpy import Atom, AtomKind, Inequality, atom_kind, kept_expressions
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.leaves import ENTRY_BITS
 from dro_toolkit.analysis.linear import Vector
@@ -49,12 +49,26 @@ def unguarded(roots: list[Any]) -> set[int]:
     An objective is left out: there a bound on an operator gives a bound on the optimum.
     """
     constraints = [held for root in roots for held in _constraints_in(root)]
+    constraints += bounds_by_operators(roots)
     return {plan for plan, moves in error_directions(*constraints).items() if -1 in moves}
 
 
+def bounds_by_operators(roots: list[Any]) -> list[cp.Constraint]:
+    """As constraints, those of the variables' ``bounds`` that hold an operator."""
+    bounded = {id(v): v for root in roots for v in root.variables() if v.bounds is not None}
+    return [
+        end <= variable if is_lower else variable <= end
+        for variable in bounded.values()
+        for end, is_lower in zip(variable.bounds, (True, False), strict=True)
+        if isinstance(end, cp.Expression) and operators_in(end)
+    ]
+
+
 def error_directions(*roots: Any) -> dict[int, set[int]]:
-    """By the id of each safe operator's plan: the ways, 1 and -1, in which its error may move
-    the roots. These are expressions, objectives or constraints."""
+    """The ways, 1 and -1, in which the error of each safe operator may move the roots.
+
+    The keys are the ids of the plans. A root is an expression, an objective or a constraint.
+    """
     inexact = [root for root in roots if safe_operators_in(root)]
     marks, directions = _Marks(), defaultdict(set)
     stack, seen = [_Use(root, 1) for root in inexact], {}
@@ -144,6 +158,8 @@ class _Marks:
             yield from (_Use(constraint, side * sense) for constraint in problem.constraints)
         else:
             yield from (_Use(arg, 0) for arg in original.args)
+            kept_side = side if kind in (AtomKind.PERSPECTIVE, AtomKind.HUBER) else 0
+            yield from (_Use(kept, kept_side) for kept in kept_expressions(original))
 
     def _uses_in_sum(self, use: _Use) -> Iterator[_Use]:
         """A copy is a linear combination of marks and nonlinear atoms: go on to those marks, and
@@ -175,10 +191,15 @@ class _Marks:
             entries = read(copy, []).offset
         except DROError:
             return [(copy, 0 if matrix else sign)]
-        return [
-            (entries.leaves[number], sign * _common_sign(entries, at, copy.shape, matrix))
+        terms = (
+            (self.copy(entries.leaves[number]), at)
             for number, at in groups(entries.keys >> ENTRY_BITS)
-            if number and id(entries.leaves[number]) in self._holding
+            if number
+        )
+        return [
+            (term, sign * _common_sign(entries, at, copy.shape, matrix))
+            for term, at in terms
+            if id(term) in self._holding
         ]
 
     def copy(self, expr: cp.Expression) -> cp.Expression:
@@ -208,11 +229,12 @@ class _Marks:
                 return self._mark(node)
             # An exact operator, or a leaf.
             return _signed(node.shape, node.is_nonneg(), node.is_nonpos()) if node.args else node
-        if all(new is old for new, old in zip(args, node.args, strict=True)):
-            return node
+        if safe_operators_in(*kept_expressions(node)):
+            return self._mark(node)
+        same = all(new is old for new, old in zip(args, node.args, strict=True))
         holds = any(id(arg) in self._holding for arg in args)
         try:
-            copy = node.copy(args)
+            copy = node if same else node.copy(args)
         except (TypeError, ValueError):  # The atom takes no parameter there.
             return self._mark(node) if holds else _signed(node.shape, False, False)
         if holds:

@@ -34,6 +34,8 @@ LOOSENED = {
     "nonlinear": lambda b: cp.exp(cp.maximum(x - b, y)) <= 1,
     "signed variable": lambda b: stock * b >= 1,
     "parameter": lambda b: price * b >= x,
+    "bounds": lambda b: cp.Maximize(cp.Variable(bounds=[0, b])),
+    "perspective": lambda b: cp.perspective(cp.square(x) - b, stock) <= 0,
     "indicator": lambda b: cp.Minimize(x + cp.transforms.indicator([x <= b])),
     "partial": lambda b: partial_optimize(cp.Problem(cp.Minimize(y), [y >= x - b]), [y]) <= 0,
     "chance": lambda b: dro.chance(x + w <= b, 0.25),
@@ -81,6 +83,17 @@ def test_the_side_is_found(name):
 )
 def test_an_error_that_may_go_either_way_is_not_safe(build):
     assert "Not safe here" in notes(build(UPPER)) and "Not safe here" in notes(build(LOWER))
+
+
+def test_a_bound_in_a_condition_or_in_the_data_of_an_atom_is_found():
+    assert "Not safe here" in notes(dro.sup_expectation(w, given=w <= UPPER) <= x)
+    assert unguarded([cp.huber(x, UPPER) >= 1]) and not unguarded([cp.huber(x, UPPER) <= 1])
+
+
+@pytest.mark.parametrize("name", LOOSENED)
+def test_a_bound_that_is_a_plain_number_is_found(name):
+    number = dro.sup_expectation(cp.minimum(w, 6))
+    assert not number.parameters() and unguarded([LOOSENED[name](number)])
 
 
 def test_the_sign_of_a_bound_is_not_taken_for_that_of_the_true_value():
