@@ -196,6 +196,10 @@ class SelfValuedAtom(Atom):
     def compute_value(self) -> Any:
         """The value at the present decision, or None if there is none."""
 
+    def is_bound(self) -> bool:
+        """Whether its value only bounds what it stands for."""
+        return False
+
     @property
     def value(self) -> Any:
         return self.compute_value()

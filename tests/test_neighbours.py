@@ -175,3 +175,12 @@ def test_inner_solves_leave_the_threads_of_highs_to_the_user(inner_solve):
     for threads in (2, 3):  # One of them is not the default. A new thread has no scheduler yet.
         with ThreadPoolExecutor(1) as pool:
             assert pool.submit(list, statuses(threads)).result() == [cp.OPTIMAL] * 2
+
+
+def test_a_second_stage_has_a_smooth_form():
+    order, short = cp.Variable(), cp.Variable(nonneg=True)
+    later = dro.recourse(cp.Minimize(3 * short), [short >= demand() - order], [short])
+    problem = cp.Problem(cp.Minimize(order + dro.sup_expectation(later)))
+    assert problem.is_dnlp()
+    smooth, _ = Dnlp2Smooth().apply(problem)
+    assert smooth.solve(cp.HIGHS) == pytest.approx(5 + 3 * 0.75, rel=1e-6)

@@ -8,7 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit._cvxpy import SelfValuedAtom, is_unpacking, register_canonical_form
+from dro_toolkit._cvxpy import (
+    SelfValuedAtom,
+    is_unpacking,
+    register_canonical_form,
+    register_smooth_form,
+)
 from dro_toolkit.analysis.functions import Function
 from dro_toolkit.conic.cones import as_expressions
 
@@ -106,3 +111,4 @@ class InnerMinimum(SelfValuedAtom):
 
 
 register_canonical_form(InnerMinimum, InnerMinimum.canonical)
+register_smooth_form(InnerMinimum, InnerMinimum.canonical)

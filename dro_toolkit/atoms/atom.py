@@ -47,6 +47,9 @@ class Operator(SelfValuedAtom):
     def name(self) -> str:
         return str(self.plan.request)
 
+    def is_bound(self) -> bool:
+        return not all(operator.plan.counterpart.exact for operator in operators_in(self))
+
     def sign_from_args(self) -> tuple[bool, bool]:
         # An upper bound on something nonnegative is nonnegative, and the other way round.
         request, value = self.plan.request, self.args[0]

@@ -16,6 +16,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import Atom, AtomKind, Inequality, atom_kind, kept_expressions
+from dro_toolkit.analysis.composite import Composite
 from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.leaves import ENTRY_BITS
 from dro_toolkit.analysis.linear import Vector
@@ -70,7 +71,8 @@ def error_directions(*roots: Any) -> dict[int, set[int]]:
     The keys are the ids of the plans. A root is an expression, an objective or a constraint.
     """
     inexact = [root for root in roots if safe_operators_in(root)]
-    marks, directions = _Marks(), defaultdict(set)
+    directions: dict[int, set[int]] = defaultdict(set)
+    marks = _Marks()
     stack, seen = [_Use(root, 1) for root in inexact], {}
     while stack:
         use = stack.pop()
@@ -149,6 +151,9 @@ class _Marks:
             request = original.plan.request
             yield _Use(request.expr, 0 if isinstance(request, EquationRequest) else side)
             yield from (_Use(condition, 0) for condition in request.given)
+        elif isinstance(original, Composite):
+            for j, arg in enumerate(original.args):
+                yield _Use(arg, side * monotonicity(original, j))
         elif kind is AtomKind.INDICATOR:
             yield from (_Use(constraint, side) for constraint in original.args)
         elif kind is AtomKind.PARTIAL_PROBLEM:
@@ -210,7 +215,8 @@ class _Marks:
             if id(node) in self._copies:
                 stack.pop()
                 continue
-            args = node.args if isinstance(node, Atom) and not isinstance(node, Operator) else []
+            plain = isinstance(node, Atom) and not isinstance(node, Operator | Composite)
+            args = node.args if plain else []
             if waiting := [arg for arg in args if id(arg) not in self._copies]:
                 stack += waiting
                 continue
@@ -227,7 +233,7 @@ class _Marks:
         if not args:
             if node.args and safe_operators_in(node):
                 return self._mark(node)
-            # An exact operator, or a leaf.
+            # A leaf, or a node whose inside is exact.
             return _signed(node.shape, node.is_nonneg(), node.is_nonpos()) if node.args else node
         if safe_operators_in(*kept_expressions(node)):
             return self._mark(node)

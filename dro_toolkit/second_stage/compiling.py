@@ -180,7 +180,7 @@ class _Substitution:
                 f"{name} has a parameter that defines the function {shown(node)}; put a number "
                 "in its place."
             )
-        varying = [not self.holds_stage(arg) and bool(leaves_in(arg)) for arg in node.args]
+        varying = [not self.holds_stage(arg) and not _is_number(arg) for arg in node.args]
         if atom_kind(node) is AtomKind.DIVIDE and varying[1]:
             return self._product(cp.multiply(node.args[0], 1 / node.args[1]), 1, name)
         if atom_kind(node) in _PRODUCTS and any(varying):
@@ -192,7 +192,7 @@ class _Substitution:
             raise _not_convex(name, node) from None
 
     def _input(self, node: cp.Expression, in_cone: bool) -> cp.Expression:
-        if not leaves_in(node):
+        if _is_number(node):
             return node
         stand_in = signed(self.placeholder(node)[0], int(node.is_nonneg()) - int(node.is_nonpos()))
         # A curved input reaches a cone through an inequality, in which the value is monotone.
@@ -231,6 +231,17 @@ class _Substitution:
             product.operand >= operand if convex else product.operand <= operand
         )
         return _curved_like(sign * operand, product.result)
+
+
+def _is_number(node: cp.Expression) -> bool:
+    """Whether its value can be compiled in. A safe bound stays an input, where it can be seen."""
+    return not leaves_in(node) and not _holds_bound(node)
+
+
+def _holds_bound(node: cp.Expression) -> bool:
+    if isinstance(node, SelfValuedAtom):
+        return node.is_bound()
+    return isinstance(node, Atom) and any(map(_holds_bound, node.args))
 
 
 def _curved_like(model: cp.Expression, expr: cp.Expression) -> cp.Expression:
