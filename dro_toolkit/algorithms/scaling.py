@@ -13,9 +13,9 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, as_floats, count
 from dro_toolkit.atoms.atom import make_atom, operators_in
 from dro_toolkit.atoms.chance import JointRequest
-from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError, SolveError, UnsupportedError
 from dro_toolkit.rules.reductions.quantile import comparable_units
+from dro_toolkit.solving.solve import optimum
 
 _LEAST_FACTOR = 1e-2
 """One step shrinks no factor by more than this, beside the others."""
@@ -67,7 +67,7 @@ def tune_scaling(
         The search stops after this many rounds, or when one gains less than this share of the
         objective. A round takes a few solves.
     solver
-        For the problem; by default HiGHS or Clarabel.
+        For the problem, as in `solve`.
     """
     rounds, gain = count("max_iterations", max_iterations, 0), as_floats("tolerance", tolerance)
     if gain.shape or not 0 <= gain < 1:
@@ -184,7 +184,7 @@ class _Search:
         normalised = [cp.mean(factors) == 1, factors >= _LEAST_FACTOR]
         problem = cp.Problem(cp.Minimize(cvar.value.expr()[0]), cvar.constraints + normalised)
         result = scaling.copy()
-        if np.isfinite(solvers.solve(problem, "the best scaling")):
+        if np.isfinite(optimum(problem, "the best scaling")):
             result[risky] *= factors.value
         return self._bounded(result)
 
@@ -194,7 +194,7 @@ class _Search:
         return self.units * np.clip(relative, 1 / _WIDEST, _WIDEST)
 
     def _optimum(self, problem: cp.Problem) -> float:
-        return solvers.solve(problem, "the problem with a scaled CVaR", self.solver)
+        return optimum(problem, "the problem with a scaled CVaR", self.solver)
 
 
 def _request(constraint: cp.Constraint) -> Any:

@@ -9,8 +9,9 @@ import cvxpy as cp
 from dro_toolkit._cvxpy import store_value
 from dro_toolkit.algorithms.variables import value_of
 from dro_toolkit.arrays import as_floats
-from dro_toolkit.conic import solvers
 from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.solving.candidates import checked_solver
+from dro_toolkit.solving.solve import optimum
 
 _MIP_GAP = 1e-9
 """With HiGHS's default gap the value would bound the optimum on one side only."""
@@ -20,23 +21,14 @@ class Solver:
     """The user's choice of solver, or the package's own."""
 
     def __init__(self, name: Any, settings: dict[str, Any]) -> None:
-        if name is not None and str(name).upper() not in cp.installed_solvers():
-            raise InvalidArgumentError(
-                f"solver is {name!r}, but must be None or one of {cp.installed_solvers()}."
-            )
-        if settings and name is None:
-            raise InvalidArgumentError(
-                f"{next(iter(settings))} is not a keyword of this function. If it is a setting of "
-                "a solver, name the solver too."
-            )
-        self.name, self.settings = name and str(name).upper(), settings
+        self.name, self.settings = checked_solver(name, settings), settings
 
     def __call__(self, problem: cp.Problem, what: str, seconds: float = float("inf")) -> float:
         """The optimum. Only a mixed-integer linear solve, which can take any time, is cut off."""
         if self.name in (None, cp.HIGHS) and problem.is_mixed_integer() and problem.is_lp():
             settings = {"mip_rel_gap": _MIP_GAP, "mip_abs_gap": _MIP_GAP, "time_limit": seconds}
-            return solvers.solve(problem, what, cp.HIGHS, **{**settings, **self.settings})
-        return solvers.solve(problem, what, self.name, **self.settings)
+            return optimum(problem, what, cp.HIGHS, **{**settings, **self.settings})
+        return optimum(problem, what, self.name, **self.settings)
 
 
 class Decision:

@@ -46,7 +46,7 @@ def break_ties(
     tolerance
         The share of the first optimum that may be given up.
     solver, settings
-        A CVXPY solver and its options. By default HiGHS or Clarabel.
+        A CVXPY solver and its options. Every solve is verified, as by `solve`.
     """
     problem, tolerance = checked_problem(problem), checked_tolerance(tolerance)
     solve, second = Solver(solver, settings), _second_objective(problem, objective)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.atoms.explain import explain
-from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError
+from dro_toolkit.solving.solve import LimitReached, solve
 
 Row = dict[str, Any]
 
@@ -71,12 +72,12 @@ def _problem_and_outputs(result: Any) -> tuple[cp.Problem | None, Mapping[str, A
 
 def _solved(problem: cp.Problem, point: Point) -> Row:
     """A problem is solved even if it has a status, which may date from other parameter values."""
-    if point.solver is None:
-        solvers.solve(problem, "a point of the sweep")
-    else:
-        problem.solve(solver=point.solver, **point.solver_options)
-    decided = problem.status in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
-    value = float(problem.value) if decided else np.nan
+    try:
+        value = solve(problem, point.solver, **point.solver_options)
+    except LimitReached as stop:
+        warnings.warn("solver_options stop a solve while it is still inaccurate.", stacklevel=2)
+        return failed(stop) | {"status": cp.USER_LIMIT, "value": np.nan}
+    value = np.nan if problem.status == cp.USER_LIMIT else value
     return {"status": problem.status, "value": value, "exact": explain(problem).exact}
 
 

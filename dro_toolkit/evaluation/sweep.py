@@ -56,7 +56,7 @@ def sweep(
     progress
         Whether to show a progress bar.
     solver, solver_options
-        For the problems. By default HiGHS solves a linear one and Clarabel any other.
+        For `solve`, which solves and verifies each problem.
     """
     pandas = optional("pandas", "data", "sweep")
     if not callable(function):

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import CompiledProblem, SolverResult
-from dro_toolkit.solving.candidates import Candidate, Settings
+from dro_toolkit.solving.candidates import Candidate, Settings, has_deadline
 from dro_toolkit.solving.optimality import Gap
 from dro_toolkit.solving.programme import Programme, Refusal, Run
 from dro_toolkit.solving.rescaling import Rescaling
@@ -42,6 +42,10 @@ class Search:
     def __init__(self, problem: cp.Problem, verbose: bool, options: dict[str, Any]) -> None:
         self.problem, self.verbose, self.options = problem, verbose, options
         self.log: list[str] = []
+        self.limited = False
+        """Whether a solver ran out of time or of iterations."""
+        self.incumbent: Answer | None = None
+        """A verified decision with integers, at which a solver stopped short of a proof."""
         self._optima: list[Answer] = []
         self._unchecked: list[tuple[Programme, Run]] = []
         """The points that were dropped for their gap, and may well be feasible."""
@@ -91,11 +95,20 @@ class Search:
                 answer, outcome = self._verdict(programme, earlier, settings)
             self._note(f"{label}{again}: {outcome}")
             yield answer
-            if run.result.status == cp.USER_LIMIT and any("time" in k.lower() for k in settings):
-                raise Refusal("stopped at its limit")
+            if answer is None:
+                self._stop_at_limit(programme, run, settings)
             if run.units is None or repeated or (earlier and _same_cost(earlier.gap, run.gap)):
                 return
             earlier, rescaling = run, programme.rescaler.with_units(run.units)
+
+    def _stop_at_limit(self, programme: Programme, run: Run, settings: Settings) -> None:
+        """Give up a solver that has used the time it was given. Keep a feasible integer point."""
+        status, integer = run.result.status, programme.compiled.integer.any()
+        self.limited |= status == cp.USER_LIMIT
+        if status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE) and (integer or has_deadline(settings)):
+            if integer and run.result.x is not None and self._checked(programme, run).ok:
+                self.incumbent = Answer(programme.compiled, run.result)
+            raise Refusal("stopped at its limit")
 
     def _optimum(self, programme: Programme, run: Run, gap: Gap) -> tuple[Answer | None, str]:
         """Judge a point by its duality gap, and then by the operators."""

@@ -88,6 +88,11 @@ def candidates(problem: cp.Problem, solver: Any, settings: Settings) -> Iterator
             yield Candidate(name, own)
 
 
+def has_deadline(settings: Settings) -> bool:
+    """Whether the settings limit the time, which further attempts would then exceed."""
+    return any("time" in name.lower() for name in settings)
+
+
 @cache
 def _installed() -> list[str]:
     return list(cp.installed_solvers())

@@ -9,12 +9,23 @@ import cvxpy as cp
 
 from dro_toolkit._cvxpy import clear_solution
 from dro_toolkit.errors import InvalidArgumentError, SolveError
-from dro_toolkit.solving.attempts import Search
+from dro_toolkit.solving.attempts import Answer, Search
 from dro_toolkit.solving.candidates import candidates, checked_solver
 from dro_toolkit.solving.verify import require_problem, verify, wrong_sides
 
 _COMPILER_OPTIONS = ("enforce_dpp", "ignore_dpp", "canon_backend")
 _OTHER_GRAMMARS = ("gp", "qcp", "nlp", "requires_grad")
+
+
+class LimitReached(SolveError):
+    """A limit in the user's settings stopped the solver, perhaps at a feasible ``incumbent``."""
+
+    def __init__(self, message: str, incumbent: Answer | None = None) -> None:
+        super().__init__(message)
+        self.incumbent = incumbent
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.args
 
 
 def solve(problem: cp.Problem, solver: str | None = None, **settings: Any) -> float:
@@ -37,13 +48,19 @@ def solve(problem: cp.Problem, solver: str | None = None, **settings: Any) -> fl
         commercial solver.
     settings
         ``verbose``, CVXPY's other keywords, and the options of the named solver, which apply to
-        the rescaled problem.
+        the rescaled problem. If one of them stops a mixed-integer solve at a decision that
+        verifies, that is returned with the status ``"user_limit"``.
     """
     require_problem(problem)
-    value = optimum(problem, "the problem", solver, **settings)
+    try:
+        optimum(problem, "the problem", solver, **settings)
+    except LimitReached as stop:
+        if stop.incumbent is None:
+            raise
+        stop.incumbent.compiled.unpack(stop.incumbent.result._replace(status=cp.USER_LIMIT))
     for sentence in wrong_sides(problem):
         warnings.warn(sentence, UserWarning, stacklevel=2)
-    return value
+    return float(problem.value)
 
 
 def optimum(problem: cp.Problem, what: str, solver: Any = None, **settings: Any) -> float:
@@ -68,9 +85,10 @@ def optimum(problem: cp.Problem, what: str, solver: Any = None, **settings: Any)
         clear_solution(problem)
     if answer is None:
         tried = "".join(f"\n- {line}" for line in search.log) or " no solver suits it."
-        raise SolveError(
-            f"No solve of {what} could be verified:{tried}\n{_way_out(problem, solver)}"
-        )
+        message = f"No solve of {what} could be verified:{tried}\n{_way_out(problem, solver)}"
+        if settings and (search.limited or search.incumbent):
+            raise LimitReached(message, search.incumbent)
+        raise SolveError(message)
     answer.compiled.unpack(answer.result)
     return float(problem.value)
 

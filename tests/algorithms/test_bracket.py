@@ -207,3 +207,10 @@ def test_a_relaxation_that_is_unbounded_without_a_ray():
     covered = dro.robust(cp.norm(shape @ z + shift) <= 1, method="static")
     result = dro.bracket(cp.Problem(volume, [covered]))
     assert (result.lower, result.upper) == pytest.approx((expected, expected), abs=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_a_false_verdict_of_the_solver_is_no_bound(unit):
+    demand, q = dro.Uncertain(dro.Box(2 * unit, 9 * unit)), cp.Variable()
+    result = dro.bracket(cp.Problem(cp.Minimize(100 * dro.sup_value(cp.square(demand - q)))))
+    assert (result.lower, result.upper) == pytest.approx((1225 * unit**2,) * 2, rel=1e-5)

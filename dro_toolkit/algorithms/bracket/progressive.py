@@ -20,8 +20,9 @@ from dro_toolkit.algorithms.substitution import checked_problem
 from dro_toolkit.algorithms.variables import value_of
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator
-from dro_toolkit.conic import solvers
 from dro_toolkit.errors import SolveError, TooLargeError
+from dro_toolkit.solving.scales import Scales
+from dro_toolkit.solving.solve import optimum
 
 _WHAT = "the other side of a bracket"
 _CLOSED_GAP = 1e-9
@@ -30,8 +31,8 @@ _FURTHEST = 1e7
 """An unbounded relaxation is followed up to this multiple of the safe optimum."""
 _CROSSING = 1e-5
 """The two sides may cross by this share before the solves are taken to have failed."""
-_SAME_SUPREMUM = 1e-11
-"""A supremum within this share of the one that the relaxation assumed is equal to it."""
+_SAME_SUPREMUM = 1e-8
+"""Relative to its terms, a supremum this near the one that the relaxation assumed equals it."""
 
 
 def bracket(
@@ -62,7 +63,7 @@ def bracket(
     rng
         A seed or a NumPy generator for the search for scenarios.
     solver, settings
-        A CVXPY solver and its options. By default HiGHS or Clarabel.
+        A CVXPY solver and its options. Every solve is verified, as by `solve`.
     """
     clock, tolerance = Clock(seconds(time_limit)), checked_tolerance(tolerance)
     rng, solve = arrays.generator(rng), Solver(solver, settings)
@@ -175,7 +176,7 @@ class _Search:
         level = cost <= (self.lower + self.upper) / 2
         nearest = cp.Problem(cp.Minimize(cp.sum_squares(cp.hstack(steps))), [*constraints, level])
         try:
-            if np.isinf(solvers.solve(nearest, _WHAT)):
+            if np.isinf(optimum(nearest, _WHAT)):
                 return
         except SolveError:
             return
@@ -201,8 +202,9 @@ class _Search:
         if assumed is None:
             self.anchor = _Anchor(self.best, cost, self.model.excess_with(suprema))
         else:
-            for known, low in zip(suprema, assumed, strict=True):
-                same = np.abs(known - low) <= _SAME_SUPREMUM * np.abs(low)
+            for atom, known, low in zip(self.model.atoms, suprema, assumed, strict=True):
+                terms = Scales()(atom.plan.request.expr).reshape(atom.size, -1).min(axis=1)
+                same = np.abs(known - low) <= _SAME_SUPREMUM * terms
                 known[same] = low[same]
             excess = self.model.excess_with(suprema)
             broken = ~(excess <= np.maximum(self.model.excess_with(assumed), 0))
