@@ -15,6 +15,7 @@ from dro_toolkit.analysis.composite import Composite
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.rule_atoms import Bend, ByEvent, Hinge, Select
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
@@ -110,7 +111,15 @@ class _Reader:
             return Form(self.space, Vector.of(np.where(lower < upper, 0, lower)), linear)
         if atom_kind(node) in _BILINEAR:
             return self.product(node)
+        if isinstance(node, Bend):
+            gaps = self.form(node.args[0].args[0])
+            pieces = gaps.add_up(2 * np.arange(gaps.size), 2 * gaps.size)
+            return simplify.without_constant_entries(Form.call(Hinge(), [pieces], node))
         args = [self.form(arg) for arg in node.args]
+        if isinstance(node, ByEvent):
+            points = args[0].take(np.tile(np.arange(args[0].size), node.size))
+            rules = args[1].take(np.arange(args[1].size).reshape(-1, node.size).T.ravel())
+            return Form.call(Select(node.partition), [points, rules], node)
         if isinstance(node, Composite):
             return node.form([simplify.products_as_squares(arg) for arg in args])
         form = linear_atoms.apply_linear(node, args)

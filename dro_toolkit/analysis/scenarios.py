@@ -14,6 +14,7 @@ from dro_toolkit.analysis.functions import Function
 from dro_toolkit.analysis.indexing import groups, owners, ranges, starts
 from dro_toolkit.analysis.leaves import Named
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.rule_atoms import Select
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 
@@ -38,7 +39,10 @@ def at(form: Form, rows: Ints, points: Points, which: Ints | None = None) -> Vec
     parts = [_shortened(offset, rows).take(rows), moved]
     for weights, term in form.terms:
         uses = needed(weights, term, rows, which)
-        if len(uses.request):
+        if len(uses.request) and isinstance(term.function, Select):
+            values = _selected(term, term.function, uses, points).take(uses.evaluation)
+            parts.append(values.times(uses.weight).add_up(uses.request, len(rows)))
+        elif len(uses.request):
             arguments = argument_rows(term, uses.entries, uses.points)
             args = [at(arg, arg_rows, points, where) for arg, arg_rows, where in arguments]
             values = call(term, uses.entries, args).take(uses.evaluation)
@@ -99,7 +103,8 @@ def needed(weights: Matrix, term: Term, rows: Ints, which: Ints) -> TermUses:
     """What it takes to find row ``rows[j]`` of ``weights @ term`` at point ``which[j]``."""
     weight_rows, cols, values = weights.entries
     counts = np.bincount(weight_rows, minlength=weights.size)
-    guard(counts[rows].sum() * sum(term.function.widths))
+    read = term.function.widths[:1] if isinstance(term.function, Select) else term.function.widths
+    guard(counts[rows].sum() * sum(read))
     use, request = ranges(starts(counts)[rows], counts[rows]), owners(counts[rows])
     pairs, position = np.unique(which[request] * term.size + cols[use], return_inverse=True)
     return TermUses(request, pairs % term.size, pairs // term.size, position, values.take(use))
@@ -158,6 +163,14 @@ def guard(nonzeros: Any) -> None:
             f"The scenarios would take {int(nonzeros):,} coefficients, past the limit of "
             f"{MAX_NONZEROS:,}. Use fewer uncertain coordinates in each term."
         )
+
+
+def _selected(term: Term, select: Select, uses: TermUses, points: Points) -> Vector:
+    """A choice by event, for which only the rule of each point's event is evaluated."""
+    size, count = select.widths
+    rows = (uses.entries[:, None] * size + np.arange(size)).ravel()
+    events = select.chosen(at(term.args[0], rows, points, np.repeat(uses.points, size)).constant)
+    return at(term.args[1], uses.entries * count + events, points, uses.points)
 
 
 def _origin(form: Form, rows: Ints) -> Floats | None:

@@ -145,7 +145,7 @@ def signed_squares(form: Form, matrix: Floats, source: Any) -> Form:
 
 
 def _hinges(form: Form) -> list[Term]:
-    return [t for _, t in form.terms if isinstance(t.function, Max) and t.function.widths == (2,)]
+    return [t for _, t in form.terms if type(t.function) is Max and t.function.widths == (2,)]
 
 
 def _is_bilinear(form: Form) -> Mask:

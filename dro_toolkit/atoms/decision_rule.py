@@ -1,26 +1,33 @@
-"""Decisions that wait for the uncertain data, as affine functions of it."""
+"""Decisions that wait for the uncertain data, as simple functions of it."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from dro_toolkit._cvxpy import Wrap
+from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.leaves import present_value
-from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.read import uncertains_in
+from dro_toolkit.analysis.rule_atoms import Bend, ByEvent, Partition
+from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.uncertain import Uncertain
-from dro_toolkit.arrays import Layout, as_floats, count, labels_of, reindex
+from dro_toolkit.arrays import Floats, Ints, Layout, as_floats, count, labels_of, reindex
 from dro_toolkit.errors import DROError, InvalidArgumentError
-from dro_toolkit.sets.base import layout_of
+from dro_toolkit.set_data.samples import BallData
+from dro_toolkit.sets.base import data_of, layout_of
 
 
 class DecisionRule(Wrap):
     """The expression ``intercept + coefficients @ z``, whose two parts the solver chooses.
 
-    Use it inside the operators, as you would the `Uncertain` itself.
+    Use it inside the operators, as you would the `Uncertain` itself. The optimum of a model is
+    then the best among such rules; `recourse` lets a second stage react in any way.
 
     Parameters
     ----------
@@ -32,10 +39,24 @@ class DecisionRule(Wrap):
     depends_on
         A boolean mask that broadcasts to ``shape + z.shape``: which entry may see which coordinate.
         ``np.tri(T, k=-1, dtype=bool)`` lets each period see the earlier ones. Default: all.
+    breakpoints
+        The rule is piecewise linear in each coordinate of ``z``, and bends at these values: one for
+        all, one a coordinate, or several along a further last axis. Each adds a term
+        ``pos(z - breakpoint)`` with a coefficient of its own.
+    events
+        A partition of the rows of a `Scenarios`, `Divergence` or `Wasserstein`, as lists of their
+        numbers from 0. Each part has a rule of its own. Mass that moves in a Wasserstein ball
+        keeps the event of the sample that it came from.
     """
 
     def __init__(
-        self, shape: int | tuple[int, ...], z: cp.Expression, depends_on: Any = None
+        self,
+        shape: int | tuple[int, ...],
+        z: cp.Expression,
+        depends_on: Any = None,
+        *,
+        breakpoints: Any = None,
+        events: Any = None,
     ) -> None:
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(count("shape", size) for size in sizes)
@@ -44,16 +65,31 @@ class DecisionRule(Wrap):
                 "z must be an Uncertain, or an expression of Uncertain leaves without variables."
             )
         self._layout = layout_of(z.set) if isinstance(z, Uncertain) else Layout(z.shape)
-        mask = self._mask(depends_on, shape + z.shape).reshape(-1, z.size)
-        rows, cols = np.nonzero(mask)
-        self._intercept, entries = cp.Variable(shape), Vector.zeros(mask.size)
+        self._knots = _read_breakpoints(breakpoints, self._layout)
+        leaf, self._partition = (None, None) if events is None else _read_events(events, z)
+        self._sees_leaf = leaf is z
+        rules = () if self._partition is None else (self._partition.count,)
+
+        # The features are z, and then its hinges at the first knots, at the second, and so on.
+        seen = self._mask(depends_on, shape + z.shape).reshape(-1, z.size)
+        guard(seen.sum() * (1 + len(self._knots)) * np.prod(rules))
+        size, features = len(seen) * int(np.prod(rules)), cp.vec(z, order="C")
+        mask = sp.kron(np.ones((size // len(seen), 1 + len(self._knots))), seen, format="csr")
+        rows, cols = (index.astype(np.int64) for index in mask.nonzero())
+        if len(self._knots):
+            gaps = cp.hstack([features] * len(self._knots)) - self._knots.ravel()
+            features = cp.hstack([features, Bend(cp.pos(gaps))])
+        self._intercept, self._weights = cp.Variable(rules + shape), Matrix.zeros(*mask.shape)
         expr = self._intercept
+        if rules:
+            expr = cp.reshape(expr, (*rules, len(seen)), order="C")
         if len(rows):
             slopes = cp.Variable(len(rows))
-            entries = Vector.of(slopes).add_up(rows * z.size + cols, mask.size)
-            seen = cp.multiply(slopes, cp.vec(z, order="C")[cols])
-            expr = expr + Vector.of(seen).add_up(rows, len(mask)).expr(shape)
-        self._slopes = entries.expr(shape + z.shape)
+            self._weights = Matrix.of(mask.shape, rows, cols, slopes)
+            terms = Vector.of(cp.multiply(slopes, features[cols]))
+            expr = expr + terms.add_up(rows, size).expr(expr.shape)
+        if self._partition is not None:
+            expr = cp.reshape(ByEvent(leaf, expr, self._partition), shape, order="C")
         super().__init__(expr)
 
     def _mask(self, depends_on: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -72,30 +108,131 @@ class DecisionRule(Wrap):
 
     @property
     def intercept(self) -> cp.Variable:
-        """The decision at ``z = 0``."""
+        """The decision at ``z = 0``, before any bend. With events, the first axis counts them."""
         return self._intercept
 
     @property
     def coefficients(self) -> cp.Expression:
-        """The slopes, of shape ``shape + z.shape``; zero where the mask is False."""
-        return self._slopes
+        """The slopes below all breakpoints, of shape ``intercept.shape + z.shape``.
 
-    def at(self, scenario: Any) -> Any:
-        """The decision, as numbers, for one value of ``z`` or for many, one a row."""
+        They are zero where the mask is False.
+        """
+        (rows, cols, slopes), size = self._weights.entries, self._layout.size
+        at = np.flatnonzero(cols < size)
+        entries = slopes.take(at).add_up(rows[at] * size + cols[at], self._weights.size * size)
+        return entries.expr(self._intercept.shape + self._layout.shape)
+
+    def at(self, scenario: Any, event: Any = None) -> Any:
+        """The decision, as numbers, for one value of ``z`` or for many, one a row.
+
+        For a rule with events, ``event`` is the number of the event, or one for each row. By
+        default it is that of the set's own point, or in a Wasserstein ball of the nearest sample.
+        """
         layout = self._layout
         if layout.labels and labels_of(scenario):
             scenario = reindex("scenario", scenario, layout.labels, InvalidArgumentError)
         values = as_floats("scenario", scenario)
         many = values.ndim == len(layout.shape) + 1 and values.shape[1:] == layout.shape
         rows = values.reshape(len(values), -1) if many else layout.align("scenario", values)[None]
+        events = self._events(event, rows)
         if self._intercept.value is None:
             raise DROError("The DecisionRule has no coefficients yet; solve the problem first.")
-        slopes = present_value(self._slopes).reshape(self.size, layout.size)
-        decisions = present_value(self._intercept).ravel() + rows @ slopes.T
+        features = np.hstack([rows, *(np.maximum(rows - knots, 0) for knots in self._knots)])
+        decisions = present_value(self._intercept).reshape(-1, self.size)[events]
+        weights = self._weights.value
+        for k, at in groups(events):
+            decisions[at] += features[at] @ weights[k * self.size : (k + 1) * self.size].T
         return decisions.reshape(-1, *self.shape) if many else Layout(self.shape).wrap(decisions[0])
+
+    def _events(self, event: Any, rows: Floats) -> Ints:
+        """The event for each row."""
+        if self._partition is None:
+            if event is not None:
+                raise InvalidArgumentError("event is given, but the rule has no events; drop it.")
+            return np.zeros(len(rows), dtype=np.int64)
+        total = self._partition.count
+        if event is None and self._sees_leaf:
+            return self._partition.events_at(rows)
+        if event is None:
+            raise InvalidArgumentError(
+                f"The rule has {total} events, and the scenario does not tell which; pass event=k."
+            )
+        events = Layout((len(rows),)).align("event", event)
+        Layout(events.shape if np.ndim(event) else ()).require(
+            np.isin(events, np.arange(total)),
+            "event",
+            events,
+            f"must be a whole number from 0 to {total - 1}.",
+            InvalidArgumentError,
+        )
+        return events.astype(np.int64)
 
     def name(self) -> str:
         return f"rule{self.id}"
 
     def copy(self, args: Any = None, id_objects: Any = None) -> cp.Expression:
         return self if args is None else args[0]
+
+
+def _read_breakpoints(breakpoints: Any, layout: Layout) -> Floats:
+    """The knots, with one column for each coordinate."""
+    if breakpoints is None:
+        return np.empty((0, layout.size))
+    given, labels = as_floats("breakpoints", breakpoints), labels_of(breakpoints)
+    Layout(given.shape, labels).require(
+        np.isfinite(given), "breakpoints", given, "must be finite.", InvalidArgumentError
+    )
+    several = given.ndim == len(layout.shape) + 1
+    if layout.labels and labels:
+        table = breakpoints.T if several else breakpoints
+        ordered = np.asarray(reindex("breakpoints", table, layout.labels, InvalidArgumentError))
+        given = ordered.T.astype(float) if several else ordered.astype(float)
+    knots = np.moveaxis(given, -1, 0) if several else given[None]
+    try:
+        return np.array([np.broadcast_to(k, layout.shape) for k in knots]).reshape(-1, layout.size)
+    except ValueError:
+        raise InvalidArgumentError(
+            f"breakpoints has shape {given.shape}, but z has shape {layout.shape}. Give one value, "
+            "one for each coordinate, or several along a further last axis: for a vector z, "
+            "[[a, b]] bends every coordinate at a and b."
+        ) from None
+
+
+def _read_events(events: Any, z: cp.Expression) -> tuple[Uncertain, Partition]:
+    """The `Uncertain` whose scenarios the events are about, and their partition."""
+    leaves = [leaf for leaf in uncertains_in(z) if isinstance(data_of(leaf.set), BallData)]
+    if len(leaves) != 1:
+        raise InvalidArgumentError(
+            "events lists the scenarios of one set, so z must hold exactly one Uncertain over "
+            f"Scenarios, Divergence or Wasserstein, but it holds {len(leaves)}. Over other sets "
+            "use breakpoints; for a condition, pass given= to the operators."
+        )
+    ball = data_of(leaves[0].set)
+    total = len(ball.points)
+    event = np.full(total, -1)
+    if isinstance(events, str | Mapping) or not isinstance(events, Iterable):
+        raise InvalidArgumentError(
+            f"events is {events!r}, but must be lists such as [[0, 1], [2]]."
+        )
+    for k, members in enumerate(events):
+        name = f"events[{k}]"
+        members = sorted(members) if isinstance(members, set | frozenset) else members
+        numbers = as_floats(name, members)
+        if numbers.ndim != 1 or not numbers.size or np.asarray(members).dtype == bool:
+            raise InvalidArgumentError(
+                f"{name} is {members!r:.60}, but must be a list of at least one scenario number, "
+                "as in events=[[0, 1], [2]]."
+            )
+        listed = Layout(numbers.shape)
+        valid = (numbers >= 0) & (numbers < total) & (numbers == numbers.round())
+        rule = f"the {ball.name} has the scenarios 0 to {total - 1}."
+        listed.require(valid, name, numbers, rule, InvalidArgumentError)
+        rule = "an earlier event has that scenario too; list each in one event."
+        listed.require(event[numbers.astype(int)] < 0, name, numbers, rule, InvalidArgumentError)
+        event[numbers.astype(int)] = k
+    if (event < 0).any():
+        raise InvalidArgumentError(
+            f"events leaves out scenario {np.argmax(event < 0)} of the {ball.name}; list each of "
+            f"its {total} scenarios in one event."
+        )
+    return leaves[0], Partition(ball, event)

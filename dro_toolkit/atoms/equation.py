@@ -28,7 +28,7 @@ class _EquationPlan(Plan):
         task = self.request.task()
         form = task.form.frozen()
         high, low = (evaluate(task.on(side, method="auto").plan()) for side in (form, -form))
-        assert high is not None and low is not None
+        high, low = (np.full(task.size, np.inf) if v is None else v for v in (high, low))
         furthest = np.where(high >= low, high, -low)
         if np.isfinite(furthest).all():
             return furthest

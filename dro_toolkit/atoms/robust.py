@@ -57,7 +57,8 @@ def robust(
     """One constraint which says that ``constraint`` holds on the whole support.
 
     ``constraint`` is written with ``<=``, ``>=``, ``==`` or ``>>``, or is a ``cp.SOC``. An equation
-    must be affine in the uncertain data. The keywords are those of `sup_value`.
+    must be affine in the uncertain data and in the rules, except over finitely many points, and for
+    a price in a box times a rule in other coordinates. The keywords are those of `sup_value`.
 
     The ``dual_value`` of the result is the price of tightening each entry by one unit in every
     scenario. For ``>>`` it is one number, the price of asking for one more identity matrix.

@@ -20,6 +20,7 @@ from dro_toolkit._cvxpy import AffAtom, Atom, AtomKind, Elementwise, SelfValuedA
 from dro_toolkit.analysis.composite import Composite
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.read import read, uncertains_in
+from dro_toolkit.analysis.rule_atoms import ByEvent
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, Shape
 from dro_toolkit.errors import UnsupportedError
@@ -59,6 +60,7 @@ class Evaluator:
             id(z): stand_in for z, stand_in in zip(uncertains, self._inputs, strict=True)
         }
         self._steps: list[tuple[Uncertain, Step]] = []
+        self._tables = 0
         try:
             self._result = _affine(self._cut(expr))
         except RecursionError:
@@ -67,7 +69,7 @@ class Evaluator:
             ) from None
         self.width = expr.size + sum(z.size for z in self._inputs)
         """About how many numbers one draw takes."""
-        self.width += sum(3 * z.size for z, _ in self._steps)
+        self.width += self._tables + sum(3 * z.size for z, _ in self._steps)
 
     def __call__(self, batches: Sequence[Floats]) -> Floats:
         known = {id(z): batch for z, batch in zip(self._inputs, batches, strict=True)}
@@ -102,6 +104,7 @@ class Evaluator:
                 for arg, varies in zip(args, random, strict=True)
             ]
             step = partial(_applied, node, arguments)
+        self._tables += node.args[1].size if isinstance(node, ByEvent) else 0
         self._steps.append((_stand_in(node.shape), step))
         return self._steps[-1][0]
 
@@ -197,6 +200,8 @@ def _applied(node: Any, arguments: list[Step], known: Batches) -> Floats:
 def _whole_batch(node: Any, args: list[Floats]) -> Floats | None:
     """The atom at all draws in one call; None for one that has to go draw by draw."""
     kind, first = atom_kind(node), args[0]
+    if isinstance(node, ByEvent):
+        return node.at_draws(*args)
     if isinstance(node, Composite):
         count = max(map(len, args))
         flat = (np.broadcast_to(arg.reshape(len(arg), -1), (count, arg[0].size)) for arg in args)

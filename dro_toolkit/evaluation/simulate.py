@@ -41,9 +41,10 @@ def simulate(
         an objective or a `chance` constraint stands for what is inside it.
     source
         Held-out rows (an array or a DataFrame, aligned by label); a frozen scipy.stats law, or a
-        list of them; a law from `worst_case_distribution`, `hit_and_run` or `gaussian_copula`; or
-        a function ``(n, rng)`` that returns rows. A scalar law is drawn independently for each
-        entry. For several `Uncertain` arrays, their joint worst-case law or a dict by `Uncertain`.
+        list of them; a law from `worst_case_distribution`, `hit_and_run` or `gaussian_copula`;
+        `Scenarios`; or a function ``(n, rng)`` that returns rows. A scalar law is drawn
+        independently for each entry. For several `Uncertain` arrays, their joint worst-case law or
+        a dict by `Uncertain`.
     n
         The number of draws from a law, by default 100,000. All held-out rows are used.
     rng

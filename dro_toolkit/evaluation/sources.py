@@ -15,7 +15,8 @@ from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.estimation.random_variables import is_random_variable
 from dro_toolkit.estimation.scipy_laws import is_law, read_law
 from dro_toolkit.estimation.table import Table, read_rows
-from dro_toolkit.sets.base import UncertaintySet, layout_of
+from dro_toolkit.sets.base import UncertaintySet, data_of, layout_of
+from dro_toolkit.sets.scenarios import Scenarios
 
 DEFAULT_DRAWS = 100_000
 
@@ -126,6 +127,9 @@ def _by_uncertain(source: Any, uncertains: Sequence[Uncertain]) -> list[Any]:
 
 def _sampler(source: Any, z: Uncertain, name: str) -> Sampler | None:
     """A function of a count and a generator; None if the source is a table."""
+    if isinstance(source, Scenarios):
+        listed = data_of(source).member(np.arange(source.size))
+        return lambda n, rng: layout_of(source).wrap_rows(listed.draw(n, rng))
     if isinstance(source, UncertaintySet):
         raise InvalidArgumentError(
             f"{name} is a set of laws, but must be one law: use worst_case_distribution(atom), "

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from dro_toolkit.analysis.curvature import culprit
+from dro_toolkit.analysis.rewriting import holding
+from dro_toolkit.analysis.rule_atoms import Hinge, Select
 from dro_toolkit.errors import DROError, InvalidArgumentError, UnsupportedError
 from dro_toolkit.planning.route import Route
 from dro_toolkit.planning.task import Task
@@ -24,6 +26,8 @@ def no_exact_rule(task: Task) -> str:
 def no_rule(task: Task, route: Route, errors: list[DROError], needs: list[str]) -> DROError:
     """The most helpful error for rows that found no rule. ``needs`` are the forced method's."""
     form = task.form
+    if refusal := _of_decision_rules(task, errors):
+        return refusal
     if fault := culprit(form.take(np.flatnonzero(~(form.convex | form.concave)))):
         return UnsupportedError(fault)
     if errors:
@@ -61,13 +65,41 @@ def unknown_method(task: Task, route: Route, methods: Iterable[str]) -> InvalidA
     )
 
 
+def _of_decision_rules(task: Task, errors: list[DROError]) -> DROError | None:
+    """The error for rules with events or breakpoints, which have no curvature to speak of."""
+    events = holding(task.form, Select).any()
+    if not events and not holding(task.form, Hinge).any():
+        return None
+    if large := [error for error in errors if not isinstance(error, UnsupportedError)]:
+        return large[0]
+    subject = (
+        f"the worst-case {task.operator} over {_names(task)} of this function of a DecisionRule "
+        f"with {'events' if events else 'breakpoints'}"
+    )
+    if task.method == "exact":
+        return UnsupportedError(f"{NO_EXACT} {subject}. Use method='auto' for a safe bound.")
+    if errors and not events:
+        return errors[-1]
+    takes = (
+        "events need a convex piecewise-linear expression, and no probability or given="
+        if events
+        else "breakpoints need a z that is affine in the uncertain data, without parameters"
+    )
+    return UnsupportedError(
+        f"No rule gives {subject}. Over one set of finitely many points any expression that is "
+        f"convex in the variables will do. Elsewhere {takes}."
+    )
+
+
 def _names(task: Task) -> str:
     return " and ".join(dict.fromkeys(data.name for data in task.space.sets))
 
 
 def _subject(task: Task) -> str:
     form = task.form
-    if form.is_affine.all():
+    if holding(form, Hinge).any():
+        what = "holds a DecisionRule with these breakpoints"
+    elif form.is_affine.all():
         what = "is affine in the uncertain data"
     elif form.convex.all():
         what = "is convex in the uncertain data (or the best case of a concave one)"

@@ -12,6 +12,7 @@ from dro_toolkit.routes import (
     shape,
     support,
 )
+from dro_toolkit.routes.decision_rules import with_decision_rules
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.interval_mad import IntervalMADData
@@ -39,6 +40,7 @@ _BY_SET: Routes = {
     EllipsoidData: support.ELLIPSOID,
     ConicData: support.CONIC,
 }
+ROUTES = with_decision_rules(ROUTES)
 
 ROUTES = {kind: general.with_recourse(routes) for kind, routes in _BY_SET.items()}
 

@@ -33,6 +33,7 @@ class BallData(SetData):
     points: Floats
     """The rows as they were listed: the samples, and those of weight 0, which only the support
     holds."""
+    point_weights: Floats
     radius: float
 
     @classmethod
@@ -43,8 +44,8 @@ class BallData(SetData):
 
         ``weights`` are nonnegative and need not sum to 1; by default they are equal.
         """
-        weights = np.ones(len(points)) if weights is None else weights
-        samples, weights = points if weights.all() else points[weights > 0], weights[weights > 0]
+        listed = np.ones(len(points)) if weights is None else weights
+        samples, weights = points if listed.all() else points[listed > 0], listed[listed > 0]
         mean = np.average(samples, axis=0, weights=weights)
         center = np.clip(mean, samples.min(axis=0), samples.max(axis=0))
         box = {"lower": points.min(axis=0), "upper": points.max(axis=0)}
@@ -52,6 +53,7 @@ class BallData(SetData):
             samples=samples,
             weights=weights / weights.sum(),
             points=points,
+            point_weights=listed / listed.sum(),
             radius=radius,
             center=center,
             **{**box, "mean": None if radius else center, **fields},

@@ -10,6 +10,8 @@ from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.algorithms.scenario.finder import Finder
 from dro_toolkit.algorithms.scenario.worst import is_worst_value
 from dro_toolkit.analysis.indexing import owners, starts
+from dro_toolkit.analysis.rewriting import holding
+from dro_toolkit.analysis.rule_atoms import Select
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart
@@ -46,7 +48,7 @@ class Scenarios(InnerApproximation):
     def applies(cls, task: Task) -> bool:
         # A point between observations bounds a convex row only.
         between = task.form.touching(finite_support(task.space)) & ~task.form.convex
-        return is_worst_value(task) and not between.any()
+        return is_worst_value(task) and not (between | holding(task.form, Select)).any()
 
     def bound(self) -> Counterpart:
         counts = np.array([len(points) for points in self._points])

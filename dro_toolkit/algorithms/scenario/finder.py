@@ -11,10 +11,13 @@ from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.algorithms.convex_max.search import search
 from dro_toolkit.algorithms.scenario.regions import SupportRegion
 from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.rewriting import holding
+from dro_toolkit.analysis.rule_atoms import Select
 from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import SolveError, TooLargeError, UnboundedError, UnsupportedError
+from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.task import Options, Task
 from dro_toolkit.routes import PLANNER
 from dro_toolkit.rules.support.base import center_of, finite_support, tied
@@ -55,6 +58,9 @@ class Finder:
     def find(self, form: Form, index: int, clock: Clock, thorough: bool) -> WorstPoints:
         """Search row ``index`` at the present values of the variables and parameters."""
         row = without_constant_entries(form.take(np.array([index])).frozen())
+        if holding(row, Select).any():  # A point alone need not tell the event that is worst.
+            point, value = self._exact(row), evaluate(Task(PLANNER, "value", row).counterpart())
+            return WorstPoints(point[None, :], np.asarray(value), exact=True)
         if (vertices := self._few_vertices(row)) is not None:
             touched = row.touches.indices
             values = np.nan_to_num(numbers(row, touched, vertices)[:, 0], nan=np.inf, posinf=np.inf)

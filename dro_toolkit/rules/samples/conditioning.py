@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from dro_toolkit.analysis.space import Space
@@ -42,14 +40,11 @@ class SamplesInEvent(Rule):
 
 def _within_event(task: Task) -> Task:
     ball = task.set.base
-    event = np.arange(ball.size), task.set.faces, task.set.limits
-    inside, points = samples_in_event(ball.samples, *event), samples_in_event(ball.points, *event)
-    kind, weights = getattr(ball, "kind", "tv"), ball.weights[inside]
-    radius = _radius(kind, ball.radius, weights.sum(), weights.sum() / weights.min())
-    kept = ball.points[points]
-    box = {"lower": kept.min(axis=0), "upper": kept.max(axis=0), "name": ball.name}
-    within = DivergenceData.around(ball.samples[inside], radius, weights, kind=kind, **box)
-    return task.on(task.form.rebuilt(Space([replace(within, points=kept)])))
+    inside = samples_in_event(ball.points, np.arange(ball.size), task.set.faces, task.set.limits)
+    kind, weights = getattr(ball, "kind", "tv"), ball.point_weights[inside]
+    radius = _radius(kind, ball.radius, weights.sum(), weights.sum() / weights[weights > 0].min())
+    within = DivergenceData.around(ball.points[inside], radius, weights, kind=kind, name=ball.name)
+    return task.on(task.form.rebuilt(Space([within])))
 
 
 def _radius(kind: str, radius: float, share: float, count: float) -> float:

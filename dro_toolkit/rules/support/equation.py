@@ -11,15 +11,22 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.conic import ConicRegion, Kind, product, support
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import groups
+from dro_toolkit.analysis.lifting import Lifting, can_lift
 from dro_toolkit.analysis.linear import Matrix
+from dro_toolkit.analysis.prices import has_products, priced
+from dro_toolkit.analysis.rewriting import columns, holding
+from dro_toolkit.analysis.rule_atoms import Hinge
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import boxed
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart, Step
+from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.decision_rules.events import Cases, by_event, by_point, has_moving_events
+from dro_toolkit.rules.support.base import finite_support
 from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
-from dro_toolkit.units.rows import row_units
+from dro_toolkit.units.rows import largest_by_row, row_units
 
 _FLAT = 1e-6
 """A set thinner than this, in its standard units, has no extent in that direction."""
@@ -30,33 +37,101 @@ _DEPENDENT = 1e-10
 _CANCELLED = 1e-9
 """In the unit of its row, a slope along a computed direction this small is zero."""
 _STEP = Step("affine-hull", True, "Gorissen, Yanikoglu and den Hertog (2015)")
+_DIFFERS = (
+    "the two sides differ by uncertain data that no variable can cancel. Use an inequality, or let "
+    "a DecisionRule follow the data."
+)
+_NOT_AFFINE = (
+    "A robust equation must be affine both in the uncertain data and in the variables. Over "
+    "finitely many points it may be any function of the data, and over a box it may hold a price "
+    "times a rule in other coordinates. Write it as two inequalities, or keep the one that matters."
+)
 
 
 def constant_value(task: Task) -> Counterpart:
-    """The value at one point, subject to a zero slope along the support's affine hull. Exact.
+    """The value at one point, subject to equations that keep each row constant. Exact.
 
-    An affine function is constant on a set exactly if it is constant on the set's affine hull.
+    A row that is not affine is taken apart: by the points of a finite set, by the events of its
+    rules, by its prices, and by its bends.
     """
-    form = task.form
     task.on(Form.free(task.space, 0.0)).plan()  # checks the name of the method
-    if not (form.is_affine & form.offset.affine & form.linear.affine).all():
-        raise UnsupportedError(
-            "A robust equation must be affine both in the uncertain data and in the variables. "
-            "Write it as two inequalities, or keep the one that matters."
-        )
-    used = np.unique(form.linear.cols)
-    center = np.zeros(task.space.size)
-    center[used] = support(task.space, used).center
-    rows, _, slopes = along_hull(form.linear, task.space).entries
-    open_rows = np.flatnonzero(~slopes.numeric)
-    return Counterpart(
-        form.offset + form.linear.dot(center),
-        [slopes.take(open_rows).expr() == 0] if open_rows.size else [],
-        infinite=np.bincount(rows[slopes.numeric], minlength=task.size) > 0,
-        why="the two sides differ by uncertain data that no variable can cancel. Use an "
-        "inequality, or let a DecisionRule follow the data.",
-        steps=(_STEP,),
-    )
+    return _constant(task, task.form)
+
+
+def _constant(task: Task, form: Form) -> Counterpart:
+    if form.is_affine.all():
+        return _of_affine(form)
+    curved = form.nonlinear_part
+    if curved.touching(finite_support(form.space)).any():
+        return _in_all_cases(task, by_point(form))
+    if has_moving_events(form).any():
+        return _in_all_cases(task, by_event(form))
+    if (products := has_products(form)).any() and (prices := priced(form)).holds[products].all():
+        # An affine function of the prices is constant if its slopes are zero.
+        amounts = _constant(task, prices.amounts)
+        return _constant(task, prices.rest) + _vanishing(amounts, prices.row, form.size)
+    if holding(form, Hinge).any() and can_lift(form).all():
+        lifting = Lifting(form)
+        if lifting.lifted.is_affine.all():
+            return _without_bends(task, lifting)
+    raise UnsupportedError(_NOT_AFFINE)
+
+
+def _in_all_cases(task: Task, cases: Cases) -> Counterpart:
+    """The value in the first case, which all others have too."""
+    each = _constant(task, cases.form)
+    row = np.arange(cases.form.size) // cases.count
+    first = each.value.take(np.arange(0, cases.form.size, cases.count))
+    gaps, sizes = each.value - first.take(row), np.abs(each.value.constant)
+    noise = _CANCELLED * largest_by_row(row, sizes, first.size, otherwise=0)[row]
+    gaps *= ~gaps.numeric | (np.abs(gaps.constant) > noise)
+    return _vanishing(replace(each, value=gaps), row, first.size) + first
+
+
+def _without_bends(task: Task, lifting: Lifting) -> Counterpart:
+    """Hinges that bend at different places inside the support cannot cancel each other."""
+    lifted, space = lifting.lifted, lifting.space
+    is_hinge = lifting.columns_of(np.ones(len(lifting.knots), dtype=bool))
+    rows, cols, weights = columns(lifted.linear, is_hinge).entries
+    knots = np.unique(cols) - space.size
+    axes, axis = np.unique(lifting.axis[knots], return_inverse=True)
+    directions = lifting.axes.take(axes)
+    if directions.touching(~boxed(space)).any():
+        ends = (Task(task.planner, "value", directions * sign) for sign in (1, -1))
+        high, low = (np.asarray(evaluate(end.counterpart()))[axis] for end in ends)
+        first, _ = along_hull(directions.linear, space).representatives()
+        inside = (-low < lifting.knots[knots]) & (lifting.knots[knots] < high)
+        if not inside.all() or len(np.unique(first)) < len(axes):
+            raise UnsupportedError(
+                "In a robust equation each breakpoint must lie inside the support, and no two "
+                "coordinates that bend may be tied to each other. Leave out such breakpoints or "
+                "coordinates, or write two inequalities."
+            )
+    straight = Form(lifted.space, lifted.offset, columns(lifted.linear, ~is_hinge))
+    straight = straight.renumbered(space, np.arange(len(is_hinge)) * ~is_hinge)
+    bends = _of_affine(Form.free(space, weights * lifting.spread[lifting.column_axis[cols]]))
+    return _of_affine(straight) + _vanishing(bends, rows, lifted.size)
+
+
+def _vanishing(constant: Counterpart, owner: Ints, size: int) -> Counterpart:
+    """Zero for each of ``size`` rows, provided that the constants which it owns are zero."""
+    values = constant.value
+    open_rows, broken = np.flatnonzero(~values.numeric), values.numeric & (values.constant != 0)
+    zero = replace(constant, value=values * 0.0, infinite=constant.endless | broken, why=_DIFFERS)
+    equations = [values.take(open_rows).expr() == 0] if open_rows.size else []
+    return zero.add_up(owner, size).subject_to(equations)
+
+
+def _of_affine(form: Form) -> Counterpart:
+    """An affine function is constant on a set exactly if it is so on the set's affine hull."""
+    if not (form.offset.affine & form.linear.affine).all():
+        raise UnsupportedError(_NOT_AFFINE)
+    used, space = np.unique(form.linear.cols), form.space
+    center = np.zeros(space.size)
+    center[used] = support(space, used).center
+    rows, _, slopes = along_hull(form.linear, space).entries
+    value = Counterpart.of(form.offset + form.linear.dot(center), steps=(_STEP,))
+    return value + _vanishing(Counterpart(slopes), rows, form.size)
 
 
 def along_hull(linear: Matrix, space: Space) -> Matrix:

@@ -1,0 +1,158 @@
+"""What a `DecisionRule` is made of besides affine atoms: bends, and a choice by event.
+
+Each comes as a node of the user's expression, and as the `Function` that the node is read as.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.spatial import KDTree
+
+from dro_toolkit._cvxpy import Atom, Wrap
+from dro_toolkit.analysis.functions import Function, Max, Traits
+from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.errors import DROError, UnsupportedError
+from dro_toolkit.set_data.samples import BallData
+from dro_toolkit.tolerances import ROUNDING
+
+_SAME_POINT = 1e-9
+"""In standard units, how far a point may lie from a scenario and still be that scenario."""
+
+
+class Bend(Wrap):
+    """Marks ``cp.pos(u)`` as a bend of a rule, to be read as a `Hinge`."""
+
+
+class Hinge(Max):
+    """``max(u, 0)`` at a breakpoint. Its weight may have any sign, since it can be lifted."""
+
+    def __init__(self) -> None:
+        super().__init__(2)
+
+    @property
+    def key(self) -> Hashable:
+        return Hinge
+
+
+class Partition:
+    """Puts row ``i`` of ``ball.points`` into the event ``event[i]``."""
+
+    def __init__(self, ball: BallData, event: Ints) -> None:
+        self.ball, self.event, self.count = ball, event, int(event.max()) + 1
+
+    @cached_property
+    def _distinct(self) -> tuple[KDTree, Ints, Ints]:
+        """The distinct points, with the least and the largest event of each."""
+        points, position = np.unique(self.ball.points, axis=0, return_inverse=True)
+        least, most = np.full(len(points), self.count), np.zeros(len(points), dtype=np.int64)
+        np.minimum.at(least, position.ravel(), self.event)
+        np.maximum.at(most, position.ravel(), self.event)
+        return KDTree(points), least, most
+
+    @property
+    def follows_points(self) -> bool:
+        """Whether equal points are always in the same event."""
+        _, least, most = self._distinct
+        return bool((least == most).all())
+
+    def events_at(self, points: Floats) -> Ints:
+        """The event of each point, one a row; where the samples can move, that of the nearest."""
+        (tree, least, most), ball = self._distinct, self.ball
+        known = np.isfinite(points).all(axis=1)
+        points = np.where(known[:, None], points, ball.points[0])
+        nearest = tree.query(points, p=getattr(ball, "norm", 2))[1]
+        if ball.on_samples:
+            room = _SAME_POINT * ball.spread + ROUNDING * np.abs(points)
+            for faulty, fault in (
+                ((np.abs(points - tree.data[nearest]) > room).any(axis=1), "is not listed"),
+                ((least != most)[nearest] & known, "is listed in several events"),
+            ):
+                if faulty.any():
+                    raise UnsupportedError(
+                        f"The point {points[faulty][0]} {fault} in the {ball.name}, so it does not "
+                        "tell which rule of the DecisionRule with events applies. Read that one "
+                        "with .at(scenario, event=k)."
+                    )
+        return least[nearest]
+
+
+class Select(Function):
+    """Of the values in its second argument, the one for the event of the point in its first."""
+
+    def __init__(self, partition: Partition) -> None:
+        self.partition, self.widths = partition, (partition.ball.size, partition.count)
+
+    @property
+    def key(self) -> Hashable:
+        return Select, id(self.partition)
+
+    def chosen(self, points: Floats) -> Ints:
+        """The event for each run of the flat first argument."""
+        return self.partition.events_at(points.reshape(-1, self.widths[0]))
+
+    def __call__(self, args: Sequence[cp.Expression]) -> cp.Expression:
+        if args[0].variables():
+            raise UnsupportedError("A DecisionRule with events has no value at an unknown point.")
+        events = self.chosen(args[0].value)
+        return args[1][np.arange(len(events)) * self.widths[1] + events]
+
+    def numbers(self, args: Sequence[Floats]) -> Floats:
+        events = self.chosen(args[0])
+        return args[1][np.arange(len(events)) * self.widths[1] + events]
+
+    def traits(self, signs: Sequence[int]) -> Traits:
+        return Traits(False, False, (False, False), (False, False), signs[1] > 0, signs[1] < 0)
+
+
+class ByEvent(Atom):
+    """The row of ``table`` that belongs to the event of the `Uncertain` ``z``."""
+
+    def __init__(self, z: cp.Expression, table: cp.Expression, partition: Partition) -> None:
+        self.partition = partition
+        super().__init__(z, table)
+
+    def get_data(self) -> list[Any]:
+        return [self.partition]
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self.args[1].shape[1:]
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 1
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def name(self) -> str:
+        return "a DecisionRule with events"
+
+    def numeric(self, values: list[Any]) -> Any:
+        return self.at_draws(*(np.asarray(value)[None] for value in values))[0]
+
+    def at_draws(self, points: Floats, tables: Floats) -> Floats:
+        """The value for many draws, along the first axis; one table may serve them all."""
+        events = self.partition.events_at(points.reshape(len(points), -1))
+        return tables[np.arange(len(points)) % len(tables), events]
+
+    def _grad(self, values: list[Any]) -> list[None]:
+        return [None, None]
+
+    def graph_implementation(self, *_: Any, **__: Any) -> Any:
+        raise DROError(
+            "A DecisionRule is used outside any operator, where it has no value. Wrap the "
+            "expression in an operator such as sup_expectation, or the constraint in robust."
+        )

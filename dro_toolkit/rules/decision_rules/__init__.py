@@ -1,0 +1,1 @@
+"""Rules for what a `DecisionRule` brings into a row: bends, events, and products with prices."""
