@@ -117,7 +117,11 @@ class _Reader:
             return simplify.without_constant_entries(Form.call(Hinge(), [pieces], node))
         args = [self.form(arg) for arg in node.args]
         if isinstance(node, ByEvent):
-            points = args[0].take(np.tile(np.arange(args[0].size), node.size))
+            # Constant coordinates are kept, since equal points may lie in different events.
+            z = node.args[0]
+            coordinates = self.first[id(z)] + np.tile(np.arange(z.size), node.size)
+            linear = Matrix.selector(coordinates, self.space.size)
+            points = Form(self.space, Vector.zeros(linear.size), linear)
             rules = args[1].take(np.arange(args[1].size).reshape(-1, node.size).T.ravel())
             return Form.call(Select(node.partition), [points, rules], node)
         if isinstance(node, Composite):

@@ -63,7 +63,7 @@ class Partition:
     def events_at(self, points: Floats) -> Ints:
         """The event of each point, one a row; where the samples can move, that of the nearest."""
         (tree, least, most), ball = self._distinct, self.ball
-        known = np.isfinite(points).all(axis=1)
+        known = np.asarray(np.isfinite(points).all(axis=1))
         points = np.where(known[:, None], points, ball.points[0])
         nearest = tree.query(points, p=getattr(ball, "norm", 2))[1]
         if ball.on_samples:

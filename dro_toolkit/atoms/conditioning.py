@@ -12,6 +12,8 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.analysis.read import leaves_in, read
+from dro_toolkit.analysis.rewriting import holding
+from dro_toolkit.analysis.rule_atoms import Select
 from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.uncertain import Uncertain
@@ -49,7 +51,8 @@ def conditioned(
     faces, limits = event.linear.value.toarray(), -event.offset.constant
     space = Space([ConditionalData.of(joined(form.space.sets), faces, limits)])
     certain = space.lower == space.upper
-    if not form.touching(certain).any():
+    # A rule with events needs its point, even where the event leaves only one.
+    if not form.touching(certain).any() or holding(form, Select).any():
         return form.rebuilt(space)
 
     def fixed(offset: Vector, linear: Matrix) -> tuple[Vector, Matrix]:

@@ -66,6 +66,7 @@ class DecisionRule(Wrap):
             )
         self._layout = layout_of(z.set) if isinstance(z, Uncertain) else Layout(z.shape)
         self._knots = _read_breakpoints(breakpoints, self._layout)
+        self._partition: Partition | None
         leaf, self._partition = (None, None) if events is None else _read_events(events, z)
         self._sees_leaf = leaf is z
         rules = () if self._partition is None else (self._partition.count,)

@@ -40,8 +40,9 @@ _BY_SET: Routes = {
     EllipsoidData: support.ELLIPSOID,
     ConicData: support.CONIC,
 }
-ROUTES = with_decision_rules(ROUTES)
 
-ROUTES = {kind: general.with_recourse(routes) for kind, routes in _BY_SET.items()}
+ROUTES = {
+    kind: general.with_recourse(routes) for kind, routes in with_decision_rules(_BY_SET).items()
+}
 
 PLANNER = Planner(ROUTES)

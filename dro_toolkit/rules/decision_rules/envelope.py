@@ -19,6 +19,7 @@ from dro_toolkit.analysis.rewriting import columns
 from dro_toolkit.analysis.scenarios import linear_at
 from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.declined import DECLINING
@@ -27,7 +28,8 @@ from dro_toolkit.planning.rule import Rows
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.decision_rules.knots import BentRule, fits_moments
 from dro_toolkit.rules.reductions.quantile import QuantileByCVaR
-from dro_toolkit.rules.support.base import finite_support
+from dro_toolkit.rules.support.affine import budget_shares
+from dro_toolkit.rules.support.base import finite_support, point_mass
 from dro_toolkit.rules.support.box import largest_on_box
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.supports import BudgetData
@@ -59,7 +61,7 @@ class Envelope(BentRule):
 
     def build(self, task: Task) -> Counterpart:
         anchored = len(task.space.sets) == 1 and isinstance(task.set, MeanMADData | BudgetData)
-        envelopes = _Envelopes(Lifting(task.form, centred=anchored))
+        envelopes = _Envelopes(Lifting(task.form, centred=anchored), task.operator != "quantile")
         smooth, bends = envelopes.split(envelopes.lifting.lifted)
         if task.operator == "expectation":
             bends, charge = _by_moments(task, envelopes, bends)
@@ -106,15 +108,26 @@ class EnvelopeOnBudget(Envelope):
     def takes(self, task: Task, lifting: Lifting) -> Rows:
         return lifting.lifted.is_affine & ~lifting.bends_at(~lifting.at_center)
 
+    def law(self, task: Task) -> Law:
+        budget, lifting = task.set, Lifting(task.form)
+        _, axis, curves = lifting.curves(lifting.lifted.linear)
+        points = np.array([budget.center, budget.lower, budget.upper])
+        values = curves.value @ np.hstack([points, lifting.heights(points)]).T
+        gains = values.max(axis=1) - values[:, 0]
+        signs = np.array([0, -1, 1])[values.argmax(axis=1)]
+        shares = budget_shares(np.zeros_like(axis), gains, budget.gamma)
+        return point_mass(axis, budget.center[axis] + signs * shares * budget.deviation[axis])
+
 
 class _Envelopes:
     """Makes the affine bounds, and collects their constraints.
 
-    *Bends* are rows of weights on the hinges, as a matrix over all lifted coordinates.
+    *Bends* are rows of weights on the hinges, as a matrix over all lifted coordinates. Unless
+    ``opens_maxima``, a maximum keeps all its bends, and so stays the event of a joint constraint.
     """
 
-    def __init__(self, lifting: Lifting) -> None:
-        self.lifting, self.space = lifting, lifting.space
+    def __init__(self, lifting: Lifting, opens_maxima: bool) -> None:
+        self.lifting, self.space, self.opens_maxima = lifting, lifting.space, opens_maxima
         self.is_hinge = lifting.columns_of(np.ones(len(lifting.knots), dtype=bool))
         self.constraints: list[cp.Constraint] = []
 
@@ -179,7 +192,9 @@ class _Envelopes:
         smooth, bends = self.split(term.args[0].times(size.take(entry)) * sign)
         touched = term.touches.tocoo()
         row, axis, _ = pairs(touched.row, self.lifting.column_axis[touched.col])
-        common = self.free_bends(term.size, row, axis)
+        common = self.free_bends(
+            term.size, row, axis, np.full(len(self.lifting.knots), self.opens_maxima)
+        )
         pieces = (smooth + self.above(bends - common.take(entry))) * sign
         largest = Term(Max(term.function.widths[0]), (pieces,), term.sources)
         return Form.of_term(largest) * sign, common

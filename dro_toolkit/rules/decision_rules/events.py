@@ -26,10 +26,10 @@ from dro_toolkit.set_data.samples import BallData, DivergenceData
 
 
 class Cases(NamedTuple):
-    """Row ``i * count + k`` of ``form`` is row ``i`` of the original in case ``k``."""
+    """Row ``i * total + k`` of ``form`` is row ``i`` of the original in case ``k``."""
 
     form: Form
-    count: int
+    total: int
     coordinates: Mask
     points: Floats | None
     """The values of those coordinates in each case, if it fixes them."""
@@ -88,8 +88,8 @@ class EachEvent(Rule):
     def build(self, task: Task) -> Counterpart:
         cases = self.cases(task.form)
         worst = task.on(cases.form).counterpart()
-        value = largest_of(worst.value, np.full(task.size, cases.count))
-        infinite = worst.endless.reshape(task.size, -1).any(axis=1)
+        value = largest_of(worst.value, np.full(task.size, cases.total))
+        infinite = np.asarray(worst.endless.reshape(task.size, -1).any(axis=1))
         return replace(worst, value=value, infinite=infinite, shortcut=None)
 
     def law(self, task: Task) -> Law:

@@ -80,8 +80,8 @@ def _constant(task: Task, form: Form) -> Counterpart:
 def _in_all_cases(task: Task, cases: Cases) -> Counterpart:
     """The value in the first case, which all others have too."""
     each = _constant(task, cases.form)
-    row = np.arange(cases.form.size) // cases.count
-    first = each.value.take(np.arange(0, cases.form.size, cases.count))
+    row = np.arange(cases.form.size) // cases.total
+    first = each.value.take(np.arange(0, cases.form.size, cases.total))
     gaps, sizes = each.value - first.take(row), np.abs(each.value.constant)
     noise = _CANCELLED * largest_by_row(row, sizes, first.size, otherwise=0)[row]
     gaps *= ~gaps.numeric | (np.abs(gaps.constant) > noise)

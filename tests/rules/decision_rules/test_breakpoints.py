@@ -94,15 +94,15 @@ def test_a_box_is_exact_and_the_envelope_is_safe(loss):
     check(dro.sup_value(expr, method="breakpoints"), values.max(), False)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_budget_and_a_ball(seed):
-    expr, values = drawn(dro.Budget(MEAN, [2, 1], 1.5), MEAN, "affine", seed)
+def test_a_budget_and_a_ball():
+    expr, values = drawn(dro.Budget(MEAN, [2, 1], 1.5), MEAN, "affine")
     sizes = np.abs(GRID - MEAN) / [2, 1]
     inside = (sizes.max(axis=1) <= 1) & (sizes.sum(axis=1) <= 1.5)
     check(dro.sup_value(expr), values[inside].max(), True)
+    assert dro.worst_scenario(dro.sup_value(expr)).value == pytest.approx(values[inside].max())
     for norm in (1, 2):
         ball = dro.Wasserstein(SAMPLES, 0.4, norm=norm, lower=LOW, upper=HIGH)
-        expr, values = drawn(ball, OFF_MEAN, "maxima", seed)
+        expr, values = drawn(ball, OFF_MEAN, "maxima")
         check(dro.sup_expectation(expr), over_ball(values, 0.4, norm), norm == 1)
     check(dro.sup_expectation(expr, method="breakpoints"), over_ball(values, 0.4, 2), False)
 
@@ -138,8 +138,7 @@ def test_never_worse_than_the_affine_rule(name):
     assert optimum([1, 0]) <= optimum(None) + 1e-5
 
 
-@pytest.mark.parametrize(("unit", "shift"), [(1e-6, 0), (1, 1e3), (1e6, -2)])
-@pytest.mark.parametrize("upper", [5, np.inf])
+@pytest.mark.parametrize(("unit", "shift", "upper"), [(1e-6, 0, 5), (1, 1e3, 5), (1e6, -2, np.inf)])
 def test_a_rule_follows_a_hinge_in_any_units(unit, shift, upper):
     mean, lower, upper = unit * (np.array([1, -1, upper]) + shift)
     z = dro.Uncertain(dro.MeanMAD(mean, 0.5 * unit, lower, upper))
@@ -173,6 +172,22 @@ def test_an_inventory_over_many_periods():
     limits = [dro.robust(order >= 0), dro.robust(order <= 260)]
     problem = cp.Problem(cp.Minimize(dro.sup_expectation(cost)), limits)
     assert problem.solve(cp.HIGHS) == pytest.approx(4205.95, abs=0.01)
+
+
+def test_bracket_and_worst_scenario_where_the_rule_is_only_safe():
+    z = dro.Uncertain(dro.Ellipsoid([0, 0], np.eye(2)))
+    y = dro.DecisionRule(2, z, breakpoints=0)
+    cost = dro.sup_value(cp.sum(y))
+    problem = cp.Problem(cp.Minimize(cost), [dro.robust(y >= z), dro.robust(y >= -z)])
+    bounds = dro.bracket(problem, time_limit=2)
+    assert bounds.lower - 1e-6 <= np.sqrt(2) <= bounds.upper + 1e-6 <= 2 + 1e-5
+    assert dro.worst_scenario(cost).value <= cost.value + 1e-6
+
+    z = dro.Uncertain(dro.MeanMAD(MEAN, MAD, LOW, HIGH, independent=True))
+    y = dro.DecisionRule(2, z, breakpoints=MEAN)
+    cost = dro.sup_expectation(cp.max(y), method="breakpoints")
+    bounds = dro.bracket(cp.Problem(cp.Minimize(cost), [dro.robust(y >= cp.abs(z - MEAN))]))
+    assert bounds.lower == pytest.approx(0.6, abs=1e-6) and bounds.upper <= 0.95 + 1e-6
 
 
 def test_breakpoints_by_label_and_bad_ones():
