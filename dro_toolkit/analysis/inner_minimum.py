@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -62,6 +62,9 @@ class InnerMinimum(SelfValuedAtom):
 
     def get_data(self) -> list[Any]:
         return [self.function, self.inequalities]
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> Self:
+        return type(self)(*self.get_data(), *(self.args if args is None else args))
 
     def name(self) -> str:
         return "recourse(...)"

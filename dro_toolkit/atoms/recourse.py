@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -132,6 +132,9 @@ class Recourse(Composite):
 
     def get_data(self) -> list[Any]:
         return [self._later]
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> Self:
+        return type(self)(*self.get_data(), *(self.args if args is None else args))
 
     def name(self) -> str:
         return f"recourse({self._later.text})"

@@ -78,6 +78,9 @@ class Case:
             return own
 
         u = (cp.vec(self.z, order="C") - self.place.centre) / self.place.scale
+        return self.loss(u, points, leaf)
+
+    def loss(self, u, points, leaf):
         return Trees(np.random.default_rng([self.seed, 1]), u, points, leaf, self.smooth).loss()
 
     def atom(self, expr):
@@ -89,10 +92,10 @@ class Case:
         )
 
 
-def check(seed):
+def check(seed, kind=Case):
     """Assert the promise for one case, and say how far it could be checked."""
     try:
-        case = Case(seed)
+        case = kind(seed)
     except dro.InvalidSetError as error:
         assert "event" in str(error), error
         return "impossible event"

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.fuzz.cases import check
+from tests.fuzz.recourse import SecondStageCase
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -8,3 +9,9 @@ from tests.fuzz.cases import check
 def test_the_promise_holds(first):
     outcomes = [check(seed) for seed in range(first, first + 20)]
     assert sum(outcome in ("exact", "safe") for outcome in outcomes) >= 12
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_promise_holds_for_second_stages():
+    outcomes = [check(seed, SecondStageCase) for seed in (*range(20), 40, 63, 117)]
+    assert sum(outcome in ("exact", "safe") for outcome in outcomes) >= 14

@@ -48,13 +48,15 @@ class Bent:
 
     @classmethod
     def variable(
-        cls, space: Space, knots: Floats, size: int, coordinates: Ints, bends: bool
+        cls, space: Space, knots: Floats, size: int, coordinates: Ints, bends: bool, **signs: bool
     ) -> Bent:
-        """``size`` rows for each knot, whose coefficients are new variables."""
+        """``size`` rows for each knot, of new variables. ``signs`` are attributes of the kinks."""
         copy = np.repeat(np.arange(len(knots)), size)
-        cells = np.repeat(np.arange(len(copy)), len(coordinates)), np.tile(coordinates, len(copy))
-        slopes = variable_slopes(space, len(copy), *cells)
-        kinks = variable_slopes(space, len(copy), *cells) if bends else slopes * 0.0
+        rows = np.repeat(np.arange(len(copy)), len(coordinates))
+        cols = np.tile(coordinates, len(copy))
+        inside = bends & ((space.lower < knots) & (knots < space.upper))[copy[rows], cols]
+        slopes = variable_slopes(space, len(copy), rows, cols)
+        kinks = variable_slopes(space, len(copy), rows[inside], cols[inside], **signs)
         return cls(space, knots, copy, Vector.of(cp.Variable(len(copy))), slopes, kinks)
 
     @property

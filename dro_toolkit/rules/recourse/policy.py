@@ -26,12 +26,15 @@ class Call(NamedTuple):
     args: tuple[Form, ...]
     coordinates: Ints
     """Those that its policy may react to."""
+    scale: Vector
+    """A nonnegative factor of its value, and so of all its right-hand sides."""
 
     @classmethod
-    def of(cls, function: SecondStage, entry: Term) -> Call:
+    def of(cls, function: SecondStage, entry: Term, scale: Vector) -> Call:
         space = entry.args[0].space
         coordinates = tied(space, entry.touches.indices)
-        return cls(function, entry.args, coordinates[(space.lower < space.upper)[coordinates]])
+        moving = coordinates[(space.lower < space.upper)[coordinates]]
+        return cls(function, entry.args, moving, scale)
 
     @property
     def size(self) -> int:
@@ -52,6 +55,7 @@ def policy_cost(call: Call, knots: Floats, bends: bool, required: Requirements) 
     sides = Form.free(space, offset)
     for rows, argument in ((stage.limit_rows, given.limits), (stage.offset_rows, given.offsets)):
         sides += argument.add_up(rows, cones.size) if len(rows) else Vector.zeros(cones.size)
+    sides = sides.times(call.scale.take(np.zeros(cones.size, dtype=np.int64)))
     slack = Bent.of(sides, knots) - y.apply(matrix)
     if given.coefficients is not None:
         row, column, coefficient, value = stage.products

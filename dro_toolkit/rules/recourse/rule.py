@@ -24,7 +24,7 @@ from dro_toolkit.planning.rule import MOST_COPIED, Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.recourse.bent import Bent, Requirements, variable_slopes
 from dro_toolkit.rules.recourse.policy import Call, policy_cost
-from dro_toolkit.second_stage.function import SecondStage
+from dro_toolkit.rules.recourse.substitution import holds_stage, substituted
 from dro_toolkit.set_data.samples import WassersteinData
 from dro_toolkit.set_data.supports import SupportData
 
@@ -49,7 +49,7 @@ class LiftedRecourse(Rule):
         if not task.form.coefficients_per_point:
             return False
         summands, owner = task.form.summands()
-        holds = ~_is_free_of_stages(summands)
+        holds = holds_stage(summands)
         rows = (
             np.bincount(owner[mask], minlength=task.size)
             for mask in (holds, holds & ~summands.convex)
@@ -62,12 +62,6 @@ class LiftedRecourse(Rule):
         return Counterpart.gather(task.size, list(zip(rows, bounds, strict=True)))
 
 
-def _is_free_of_stages(form: Form) -> Mask:
-    return form.every(
-        lambda t: t.every(_is_free_of_stages) & (not isinstance(t.function, SecondStage))
-    )
-
-
 def _bound(task: Task) -> Counterpart:
     """The counterpart of one row, with the richest rule that fits."""
     calls: list[Call] = []
@@ -77,7 +71,7 @@ def _bound(task: Task) -> Counterpart:
         calls.append(call)
         return nothing
 
-    _substituted(task.form, task.space, listed)
+    substituted(task.form, task.space, listed)
     size, most = sum(call.size for call in calls), max(MOST_COPIED, task.options.max_size or 0)
     guard(size)
     if [type(data) for data in task.space.sets] == [WassersteinData] and task.operator != "value":
@@ -105,13 +99,12 @@ def _shared(task: Task, calls: list[Call], bends: bool) -> Counterpart:
         required, waiting = Requirements(task), iter(costs)
 
         def majorant(call: Call, nested: bool) -> Form:
-            line = Bent.variable(space, knots, 1, call.coordinates, bends=False)
-            cols = call.coordinates if bends and bent(call, nested) else call.coordinates[:0]
-            line = replace(line, kinks=variable_slopes(space, 1, 0 * cols, cols, nonneg=True))
+            kinked = bends and bent(call, nested)
+            line = Bent.variable(space, knots, 1, call.coordinates, kinked, nonneg=True)
             required.at_most_zero(next(waiting) * (1 / call.unit) - line)
             return (line.affine_part + line.bent_part) * call.unit
 
-        return _substituted(task.form, space, majorant), required.counterpart + policies.counterpart
+        return substituted(task.form, space, majorant), required.counterpart + policies.counterpart
 
     if not bends or task.operator == "value":
         form, required = above(lambda call, nested: False)
@@ -166,7 +159,7 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
     def coordinate(call: Call, nested: bool) -> Form:
         return Form(wider, Vector.zeros(1), Matrix.selector(np.array([next(places)]), wider.size))
 
-    form, count = _substituted(form, wider, coordinate), len(ball.samples)
+    form, count = substituted(form, wider, coordinate), len(ball.samples)
     if (
         piece_counts(form)[0] * count * (1 + form.dimension[0] + sum(c.size for c in calls) // 10)
         > most
@@ -198,23 +191,3 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
     )
     value = (price * ball.radius + (heights * ball.weights).total()) * unit + extra
     return Counterpart.of(value, bounded) + required.counterpart
-
-
-def _substituted(
-    form: Form, space: Space, put: Callable[[Call, bool], Form], nested: bool = False
-) -> Form:
-    """The form over ``space``, with ``put(call, nested)`` for each second stage in turn."""
-    linear = form.linear.moved(np.arange(form.space.size), space.size)
-    summands = [Form(space, form.offset, linear)]
-    for weights, term in form.terms:
-        rows, entries, values = weights.entries
-        used, place = np.unique(entries, return_inverse=True)
-        if isinstance(term.function, SecondStage):
-            calls = (Call.of(term.function, term.take(entry)) for entry in used[:, None])
-            new = Form.stack([put(call, nested) for call in calls])
-        else:
-            taken = term.take(used)
-            args = tuple(_substituted(arg, space, put, True) for arg in taken.args)
-            new = Form.of_term(replace(taken, args=args))
-        summands.append(new.take(place).times(values).add_up(rows, form.size))
-    return Form.sum(summands)
