@@ -161,6 +161,8 @@ def test_a_counterpart_without_a_smooth_form_is_refused_by_name(law, loss, messa
     [
         lambda: dro.Polyhedron(*TRIANGLE),
         lambda: LinearProgram.from_arrays([1, 1], [[-1.5, -2.5]], [-1]).with_uncertainty(rhs=0.1),
+        lambda: dro.recourse(cp.Minimize(y := cp.Variable()), [y >= demand()], [y]).at(3),
+        lambda: dro.solve(cp.Problem(cp.Minimize(y := cp.Variable()), [y >= 1]), cp.HIGHS),
     ],
 )
 def test_inner_solves_leave_the_threads_of_highs_to_the_user(inner_solve):

@@ -15,6 +15,7 @@ from dro_toolkit.analysis.indexing import pairs
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.conic.cones import Kind
+from dro_toolkit.conic.highs import threads_left_open
 from dro_toolkit.errors import SolveError, TooLargeError, UnboundedError
 from dro_toolkit.extras import optional
 from dro_toolkit.second_stage.copies import stacked
@@ -51,7 +52,9 @@ def optimal_values(stage: Stage, arguments: Floats) -> Floats:
     if find_spec("tqdm") and len(distinct) > 1:
         shown = {"desc": "second stages", "delay": _PATIENCE, "leave": False, "disable": None}
         scenarios = optional("tqdm", "data", "A progress bar").tqdm(distinct, **shown)
-    return np.array([solver.solve(scenario).value for scenario in scenarios])[position.ravel()]
+    with threads_left_open():
+        values = [solver.solve(scenario).value for scenario in scenarios]
+    return np.array(values)[position.ravel()]
 
 
 def solver_for(stage: Stage) -> Solver:
@@ -137,7 +140,8 @@ class LinearSolver(Solver):
         )
 
     def _status(self) -> Any:
-        self.highs.run()
+        with threads_left_open():
+            self.highs.run()
         return self.highs.getModelStatus()
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dro_toolkit._cvxpy import INFEASIBLE_OR_UNBOUNDED, CompiledProblem, ConeData, SolverResult
 from dro_toolkit.arrays import Floats
+from dro_toolkit.conic.highs import threads_left_open
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.solving.optimality import Gap, cost_at, duality_gap, escapes
 from dro_toolkit.solving.rescaling import Rescaler, Rescaling
@@ -90,7 +91,8 @@ class Programme:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                result = self.compiled.run(data, settings, verbose)
+                with threads_left_open():
+                    result = self.compiled.run(data, settings, verbose)
         except Exception as failure:  # Each solver has exceptions of its own.
             raise Refusal(" ".join(f"{type(failure).__name__}: {failure}".split())) from None
         except BaseException as failure:

@@ -14,7 +14,7 @@ from dro_toolkit._cvxpy import CompiledProblem, Equality, Inequality
 from dro_toolkit.analysis.domains import extended_value
 from dro_toolkit.arrays import Floats, as_floats
 from dro_toolkit.atoms.atom import operators_in
-from dro_toolkit.atoms.sides import unguarded
+from dro_toolkit.atoms.sides import bounds_by_operators, unguarded
 from dro_toolkit.errors import InvalidArgumentError, SolveError
 from dro_toolkit.solving.rescaling import Rescaler
 from dro_toolkit.solving.scales import Scales, dense
@@ -122,7 +122,7 @@ def wrong_sides(problem: cp.Problem) -> list[str]:
     return [
         f"Not safe here: {atom.name()} is a safe bound on the wrong side of a constraint, so the "
         "true value may break that constraint. Check it with method='exact'."
-        for atom in (operators_in(*roots) if wrong else ())
+        for atom in (operators_in(*roots, *bounds_by_operators(roots)) if wrong else ())
         if id(atom.plan) in wrong
     ]
 

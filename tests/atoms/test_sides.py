@@ -118,3 +118,12 @@ def test_an_objective_says_what_its_optimum_bounds():
     assert "is no bound" in notes(cp.Problem(cp.Maximize(UPPER - x), [x >= other]))
     assert "is no bound" in notes(UPPER - other) and "no bound" not in notes(UPPER + other)
     assert not unguarded([cp.Maximize(UPPER)])
+
+
+@pytest.mark.parametrize("name", ["chance", "SOC", "bounds"])
+def test_solve_warns_and_verify_is_not_ok(name):
+    root = LOOSENED[name](UPPER)
+    problem = cp.Problem(root) if name == "bounds" else cp.Problem(cp.Maximize(x), [root])
+    with pytest.warns(UserWarning, match="Not safe here"):
+        dro.solve(problem)
+    assert not dro.verify(problem).ok
