@@ -22,6 +22,11 @@ from dro_toolkit.errors import DROError, InvalidArgumentError
 from dro_toolkit.set_data.samples import BallData
 from dro_toolkit.sets.base import data_of, layout_of
 
+BEST_AMONG_RULES = (
+    "The model holds a DecisionRule, so its optimum is the best among such rules; a decision that "
+    "may react in any way can do better. For two stages, recourse gives that optimum."
+)
+
 
 class DecisionRule(Wrap):
     """The expression ``intercept + coefficients @ z``, whose two parts the solver chooses.
@@ -173,6 +178,19 @@ class DecisionRule(Wrap):
 
     def copy(self, args: Any = None, id_objects: Any = None) -> cp.Expression:
         return self if args is None else args[0]
+
+
+def holds_rule(expr: cp.Expression) -> bool:
+    """Whether a `DecisionRule` stands in an expression."""
+    seen, stack = set(), [expr]
+    while stack:
+        node = stack.pop()
+        if isinstance(node, DecisionRule):
+            return True
+        if id(node) not in seen:
+            seen.add(id(node))
+            stack.extend(node.args)
+    return False
 
 
 def _read_breakpoints(breakpoints: Any, layout: Layout) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from dro_toolkit._cvxpy import ATOMS_BY_CONE
 from dro_toolkit.atoms.atom import Operator, Refused, operators_in
 from dro_toolkit.atoms.conditioning import collapse_notes, is_conditional
+from dro_toolkit.atoms.decision_rule import BEST_AMONG_RULES, holds_rule
 from dro_toolkit.atoms.sides import (
     bounds_by_operators,
     error_directions,
@@ -117,6 +118,8 @@ def explain(model: Any) -> Report:
     roots += bounds_by_operators(roots)
     operators = operators_in(*roots)
     remarks = _remarks_on_sides(roots, operators)
+    if first := next((a.plan for a in operators if holds_rule(a.plan.request.expr)), None):
+        remarks[id(first)].append(BEST_AMONG_RULES)
     return Report(tuple(_explanation(atom, remarks[id(atom.plan)]) for atom in operators))
 
 

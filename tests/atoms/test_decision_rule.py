@@ -54,3 +54,16 @@ def test_worst_values_on_a_box():
     z, x = dro.Uncertain(dro.MeanMAD([1, 2], 0.5, [0, -1], [4, 3])), cp.Variable(2)
     x.value = [2, -1]
     assert (dro.sup_value(z @ x).value, dro.inf_value(z @ x).value) == pytest.approx((9, -3))
+
+
+def test_explain_and_bracket_say_that_a_rule_restricts_the_model():
+    z = dro.Uncertain(dro.Budget(np.zeros(3), 1, 1))
+    repair = dro.DecisionRule(3, z)
+    rules = [dro.robust(repair >= z), dro.robust(repair >= -z)]
+    problem = cp.Problem(cp.Minimize(dro.sup_value(cp.sum(repair))), rules)
+    report, bounds = dro.explain(problem), dro.bracket(problem)
+    assert report.exact and bounds.lower == pytest.approx(3)  # abs(z) would cost 1
+    for text in (str(report), str(bounds)):
+        assert text.count("best among such rules") == 1 and "recourse" in text
+    assert "true optimum" not in str(bounds)
+    assert not dro.explain(dro.sup_value(z[0])).notes

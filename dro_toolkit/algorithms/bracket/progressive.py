@@ -19,7 +19,8 @@ from dro_toolkit.algorithms.solving import Decision, Solver, checked_tolerance
 from dro_toolkit.algorithms.substitution import checked_problem
 from dro_toolkit.algorithms.variables import value_of
 from dro_toolkit.arrays import Floats
-from dro_toolkit.atoms.atom import Operator
+from dro_toolkit.atoms.atom import Operator, operators_in
+from dro_toolkit.atoms.decision_rule import BEST_AMONG_RULES, holds_rule
 from dro_toolkit.errors import SolveError, TooLargeError
 from dro_toolkit.solving.scales import Scales
 from dro_toolkit.solving.solve import optimum
@@ -127,6 +128,8 @@ class _Search:
             for atom, inner in zip(self.model.atoms, self.inners, strict=True)
             if inner.note and status == "stalled"
         ]
+        operators = operators_in(self.problem.objective, *self.problem.constraints)
+        notes += [BEST_AMONG_RULES] * any(holds_rule(a.plan.request.expr) for a in operators)
         ends = (self.lower, self.upper) if self.model.sign > 0 else (-self.upper, -self.lower)
         return Bracket(*ends, status, tuple(history), tuple(dict.fromkeys(notes)))
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from dro_toolkit.atoms.decision_rule import BEST_AMONG_RULES
+
 
 @dataclass(frozen=True, repr=False)
 class Bracket:
@@ -22,7 +24,8 @@ class Bracket:
     history: tuple[tuple[float, float], ...]
     """``(lower, upper)`` after the solve of the model as written, and after each round."""
     notes: tuple[str, ...] = ()
-    """For a bracket that stays open, how each safe atom was bounded from the other side."""
+    """For a bracket that stays open, how each safe atom was bounded from the other side; and
+    whether the optimum is only the best among decision rules."""
 
     @property
     def gap(self) -> float:
@@ -31,8 +34,9 @@ class Bracket:
 
     def __repr__(self) -> str:
         rounds = len(self.history) - 1
+        optimum = "optimum among the rules" if BEST_AMONG_RULES in self.notes else "true optimum"
         summary = (
-            f"The true optimum lies in [{self.lower:.8g}, {self.upper:.8g}]: gap {self.gap:.3%}, "
+            f"The {optimum} lies in [{self.lower:.8g}, {self.upper:.8g}]: gap {self.gap:.3%}, "
             f"{self.status} after {rounds} round{'s' * (rounds != 1)}."
         )
         return "\n".join([summary, *self.notes])
