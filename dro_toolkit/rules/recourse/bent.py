@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.indexing import pairs
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.rule_atoms import Hinge
 from dro_toolkit.analysis.scenarios import linear_at
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import boxed
@@ -26,9 +26,10 @@ from dro_toolkit.rules.support.equation import along_hull
 
 @dataclass(frozen=True, eq=False)
 class Bent:
-    """``level + slopes @ d + kinks @ abs(d)``, where ``d = z - knots[copy[i]]`` in row ``i``.
+    """``level + slopes @ d + kinks @ pos(d)``, where ``d = z - knots[copy[i]]`` in row ``i``.
 
-    The knots are points of the support.
+    The knots are points of the support. Each copy has its own, which a `Lifting` would share out
+    among all rows.
     """
 
     space: Space
@@ -48,15 +49,15 @@ class Bent:
 
     @classmethod
     def variable(
-        cls, space: Space, knots: Floats, size: int, coordinates: Ints, bends: bool, **signs: bool
+        cls, space: Space, knots: Floats, size: int, coordinates: Ints, bends: bool
     ) -> Bent:
-        """``size`` rows for each knot, of new variables. ``signs`` are attributes of the kinks."""
+        """``size`` rows for each knot, whose coefficients are new variables."""
         copy = np.repeat(np.arange(len(knots)), size)
         rows = np.repeat(np.arange(len(copy)), len(coordinates))
         cols = np.tile(coordinates, len(copy))
         inside = bends & ((space.lower < knots) & (knots < space.upper))[copy[rows], cols]
         slopes = variable_slopes(space, len(copy), rows, cols)
-        kinks = variable_slopes(space, len(copy), rows[inside], cols[inside], **signs)
+        kinks = variable_slopes(space, len(copy), rows[inside], cols[inside])
         return cls(space, knots, copy, Vector.of(cp.Variable(len(copy))), slopes, kinks)
 
     @property
@@ -100,15 +101,16 @@ class Bent:
         return Form(self.space, self.level - at_knot, self.slopes)
 
     @property
-    def bent_part(self) -> Form:
-        """``kinks @ abs(d)``."""
+    def form(self) -> Form:
+        """The rows, with a `Hinge` for each kink, as a `DecisionRule` with breakpoints has."""
         rows, cols, weights = self.kinks.entries
         if not len(rows):
-            return Form.free(self.space, Vector.zeros(self.size))
-        knots = Vector.of(self.knots[self.copy[rows], cols])
-        moves = Form(self.space, -knots, Matrix.selector(cols, self.space.size))
-        both = moves.take(np.repeat(np.arange(len(rows)), 2)) * np.tile([1.0, -1.0], len(rows))
-        return Form.call(Max(2, nonneg=True), [both]).times(weights).add_up(rows, self.size)
+            return self.affine_part
+        copy, col, hinge = pairs(self.copy[rows], cols)
+        knots = Vector.of(self.knots[copy, col])
+        moves = Form(self.space, -knots, Matrix.selector(col, self.space.size))
+        hinges = Form.call(Hinge(), [moves.add_up(2 * np.arange(len(col)), 2 * len(col))])
+        return self.affine_part + hinges.take(hinge).times(weights).add_up(rows, self.size)
 
     def at_ends(self, rows: Ints, cols: Ints) -> Iterator[tuple[Vector, Mask]]:
         """What each listed coordinate adds to its row at its upper end, and then at its lower one.
@@ -124,7 +126,8 @@ class Bent:
         for sign, ends in ((1.0, space.upper), (-1.0, space.lower)):
             reach = sign * (ends[cols] - self.knots[self.copy[rows], cols])
             finite = np.isfinite(reach)
-            yield (kinks + slopes * sign) * np.where(finite, reach, space.spread[cols]), finite
+            rate = slopes + kinks if sign > 0 else -slopes
+            yield rate * np.where(finite, reach, space.spread[cols]), finite
 
     @property
     def cells(self) -> tuple[Ints, Ints]:
@@ -153,20 +156,19 @@ class Requirements:
     def at_most_zero(self, bent: Bent, rest: Form | None = None) -> None:
         """``bent + rest <= 0``, where ``rest`` is any form.
 
-        Over a box each coordinate is worst at an end or at its knot. Any other support, and
-        ``rest``, get the rules for a worst value, with a share of the slopes that the solver picks.
-        That is exact over the hull of ``(z, abs(d))`` on the box, cut by the support (Georghiou,
-        Wiesemann and Kuhn 2015).
+        Over a box each coordinate is worst at an end or at its knot. There ``rest`` has a worst
+        value of its own, together with a share of the slopes that the solver picks.
         """
         if not bent.size:
             return
         space, (rows, cols) = bent.space, bent.cells
         rest = Form.free(space, Vector.zeros(bent.size)) if rest is None else rest
+        if not boxed(space)[cols].all():
+            return self.worst_at_most_zero(bent.form + rest)
         straight = bent.kinks.counts == 0
-        shared = ~straight[rows] & (~boxed(space)[cols] | ~rest.is_affine[rows])
-        share = bent.slopes * straight + variable_slopes(
-            space, bent.size, rows[shared], cols[shared]
-        )
+        shared = (~straight & ~rest.is_affine)[rows]
+        share = variable_slopes(space, bent.size, rows[shared], cols[shared])
+        share += bent.slopes * straight
         on_box = replace(bent, slopes=bent.slopes - share)
         rows, cols = on_box.cells
         if len(rows):
@@ -174,7 +176,7 @@ class Requirements:
             for change, finite in on_box.at_ends(rows, cols):
                 self._require((change - gains * finite).expr() <= 0)
             rest = rest + gains.add_up(rows, bent.size)
-        self.worst_at_most_zero(replace(bent, slopes=share).affine_part + rest)
+        return self.worst_at_most_zero(replace(bent, slopes=share).affine_part + rest)
 
     def worst_at_most_zero(self, form: Form) -> None:
         """``form <= 0``, by the rules for a worst value."""

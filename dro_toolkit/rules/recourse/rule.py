@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
 import cvxpy as cp
@@ -11,26 +9,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.leaves import leaf_flags
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.pieces import piece_counts, pieces
 from dro_toolkit.analysis.reductions import dual_norms
+from dro_toolkit.analysis.rewriting import holding
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.space import Space
-from dro_toolkit.arrays import Mask
 from dro_toolkit.planning.counterpart import Counterpart
-from dro_toolkit.planning.declined import DECLINING
 from dro_toolkit.planning.rule import MOST_COPIED, Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.recourse.bent import Bent, Requirements, variable_slopes
 from dro_toolkit.rules.recourse.policy import Call, policy_cost
-from dro_toolkit.rules.recourse.substitution import holds_stage, substituted
+from dro_toolkit.rules.recourse.substitution import substituted
+from dro_toolkit.second_stage.function import SecondStage
 from dro_toolkit.set_data.samples import WassersteinData
 from dro_toolkit.set_data.supports import SupportData
 
 
 class LiftedRecourse(Rule):
-    """``Q(z) <= cost @ y(z)`` for ``y(z) = y0 + Y d + K abs(d)``, with ``d = z - center``. Safe.
+    """``Q(z) <= cost @ y(z)`` for ``y(z) = y0 + Y d + K pos(d)``, with ``d = z - center``. Safe.
 
     The solver chooses ``y0``, ``Y`` and ``K`` such that ``y(z)`` is feasible on the whole support.
     ``K = 0`` gives an affine rule, so for a linear second stage the bound is never worse than the
@@ -49,7 +46,7 @@ class LiftedRecourse(Rule):
         if not task.form.coefficients_per_point:
             return False
         summands, owner = task.form.summands()
-        holds = holds_stage(summands)
+        holds = holding(summands, SecondStage)
         rows = (
             np.bincount(owner[mask], minlength=task.size)
             for mask in (holds, holds & ~summands.convex)
@@ -67,7 +64,7 @@ def _bound(task: Task) -> Counterpart:
     calls: list[Call] = []
     nothing = Form.free(task.space, 0.0)
 
-    def listed(call: Call, nested: bool) -> Form:
+    def listed(call: Call) -> Form:
         calls.append(call)
         return nothing
 
@@ -80,63 +77,17 @@ def _bound(task: Task) -> Counterpart:
             return replace(by_sample, note="Each sample has its own rule for the second stage.")
     bends = 2 * size <= most
     kind = "bends at the center of each coordinate" if bends else "is affine, because of its size"
-    return replace(_shared(task, calls, bends), note=f"The rule for the second stage {kind}.")
+    return replace(_shared(task, bends), note=f"The rule for the second stage {kind}.")
 
 
-def _shared(task: Task, calls: list[Call], bends: bool) -> Counterpart:
-    """One policy for each call. The row gets a convex function of z that lies above its cost.
-
-    That function bends where the operator has an exact rule for it. Otherwise the bends get a
-    worst case of their own, so that a rule without them loses nothing.
-    """
-    space, policies = task.space, Requirements(task)
-    knots = np.clip(
-        np.where(np.isnan(space.mean), space.center, space.mean), space.lower, space.upper
-    )[None]
-    costs = [policy_cost(call, knots, bends, policies) for call in calls]
-
-    def above(bent: Callable[[Call, bool], bool]) -> tuple[Form, Counterpart]:
-        required, waiting = Requirements(task), iter(costs)
-
-        def majorant(call: Call, nested: bool) -> Form:
-            kinked = bends and bent(call, nested)
-            line = Bent.variable(space, knots, 1, call.coordinates, kinked, nonneg=True)
-            required.at_most_zero(next(waiting) * (1 / call.unit) - line)
-            return (line.affine_part + line.bent_part) * call.unit
-
-        return substituted(task.form, space, majorant), required.counterpart + policies.counterpart
-
-    if not bends or task.operator == "value":
-        form, required = above(lambda call, nested: False)
-        return task.on(form).counterpart() + required
-    with suppress(*DECLINING):
-        form, required = above(lambda call, nested: True)
-        return task.on(form).exactly().counterpart() + required
-    # On an unbounded support an affine function seldom lies above the cost.
-    endless = np.isinf(space.upper - space.lower)
-    form, required = above(lambda call, nested: not nested or endless[call.coordinates].any())
-    summands, _ = form.summands()
-    new = _holds_new_weights(summands, task.form)
-    parts = Form.stack([form.affine_part + _total(summands * ~new), _total(summands * new)])
-    both = np.zeros(2, dtype=np.int64)
-    return task.on(parts, both).counterpart().add_up(both, 1) + required
-
-
-def _holds_new_weights(summands: Form, given: Form) -> Mask:
-    """Which summands have a weight with a variable that the given form lacks."""
-    known, mask = set(map(id, given.symbols)), np.zeros(summands.size, dtype=bool)
-    for weights, _ in summands.terms:
-        new = leaf_flags(
-            weights.keys,
-            weights.leaves,
-            lambda leaf: not known.issuperset(map(id, leaf.variables())),
-        )
-        mask |= weights.rows_with(new)
-    return mask
-
-
-def _total(form: Form) -> Form:
-    return form.add_up(np.zeros(form.size, dtype=np.int64), 1)
+def _shared(task: Task, bends: bool) -> Counterpart:
+    """One policy for each second stage, whose cost goes to the rules for a `DecisionRule`."""
+    space, required = task.space, Requirements(task)
+    knots = np.clip(space.center, space.lower, space.upper)[None]
+    form = substituted(
+        task.form, space, lambda call: policy_cost(call, knots, bends, required).form
+    )
+    return task.on(form).counterpart() + required.counterpart
 
 
 def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None:
@@ -156,7 +107,7 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
     )
     places = iter(range(space.size, wider.size))
 
-    def coordinate(call: Call, nested: bool) -> Form:
+    def coordinate(call: Call) -> Form:
         return Form(wider, Vector.zeros(1), Matrix.selector(np.array([next(places)]), wider.size))
 
     form, count = substituted(form, wider, coordinate), len(ball.samples)
@@ -187,7 +138,7 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
         bounded = [((sizes - price.take(0 * total.copy)) * space.spread.max()).expr() <= 0]
     required.at_most_zero(
         total * (1 / unit)
-        - replace(total, level=heights.take(total.copy), slopes=rates * 0.0, kinks=rates)
+        - replace(total, level=heights.take(total.copy), slopes=-rates, kinks=rates * 2)
     )
     value = (price * ball.radius + (heights * ball.weights).total()) * unit + extra
     return Counterpart.of(value, bounded) + required.counterpart

@@ -7,30 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from dro_toolkit.analysis.form import Form, Term
+from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.rewriting import holding
 from dro_toolkit.analysis.space import Space
-from dro_toolkit.arrays import Mask
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.recourse.policy import Call
 from dro_toolkit.second_stage.function import SecondStage
 
 
-def holds_stage(form: Form) -> Mask:
-    """Which rows hold a second stage at some depth."""
-    return ~form.every(_lacks_stage)
-
-
-def _lacks_stage(term: Term) -> Mask:
-    inner = term.every(lambda arg: ~holds_stage(arg))
-    return inner & (not isinstance(term.function, SecondStage))
-
-
-def substituted(
-    form: Form, space: Space, put: Callable[[Call, bool], Form], nested: bool = False
-) -> Form:
-    """The form over ``space``, with ``put(call, nested)`` for each second stage in turn.
+def substituted(form: Form, space: Space, put: Callable[[Call], Form]) -> Form:
+    """The form over ``space``, with ``put(call)`` for each second stage in turn.
 
     A weight that holds a variable moves into the call, since it could not multiply a policy.
     """
@@ -38,12 +26,13 @@ def substituted(
     summands = [Form(space, form.offset, linear)]
     for weights, whole in form.terms:
         rows, entries, values = weights.entries
-        term, moved = whole.take(entries), values.decided & ~_lacks_stage(whole)[entries]
+        term = whole.take(entries)
+        moved = values.decided & holding(Form.of_term(term), SecondStage)
         scales = values * moved + Vector.of(1.0 * ~moved)
         if isinstance(term.function, SecondStage):
             each = np.arange(term.size)[:, None]
             calls = (Call.of(term.function, term.take(k), scales.take(k)) for k in each)
-            new = Form.stack([put(call, nested) for call in calls])
+            new = Form.stack([put(call) for call in calls])
         else:
             if moved.any() and not isinstance(term.function, Max):
                 raise UnsupportedError(
@@ -55,7 +44,7 @@ def substituted(
                 for arg in term.args
             )
             new = Form.of_term(
-                replace(term, args=tuple(substituted(arg, space, put, True) for arg in args))
+                replace(term, args=tuple(substituted(arg, space, put) for arg in args))
             )
         summands.append(new.times(values * ~moved + Vector.of(1.0 * moved)).add_up(rows, form.size))
     return Form.sum(summands)
