@@ -82,9 +82,7 @@ def recourse(objective: Any, constraints: Any, variables: Any) -> Recourse:
             "The second stage is nested too deeply; build it with cp.sum, cp.cumsum or a matrix."
         ) from None
     signs = objective.expr.is_nonneg(), objective.expr.is_nonpos()
-    return Recourse(
-        _Later(stage, tuple(variables), signs, " ".join(str(objective).split())), *inputs
-    )
+    return Recourse(_Later(stage, tuple(variables), signs), *inputs)
 
 
 class _Later(NamedTuple):
@@ -93,7 +91,6 @@ class _Later(NamedTuple):
     compiled: Compiled
     variables: tuple[cp.Variable, ...]
     signs: tuple[bool, bool]
-    text: str
 
 
 class Recourse(Composite):
@@ -137,7 +134,8 @@ class Recourse(Composite):
         return type(self)(*self.get_data(), *(self.args if args is None else args))
 
     def name(self) -> str:
-        return f"recourse({self._later.text})"
+        names = ", ".join(variable.name() for variable in self._later.variables)
+        return f"recourse({'min' if self._later.compiled.sense > 0 else 'max'} over {names})"
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return self._later.signs
