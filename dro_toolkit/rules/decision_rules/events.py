@@ -18,7 +18,7 @@ from dro_toolkit.distributions.base import Discrete, Law, Product
 from dro_toolkit.errors import UnboundedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
-from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.base import finite_support, largest_of, point_mass
 from dro_toolkit.set_data.conditional import ConditionalData
@@ -110,9 +110,18 @@ class EachPoint(EachEvent):
     name = "samples"
     reference = "enumeration of the support"
     needs = "a set that lives on its observations"
+    structural = False
+    limit = SizeLimit(200_000, "combinations of points")
 
     def applies(self, task: Task) -> Rows:
         return task.form.touching(finite_support(task.space)) & ~task.form.convex
+
+    def size(self, task: Task) -> Floats:
+        space, sizes = task.space, np.ones(task.size)
+        for block, data in enumerate(space.sets):
+            if isinstance(data, BallData) and data.on_samples:
+                sizes *= np.where(task.form.touching(space.block == block), len(data.points), 1)
+        return sizes
 
     def cases(self, form: Form) -> Cases:
         return by_point(form)

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import Square
 from dro_toolkit.analysis.indexing import owners, pairs
 from dro_toolkit.analysis.lifting import Lifting, can_lift
 from dro_toolkit.analysis.linear import Vector
@@ -89,7 +90,8 @@ class ThreePointBetweenKnots(BentRule):
     """With breaks at the means only, the product of the three-point laws is still worst. Exact.
 
     Spreading the mass on one side of the mean to the mean and the end keeps the mean and the MAD,
-    and raises the expectation of a function that is convex on that side.
+    and raises the expectation of a function that is convex on that side. The square of a sum over
+    the coordinates needs no grid: it adds their variances to the square of the mean.
     """
 
     name, limit = ThreePoint.name, ThreePoint.limit
@@ -103,6 +105,7 @@ class ThreePointBetweenKnots(BentRule):
     def size(self, task: Task) -> Floats:
         terms, owner = task.form.summands()
         sizes = grid_sizes(terms, task.set.three_point.weights) * (terms.dimension > 1)
+        sizes *= ~_is_square_of_sum(terms)
         return discounted(task.form, np.bincount(owner, sizes, task.size))
 
     def build(self, task: Task) -> Counterpart:
@@ -110,7 +113,11 @@ class ThreePointBetweenKnots(BentRule):
         (terms, owner), curved = task.form.summands(), task.form.nonlinear_part
         rays = _Rays(curved, Lifting(curved))
         far = rays.slopes * (masses[rays.coordinate, 1 * (rays.sign > 0)] / rays.length)
-        near = Counterpart.of(grid(terms, points, weights).expectation(terms))
+        squares = _is_square_of_sum(terms)
+        listed = terms * ~squares
+        near = Counterpart.of(grid(listed, points, weights).expectation(listed))
+        if squares.any():
+            near += _mean_squares(terms * squares, weights)
         affine = at_point(task.form.affine_part, task.space.mean) + far.add_up(rays.row, task.size)
         return near.add_up(owner, task.size) + affine + rays.subject_to(None, unbounded(task.space))
 
@@ -213,6 +220,33 @@ class _Rays:
         return Counterpart.of(
             np.zeros(self.size), self._slopes.constraints, infinite=infinite, why=why
         )
+
+
+def _is_square_of_sum(terms: Form) -> Mask:
+    """Which summands are squares of a sum of functions of one bounded coordinate each."""
+    squares = terms.every(lambda term: np.full(term.size, isinstance(term.function, Square)))
+    if not squares.any():
+        return squares
+    lifted = Lifting(terms).lifted
+    squares &= lifted.every(lambda term: term.every(lambda arg: arg.is_affine))
+    return squares & ~terms.touching(np.isinf(terms.space.upper - terms.space.lower))
+
+
+def _mean_squares(squares: Form, weights: Floats) -> Vector:
+    """Their expectations, if each coordinate has these ``weights`` on its ends and its mean."""
+    lifting, space = Lifting(squares), squares.space
+    ((factors, term),) = lifting.lifted.terms
+    (sums,), points = term.args, np.array([space.lower, space.mean, space.upper])
+    points = np.nan_to_num(points, posinf=0, neginf=0)  # No square touches those coordinates.
+    points, weights = np.hstack([points, lifting.heights(points)]), weights[lifting.column_axis].T
+    mean = (weights * points).sum(axis=0)
+    entry, _, curves = lifting.curves(sums.linear)
+    gaps = [curves.dot(gap) for gap in np.sqrt(weights) * (points - mean)]
+    roots = Vector.stack([at_point(sums, mean), *gaps])
+    owner = np.concatenate([np.arange(term.size), entry, entry, entry])
+    values = at_point(Form.call(Square(), [Form.free(space, roots)]), space.mean)
+    row, col, factor = factors.entries
+    return values.add_up(owner, term.size).take(col).times(factor).add_up(row, squares.size)
 
 
 def _table(lifting: Lifting, with_center: bool = False) -> tuple[Floats, Floats]:

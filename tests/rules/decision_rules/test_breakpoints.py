@@ -74,7 +74,7 @@ def test_unknown_dependence_is_exact_for_any_breakpoints(loss, breakpoints, at_m
     assert law.weights @ values[place] == pytest.approx(right, abs=1e-5)
 
 
-@pytest.mark.parametrize("loss", ["maxima", "norm"])
+@pytest.mark.parametrize("loss", ["maxima", "norm", "square"])
 def test_independence_is_exact_with_a_break_at_the_mean(loss):
     ambiguity = dro.MeanMAD(MEAN, MAD, LOW, HIGH, independent=True)
     expr, values = drawn(ambiguity, MEAN, loss)
@@ -105,6 +105,21 @@ def test_a_budget_and_a_ball():
         expr, values = drawn(ball, OFF_MEAN, "maxima")
         check(dro.sup_expectation(expr), over_ball(values, 0.4, norm), norm == 1)
     check(dro.sup_expectation(expr, method="breakpoints"), over_ball(values, 0.4, 2), False)
+
+
+@pytest.mark.parametrize(
+    ("kind", "breakpoints"),
+    [
+        (lambda upper: dro.MeanMAD(MEAN, MAD, LOW, upper), OFF_MEAN),
+        (lambda upper: dro.MeanMAD(MEAN, MAD, LOW, upper, independent=True), MEAN),
+        (lambda upper: dro.Wasserstein(SAMPLES, 0.4, lower=LOW, upper=upper), OFF_MEAN),
+    ],
+)
+def test_an_infinite_end_is_the_limit_of_distant_ones(kind, breakpoints):
+    far, endless = (drawn(kind([end, 1]), breakpoints, "maxima", 1)[0] for end in (1e4, np.inf))
+    mean = dro.sup_expectation(endless)
+    assert mean.value == pytest.approx(dro.sup_expectation(far).value, abs=2e-3)
+    assert dro.explain(mean).exact and dro.sup_value(endless).value == np.inf
 
 
 def test_tails_are_safe():
@@ -179,7 +194,7 @@ def test_bracket_and_worst_scenario_where_the_rule_is_only_safe():
     y = dro.DecisionRule(2, z, breakpoints=0)
     cost = dro.sup_value(cp.sum(y))
     problem = cp.Problem(cp.Minimize(cost), [dro.robust(y >= z), dro.robust(y >= -z)])
-    bounds = dro.bracket(problem, time_limit=2)
+    bounds = dro.bracket(problem, tolerance=0.4)
     assert bounds.lower - 1e-6 <= np.sqrt(2) <= bounds.upper + 1e-6 <= 2 + 1e-5
     assert dro.worst_scenario(cost).value <= cost.value + 1e-6
 

@@ -22,7 +22,7 @@ def test_the_financial_plan_of_birge_and_louveaux():
     utility = dro.inf_expectation(end[0] - 4 * end[1])
     problem = cp.Problem(cp.Maximize(utility), [dro.robust(rule) for rule in rules])
     problem, utility, held = pickle.loads(pickle.dumps((problem, utility, held)))
-    assert problem.solve(cp.HIGHS) == pytest.approx(-1.514, abs=1e-3) and dro.explain(problem).exact
+    assert dro.solve(problem) == pytest.approx(-1.514, abs=1e-3) and dro.explain(problem).exact
     assert held[0].at(paths[0]) == pytest.approx([41.5, 13.5], abs=0.05)
     assert held[1].at(paths[0], event=1) == pytest.approx([36.7, 22.4], abs=0.05)
     assert dro.simulate(utility, paths).mean == pytest.approx(-1.514, abs=1e-3)
