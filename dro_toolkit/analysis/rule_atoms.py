@@ -60,13 +60,16 @@ class Partition:
         _, least, most = self._distinct
         return bool((least == most).all())
 
-    def events_at(self, points: Floats) -> Ints:
-        """The event of each point, one a row; where the samples can move, that of the nearest."""
+    def events_at(self, points: Floats, strict: bool = True) -> Ints:
+        """The event of the sample nearest to each point, one a row.
+
+        If ``strict``, a set whose samples cannot move refuses a point that does not tell its event.
+        """
         (tree, least, most), ball = self._distinct, self.ball
         known = np.asarray(np.isfinite(points).all(axis=1))
         points = np.where(known[:, None], points, ball.points[0])
         nearest = tree.query(points, p=getattr(ball, "norm", 2))[1]
-        if ball.on_samples:
+        if strict and ball.on_samples:
             room = _SAME_POINT * ball.spread + ROUNDING * np.abs(points)
             for faulty, fault in (
                 ((np.abs(points - tree.data[nearest]) > room).any(axis=1), "is not listed"),
@@ -141,7 +144,9 @@ class ByEvent(Atom):
         return "a DecisionRule with events"
 
     def numeric(self, values: list[Any]) -> Any:
-        return self.at_draws(*(np.asarray(value)[None] for value in values))[0]
+        # The size of an expression is measured at the center of the set, which is no scenario.
+        (event,) = self.partition.events_at(np.reshape(values[0], (1, -1)), strict=False)
+        return np.asarray(values[1])[event]
 
     def at_draws(self, points: Floats, tables: Floats) -> Floats:
         """The value for many draws, along the first axis; one table may serve them all."""

@@ -85,10 +85,10 @@ class DecisionRule(Wrap):
         if len(self._knots):
             gaps = cp.hstack([features] * len(self._knots)) - self._knots.ravel()
             features = cp.hstack([features, Bend(cp.pos(gaps))])
-        self._intercept, self._weights = cp.Variable(rules + shape), Matrix.zeros(*mask.shape)
-        expr = self._intercept
-        if rules:
-            expr = cp.reshape(expr, (*rules, len(seen)), order="C")
+        # With events the variable is a matrix, since CVXPY is slower on more axes.
+        expr = cp.Variable((*rules, len(seen)) if rules else shape)
+        self._intercept = cp.reshape(expr, rules + shape, order="C") if rules else expr
+        self._weights = Matrix.zeros(*mask.shape)
         if len(rows):
             slopes = cp.Variable(len(rows))
             self._weights = Matrix.of(mask.shape, rows, cols, slopes)
@@ -113,7 +113,7 @@ class DecisionRule(Wrap):
         return Layout(shape).align("depends_on", mask).astype(bool)
 
     @property
-    def intercept(self) -> cp.Variable:
+    def intercept(self) -> cp.Expression:
         """The decision at ``z = 0``, before any bend. With events, the first axis counts them."""
         return self._intercept
 

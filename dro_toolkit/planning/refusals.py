@@ -81,7 +81,7 @@ def _of_decision_rules(task: Task, errors: list[DROError]) -> DROError | None:
     if errors and not events:
         return errors[-1]
     takes = (
-        "events need a convex piecewise-linear expression, and no probability or given="
+        "events need a convex piecewise-linear expression, and an operator other than a probability"
         if events
         else "breakpoints need a z that is affine in the uncertain data, without parameters"
     )

@@ -38,8 +38,8 @@ def test_equal_points_may_lie_in_different_events():
     y = dro.DecisionRule((), z, False, events=[[0], [1, 2], [3]])
     mean = dro.sup_expectation(y)
     problem = cp.Problem(cp.Minimize(mean), [dro.robust(y >= z)])
-    assert problem.solve(cp.HIGHS) == pytest.approx(0.2 + 0.8 * 3)
-    y.intercept.value = np.array([1.0, 3, 8])
+    assert dro.solve(problem) == pytest.approx(0.2 + 0.8 * 3) and dro.verify(problem).ok
+    y.variables()[0].value = np.array([[1.0], [3], [8]])
     assert dro.sup_expectation(y, given=z <= 2).value == pytest.approx(2.2)
     assert dro.sup_probability(y >= 2).value == pytest.approx(0.8)
     assert dro.worst_case_distribution(mean).weights == pytest.approx([0.5, 0.5])
