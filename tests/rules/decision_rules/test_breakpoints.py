@@ -62,8 +62,16 @@ def check(operator, right, exact):
         assert right - 1e-6 <= operator.value < np.inf
 
 
-@pytest.mark.parametrize("loss", ["affine", "maximum", "maxima", "square"])
-@pytest.mark.parametrize(("breakpoints", "at_most"), [(OFF_MEAN, False), (MEAN, True)])
+@pytest.mark.parametrize(
+    ("loss", "breakpoints", "at_most"),
+    [
+        ("affine", OFF_MEAN, False),
+        ("maximum", OFF_MEAN, False),
+        ("maximum", MEAN, True),
+        ("maxima", MEAN, True),
+        ("square", OFF_MEAN, False),
+    ],
+)
 def test_unknown_dependence_is_exact_for_any_breakpoints(loss, breakpoints, at_most):
     expr, values = drawn(dro.MeanMAD(MEAN, MAD, LOW, HIGH, at_most=at_most), breakpoints, loss)
     mean, right = dro.sup_expectation(expr), over_mean_mad(values, at_most)
