@@ -12,6 +12,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from enum import Enum
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -228,7 +229,12 @@ def register_canonical_form(
 
     That returns an affine expression and constraints; ``args`` are already canonical.
     """
-    CANON_METHODS[atom_class] = lambda atom, args, solver_context=None: canonical(atom, args)
+    CANON_METHODS[atom_class] = partial(_without_context, canonical)
+
+
+def _without_context(canonical: Any, atom: Any, args: list[Any], solver_context: Any = None) -> Any:
+    """Not a lambda, since a solved problem holds it and must still be pickled."""
+    return canonical(atom, args)
 
 
 def register_smooth_form(
@@ -340,6 +346,14 @@ class ConeProgram:
             *(len(exponents) + 1 for exponents in self.power),
         ]
 
+    @property
+    def layout(self) -> ConeLayout:
+        """The cones, with the entries of a matrix in Clarabel's order."""
+        matrices = [np.tril_indices(order) for order in self.semidefinite]
+        return ConeLayout(
+            self.zero, self.nonneg, self.second_order, matrices, self.exponential, self.power
+        )
+
     def run_clarabel(
         self, c: NDArray[np.float64], A: Any, b: NDArray[np.float64], settings: Mapping[str, Any]
     ) -> ClarabelResult:
@@ -416,15 +430,15 @@ class CompiledProblem:
             for bound, end in ((program.lower_bounds, -np.inf), (program.upper_bounds, np.inf))
         )
         P = sp.csr_array(P[0] if quadratic else (len(c), len(c)))
-        A = -(self._rows @ sp.csr_array(A))
-        self.data = ConeData(P, c, float(np.ravel(offset)[0]), A, self._rows @ b, lower, upper)
+        A, b = self._reordered(-sp.csr_array(A)), self._reordered(b)
+        self.data = ConeData(P, c, float(np.ravel(offset)[0]), A, b, lower, upper)
         self.integer = np.zeros(len(c), dtype=bool)
         self.integer[[int(i[0]) for i in (*program.x.boolean_idx, *program.x.integer_idx)]] = True
 
     def run(self, data: ConeData, settings: Mapping[str, Any], verbose: bool) -> SolverResult:
         """Solve ``data``, which has the same cones. The problem is left as it is."""
         program, solver = copy.copy(self._program), self._chain.solver
-        numbers = (data.c, 0.0, sp.csc_array(-(self._rows @ data.A)), self._rows @ data.b)
+        numbers = (data.c, 0.0, -sp.csc_array(self._reordered(data.A)), self._reordered(data.b))
         program.apply_parameters = lambda quad_obj=False, **_: (
             (sp.csc_array(data.P), *numbers) if quad_obj else numbers
         )
@@ -436,7 +450,9 @@ class CompiledProblem:
         inverse = type(self._inverse[-1])(inverse, solver, dict(settings))
         raw = solver.solve_via_data(given, False, verbose, copy.deepcopy(dict(settings)), {})
         solution = solver.invert(raw, inverse)
-        x = next((np.ravel(x).astype(float) for x in (solution.primal_vars or {}).values()), None)
+        x = next(iter((solution.primal_vars or {}).values()), None)
+        # Some solvers list variables of their own after these.
+        x = None if x is None else np.ravel(x)[: len(data.c)].astype(float)
         duals = [(solution.dual_vars or {}).get(c.id) for c in program.constraints]
         prices = np.concatenate([[], *(np.ravel(d, order="F") for d in duals if d is not None)])
         complete = len(prices) == len(data.b)
@@ -480,8 +496,11 @@ class CompiledProblem:
         matrices = [entries(order) for order in dims.psd]
         return ConeLayout(dims.zero, dims.nonneg, dims.soc, matrices, dims.exp, power)
 
+    def _reordered(self, rows: Any) -> Any:
+        return rows if self._rows is None else self._rows @ rows
+
     def _row_map(self, size: int) -> Any:
-        """Takes the solver's rows to those of `data`, and back.
+        """Takes the solver's rows to those of `data`, and back; None if they are the same.
 
         Solvers order an exponential cone as they like, and those for quadratic programmes state
         equations with the other sign.
@@ -493,6 +512,8 @@ class CompiledProblem:
             triples[:] = triples[:, self._chain.solver.EXP_CONE_ORDER]
         if not self._program.formatted:
             signs[: layout.zero] = -1
+        if (signs > 0).all() and (order == np.arange(size)).all():
+            return None
         return sp.csr_array((signs, (np.arange(size), order)), shape=(size, size))
 
 

@@ -15,13 +15,17 @@ def data(n):
 
 
 def best(gain, x, constraints):
-    return cp.Problem(cp.Maximize(gain @ x), [*constraints, x >= -1, x <= 1]).solve(cp.HIGHS)
+    return cp.Problem(cp.Maximize(gain @ x), [*constraints, x >= -1, x <= 1])
 
 
-def toolkit(data):
+def model(data):
     gain, rows, deviation, limits, gamma = data
     matrix, x = dro.Uncertain(dro.Budget(rows, deviation, gamma)), cp.Variable(len(gain))
     return best(gain, x, [dro.robust(matrix @ x <= limits)])
+
+
+def toolkit(data):
+    return model(data).solve(cp.HIGHS)
 
 
 def by_hand(data):
@@ -34,7 +38,7 @@ def by_hand(data):
         size >= x,
         size >= -x,
     ]
-    return best(gain, x, constraints)
+    return best(gain, x, constraints).solve(cp.HIGHS)
 
 
 def peer(data):

@@ -16,21 +16,25 @@ def mad_data(n):
     return mean, mad, mean - below, mean + above
 
 
-def least_risk(risk, x, mean, solver):
+def least_risk(risk, x, mean):
     constraints = [cp.sum(x) == 1, mean @ x >= np.quantile(mean, 0.75)]
-    return cp.Problem(cp.Minimize(risk), constraints).solve(solver)
+    return cp.Problem(cp.Minimize(risk), constraints)
+
+
+def mad_model(data):
+    returns, x = dro.Uncertain(dro.MeanMAD(*data)), cp.Variable(len(data[0]), nonneg=True)
+    return least_risk(dro.sup_cvar(-returns @ x, EPS), x, data[0])
 
 
 def mad_toolkit(data):
-    returns, x = dro.Uncertain(dro.MeanMAD(*data)), cp.Variable(len(data[0]), nonneg=True)
-    return least_risk(dro.sup_cvar(-returns @ x, EPS), x, data[0], cp.HIGHS)
+    return mad_model(data).solve(cp.HIGHS)
 
 
 def mad_by_hand(data):
     mean, mad, lower, upper = data
     drop = np.minimum.reduce([mean - lower, mad / (2 * EPS), (upper - mean) * (1 - EPS) / EPS])
     x = cp.Variable(len(mean), nonneg=True)
-    return least_risk((drop - mean) @ x, x, mean, cp.HIGHS)
+    return least_risk((drop - mean) @ x, x, mean).solve(cp.HIGHS)
 
 
 def mad_peer(data):
@@ -55,16 +59,20 @@ def covariance_data(n):
     return rng.uniform(0, 0.1, n), loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.04, n))
 
 
-def covariance_toolkit(data):
+def covariance_model(data):
     returns, x = dro.Uncertain(dro.Chebyshev(*data)), cp.Variable(len(data[0]), nonneg=True)
-    return least_risk(dro.sup_cvar(-returns @ x, EPS), x, data[0], cp.CLARABEL)
+    return least_risk(dro.sup_cvar(-returns @ x, EPS), x, data[0])
+
+
+def covariance_toolkit(data):
+    return covariance_model(data).solve(cp.CLARABEL)
 
 
 def covariance_by_hand(data):
     mean, cov = data
     x = cp.Variable(len(mean), nonneg=True)
     risk = np.sqrt((1 - EPS) / EPS) * cp.norm(np.linalg.cholesky(cov).T @ x) - mean @ x
-    return least_risk(risk, x, mean, cp.CLARABEL)
+    return least_risk(risk, x, mean).solve(cp.CLARABEL)
 
 
 def covariance_peer(data):

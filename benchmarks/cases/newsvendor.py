@@ -15,14 +15,18 @@ def data(n):
     return mean, mad, lower, upper, hold, short, 0.9 * mean.sum()
 
 
-def toolkit(data):
+def model(data):
     mean, mad, lower, upper, hold, short, capacity = data
     demand, order = (
         dro.Uncertain(dro.MeanMAD(mean, mad, lower, upper)),
         cp.Variable(len(mean), nonneg=True),
     )
     cost = dro.sup_expectation(hold @ cp.pos(order - demand) + short @ cp.pos(demand - order))
-    return cp.Problem(cp.Minimize(cost), [cp.sum(order) <= capacity]).solve(cp.HIGHS)
+    return cp.Problem(cp.Minimize(cost), [cp.sum(order) <= capacity])
+
+
+def toolkit(data):
+    return model(data).solve(cp.HIGHS)
 
 
 def by_hand(data):

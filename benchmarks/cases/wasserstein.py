@@ -14,10 +14,14 @@ def data(n):
     return rng.normal(0, 0.02, (n, 1)) + rng.normal(0.5 * scale, scale, (n, ASSETS))
 
 
-def toolkit(samples):
+def model(samples):
     returns, x = dro.Uncertain(dro.Wasserstein(samples, RADIUS)), cp.Variable(ASSETS, nonneg=True)
     risk = dro.sup_cvar(-returns @ x, EPS)
-    return cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1]).solve(cp.HIGHS)
+    return cp.Problem(cp.Minimize(risk), [cp.sum(x) == 1])
+
+
+def toolkit(samples):
+    return model(samples).solve(cp.HIGHS)
 
 
 def by_hand(samples):

@@ -35,7 +35,7 @@ def balancing_factors(A: sp.sparray, b: Floats, cone: Ints) -> Factors:
     nonzero = entries.data != 0
     # Each cone counts with its largest entry in each column.
     keys, place = np.unique((cone[entries.row] * width + entries.col)[nonzero], return_inverse=True)
-    logs = np.log2(_largest(place, np.abs(entries.data[nonzero]), len(keys)))
+    logs = np.log2(largest(place, np.abs(entries.data[nonzero]), len(keys)))
     row, column = np.divmod(keys, width)
     weights, column_logs = np.ones(len(keys)), np.zeros(width)
     for _ in range(_ROUNDS):
@@ -44,7 +44,7 @@ def balancing_factors(A: sp.sparray, b: Floats, cone: Ints) -> Factors:
             row_logs = -np.bincount(row, by_row * (logs + column_logs[column]), cones)
             column_logs = -np.bincount(column, by_column * (logs + row_logs[row]), width)
         sizes = np.exp2(logs + column_logs[column])
-        tops = _largest(row, sizes, cones)
+        tops = largest(row, sizes, cones)
         # An entry that stays far below its cone's others is noise.
         weights = np.where(sizes < SOLVER_NOISE * tops[row], _WEIGHT_OF_NOISE, 1.0)
     rows = np.exp2(np.round(column_logs[-1] - np.log2(tops)))
@@ -73,17 +73,17 @@ def equilibrate(c: Floats, A: sp.sparray, b: Floats, cone: Ints) -> Scaling:
     graph = sp.coo_array((np.ones(len(row)), (cone[row], cones + column)), (nodes, nodes))
     blocks, block = connected_components(graph, directed=False)
     row_block, column_block = block[cone], block[cones:]
-    right = _largest(row_block, np.abs(b) * rows, blocks)
+    right = largest(row_block, np.abs(b) * rows, blocks)
     rows, columns = rows / right[row_block], columns * right[column_block]
-    costs = 1 / _largest(column_block, np.abs(c) * columns, blocks)[column_block]
+    costs = 1 / largest(column_block, np.abs(c) * columns, blocks)[column_block]
     return Scaling(rows, columns, costs)
 
 
-def _largest(owner: Ints, values: Floats, size: int) -> Floats:
-    """The largest value of each owner; one where there is none above zero."""
+def largest(owner: Ints, values: Floats, size: int, default: float = 1) -> Floats:
+    """The largest value of each owner; ``default`` where there is none above zero."""
     result = np.zeros(size)
     np.maximum.at(result, owner, values)
-    return np.where(result > 0, result, 1)
+    return np.where(result > 0, result, default)
 
 
 def _shares(owner: Ints, weights: Floats) -> Floats:

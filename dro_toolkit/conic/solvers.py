@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from dro_toolkit._cvxpy import ClarabelResult, ConeProgram
+from dro_toolkit._cvxpy import ClarabelResult, ConeData, ConeProgram
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.equilibration import equilibrate
 from dro_toolkit.conic.highs import threads_left_open
+from dro_toolkit.conic.rescaling import Rescaler
 from dro_toolkit.errors import SolveError
 
 Attempt = tuple[str, dict[str, Any]]
@@ -49,7 +50,7 @@ def solve(problem: cp.Problem, what: str, solver: str | None = None, **settings:
             with warnings.catch_warnings(), threads_left_open():
                 warnings.simplefilter("ignore")
                 problem.solve(solver=name, **options)
-        except (cp.SolverError, ValueError) as failure:
+        except Exception as failure:
             if not _is_solver_failure(failure):
                 raise
             outcomes.append(f"{name}: failed")
@@ -69,31 +70,54 @@ def solve_rescaled(problem: cp.Problem, what: str, strict: bool = False) -> floa
     If ``strict``, a problem that is infeasible by however little counts as infeasible.
     """
     program = ConeProgram.with_linear_objective(problem)
-    sizes = program.cone_sizes
-    if not sizes or not np.isfinite(program.b).all():
+    if not program.cone_sizes or not np.isfinite(program.b).all():
         return solve(problem, what)
-    cone = np.repeat(np.arange(len(sizes)), sizes)
-    rows, columns, costs = equilibrate(program.c, program.A, program.b, cone)
-    c, b = costs * columns * program.c, rows * program.b
-    A = (sp.diags_array(rows) @ program.A @ sp.diags_array(columns)).tocsr()
+    infeasible = True
+    for A, b in _spellings(program):
+        x, refuted = _equilibrated_optimum(program, A, b)
+        if x is not None:
+            program.unpack(x)
+            return float(problem.value)
+        infeasible &= refuted
+    return np.inf if strict and infeasible else solve(problem, what)
 
-    infeasible = []
 
-    def solutions() -> Iterator[Any]:
-        if len(sizes) == program.zero + program.nonneg:
-            k = program.zero
-            vertex = linprog(c, A[k:], b[k:], A[:k], b[:k], (None, None), options=_TIGHT_HIGHS)
-            yield vertex.x if vertex.status == 0 else None
-        for settings in (_TIGHT_CLARABEL, *(s for name, s in _CONIC if name == cp.CLARABEL)):
-            result = program.run_clarabel(c, A, b, settings)
-            infeasible.append(result.infeasible)
-            yield result.x if result.solved and _error(c, A, b, result) < _TRUSTED else None
+def _spellings(program: ConeProgram) -> Iterator[tuple[sp.sparray, Floats]]:
+    """``A`` and ``b`` with the axes of each cone brought to one size, and then as they are."""
+    if len(program.cone_sizes) > program.zero + program.nonneg:
+        size = len(program.c)
+        no_squares, no_cost = sp.csr_array((size, size)), np.zeros(size)
+        data = ConeData(
+            no_squares, no_cost, 0.0, program.A, program.b, program.lower, program.upper
+        )
+        rescaler = Rescaler(data, program.layout, np.zeros(size, dtype=bool))
+        if rescaler.has_axes:
+            rescaling = rescaler.with_units(rescaler.balanced_units())
+            balanced = rescaling._replace(units=np.ones(size)).applied_to(data)
+            yield balanced.A, balanced.b
+    yield program.A, program.b
 
-    best = next((x for x in solutions() if x is not None), None)
-    if best is None:
-        return np.inf if strict and all(infeasible) else solve(problem, what)
-    program.unpack(columns * best)
-    return float(problem.value)
+
+def _equilibrated_optimum(
+    program: ConeProgram, A: sp.sparray, b: Floats
+) -> tuple[Floats | None, bool]:
+    """An accurate optimum or None, and whether every attempt called the problem infeasible."""
+    sizes = program.cone_sizes
+    rows, columns, costs = equilibrate(program.c, A, b, np.repeat(np.arange(len(sizes)), sizes))
+    c, b = costs * columns * program.c, rows * b
+    A = (sp.diags_array(rows) @ A @ sp.diags_array(columns)).tocsr()
+    if len(sizes) == program.zero + program.nonneg:
+        k = program.zero
+        vertex = linprog(c, A[k:], b[k:], A[:k], b[:k], (None, None), options=_TIGHT_HIGHS)
+        if vertex.status == 0:
+            return columns * vertex.x, False
+    infeasible = True
+    for settings in (_TIGHT_CLARABEL, *(s for name, s in _CONIC if name == cp.CLARABEL)):
+        result = program.run_clarabel(c, A, b, settings)
+        if result.solved and _error(c, A, b, result) < _TRUSTED:
+            return columns * result.x, False
+        infeasible &= result.infeasible
+    return None, infeasible
 
 
 def _error(c: Floats, A: sp.sparray, b: Floats, result: ClarabelResult) -> float:
@@ -113,9 +137,9 @@ def _attempts(problem: cp.Problem, what: str) -> list[Attempt]:
     if problem.is_lp():
         return _LINEAR
     # ECOS_BB, CVXPY's default here, can call a wrong answer optimal.
-    for name in (cp.GUROBI, cp.MOSEK, cp.CPLEX, cp.SCIP):
-        if name in cp.installed_solvers():
-            return [(name, {})]
+    installed = cp.installed_solvers()
+    if names := [name for name in (cp.GUROBI, cp.MOSEK, cp.CPLEX, cp.SCIP) if name in installed]:
+        return [(name, {}) for name in names]
     raise SolveError(
         f"The solve for {what} has both integer variables and cones, and no reliable solver for "
         "that is installed. Install SCIP (pip install pyscipopt), or use a linear model."
@@ -123,5 +147,6 @@ def _attempts(problem: cp.Problem, what: str) -> list[Attempt]:
 
 
 def _is_solver_failure(failure: Exception) -> bool:
-    """CVXPY reports a solver's unknown status as a ValueError."""
-    return isinstance(failure, cp.SolverError) or "invalid solution" in str(failure)
+    """CVXPY reports a solver's unknown status as a ValueError, and passes on a licence's error."""
+    of_vendor = type(failure).__module__.startswith(("gurobipy", "mosek", "cplex"))
+    return of_vendor or isinstance(failure, cp.SolverError) or "invalid solution" in str(failure)

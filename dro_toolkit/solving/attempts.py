@@ -9,10 +9,10 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import CompiledProblem, SolverResult
+from dro_toolkit.conic.rescaling import Rescaling
 from dro_toolkit.solving.candidates import Candidate, Settings, has_deadline
 from dro_toolkit.solving.optimality import Gap
 from dro_toolkit.solving.programme import Programme, Refusal, Run
-from dro_toolkit.solving.rescaling import Rescaling
 from dro_toolkit.solving.verify import Verification, check_decision, floors_from
 
 _ACCURATE = 2e-6
@@ -97,7 +97,7 @@ class Search:
             yield answer
             if answer is None:
                 self._stop_at_limit(programme, run, settings)
-            if run.units is None or repeated or (earlier and _same_cost(earlier.gap, run.gap)):
+            if run.units is None or repeated or (earlier and _is_last(earlier, run)):
                 return
             earlier, rescaling = run, programme.rescaler.with_units(run.units)
 
@@ -163,5 +163,9 @@ class Search:
             print(f"(dro_toolkit) {line}")
 
 
-def _same_cost(first: Gap | None, second: Gap | None) -> bool:
-    return bool(first and second and abs(first.cost - second.cost) < _SAME_COST * second.scale)
+def _is_last(earlier: Run, run: Run) -> bool:
+    """Whether two points in a row show that a third would not have better units."""
+    if earlier.gap is None or run.gap is None:
+        return False
+    stalled = run.result.status != cp.OPTIMAL and run.gap.relative > earlier.gap.relative
+    return stalled or abs(earlier.gap.cost - run.gap.cost) < _SAME_COST * run.gap.scale

@@ -15,7 +15,16 @@ Settings = dict[str, Any]
 _COMMERCIAL = (cp.GUROBI, cp.MOSEK, cp.CPLEX, cp.COPT, cp.XPRESS)
 _SCS = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 50_000}
 _SCS_AS_LAST_RESORT = {"time_limit_secs": 15}
-_CLARABEL = {"accept_unknown": True}
+_CLARABEL = {"accept_unknown": True, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
+"""Where it stops short of these tolerances, the duality gap decides."""
+_CAUTIOUS_CLARABEL = {
+    "max_step_fraction": 0.8,
+    "min_switch_step_length": 1e-4,
+    "min_terminate_step_length": 1e-6,
+    "static_regularization_constant": 1e-7,
+    "equilibrate_enable": False,
+    "max_iter": 400,
+}
 _HIGHS = {"mip_rel_gap": 1e-6, "mip_abs_gap": 1e-9}
 _TIGHT_HIGHS = {
     "primal_feasibility_tolerance": 1e-9,
@@ -27,8 +36,8 @@ _SETTINGS: dict[str, list[Settings]] = {
     cp.HIGHS: [_HIGHS, _HIGHS | _TIGHT_HIGHS | {"presolve": "off"}],
     cp.CLARABEL: [
         _CLARABEL,
-        _CLARABEL | {"max_step_fraction": 0.8, "equilibrate_enable": False, "max_iter": 400},
-        _CLARABEL | {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
+        _CLARABEL | _CAUTIOUS_CLARABEL,
+        _CLARABEL | {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-12, "tol_feas": 1e-12},
     ],
     cp.ECOS: [{"max_iters": 300}],
     cp.SCS: [_SCS],

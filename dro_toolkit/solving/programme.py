@@ -11,9 +11,9 @@ import numpy as np
 from dro_toolkit._cvxpy import INFEASIBLE_OR_UNBOUNDED, CompiledProblem, ConeData, SolverResult
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.highs import threads_left_open
+from dro_toolkit.conic.rescaling import Rescaler, Rescaling
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.solving.optimality import Gap, cost_at, duality_gap, escapes
-from dro_toolkit.solving.rescaling import Rescaler, Rescaling
 
 _CHECKED_DUALS = (cp.HIGHS, cp.CLARABEL, cp.ECOS, cp.SCS, cp.OSQP)
 """The solvers whose optimum is checked by its duals. Any other has only its decision checked."""
@@ -30,6 +30,8 @@ _VERDICTS = {
     cp.UNBOUNDED_INACCURATE: cp.UNBOUNDED,
     INFEASIBLE_OR_UNBOUNDED: cp.UNBOUNDED,
 }
+_NONSYMMETRIC = {"min_switch_step_length": 1e-3, "max_step_fraction": 0.9}
+"""On many exponential or power cones, Clarabel's defaults give up its better steps too early."""
 _FAILED = SolverResult(cp.SOLVER_ERROR, None, None, {})
 
 
@@ -88,6 +90,9 @@ class Programme:
         )
 
     def _result(self, data: ConeData, settings: dict[str, Any], verbose: bool) -> SolverResult:
+        layout = self.compiled.layout
+        if self.compiled.solver == cp.CLARABEL and (layout.exponential or layout.power):
+            settings = _NONSYMMETRIC | settings
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -119,7 +119,8 @@ def _change(atom: Atom, values: list[Any], value: Any, steps: list[Any]) -> Any:
         left, right = map(abs, values)
         return _finite(atom.numeric([steps[0], right])) + _finite(atom.numeric([left, steps[1]]))
     if atom.is_atom_affine():
-        return _finite(atom.numeric(steps))
+        turn = 1 + 1j if any(map(np.iscomplexobj, values)) else 1
+        return _finite(atom.numeric([turn * step for step in steps]))
     pairs = [(dense(v), dense(step)) for v, step in zip(values, steps, strict=True)]
     moves = [[v + step for v, step in pairs], [v - step for v, step in pairs]]
     if not isinstance(atom, Elementwise):

@@ -78,6 +78,11 @@ def optimum(problem: cp.Problem, what: str, solver: Any = None, **settings: Any)
         if not isinstance(parameter, cp.CallbackParam) and parameter.value is None:
             raise InvalidArgumentError(f"The parameter {parameter.name()} has no value; set it.")
 
+    if not problem.is_dcp():
+        raise InvalidArgumentError(
+            "problem does not follow the DCP rules; problem.solve() shows which part breaks them."
+        )
+
     search = Search(problem, verbose, options)
     try:
         answer = search.run(candidates(problem, solver, settings))

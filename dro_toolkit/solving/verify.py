@@ -15,8 +15,8 @@ from dro_toolkit.analysis.domains import extended_value
 from dro_toolkit.arrays import Floats, as_floats
 from dro_toolkit.atoms.atom import operators_in
 from dro_toolkit.atoms.sides import bounds_by_operators, unguarded
+from dro_toolkit.conic.rescaling import Rescaler
 from dro_toolkit.errors import InvalidArgumentError, SolveError
-from dro_toolkit.solving.rescaling import Rescaler
 from dro_toolkit.solving.scales import Scales, dense
 
 _SIZE_OF_ZERO = 1e-3
