@@ -10,7 +10,7 @@ from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Recession, Square, Stock
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import Points, argument_rows, at_point, call, linear_at, needed
-from dro_toolkit.arrays import Ints, Mask
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.errors import UnsupportedError
 
 _HOMOGENEOUS = {
@@ -86,7 +86,12 @@ class Slopes:
         kind = function.kind
         if (recession := function.recession()) is not None:
             return _declared(recession, term, entries, args)
-        if isinstance(function, Max | Norm) or kind in _HOMOGENEOUS:
+        if isinstance(function, Max | Norm):
+            # A direction has no length of its own, so the slopes may be of any size.
+            units = _units(args[0], len(entries))
+            scaled = args[0] * np.repeat(1 / units, function.widths[0])
+            return call(term, entries, [scaled]) * units, never
+        if kind in _HOMOGENEOUS:
             return call(term, entries, args), never
         if isinstance(function, LogSumExp):
             return call(term, entries, args, Max(function.widths[0])), never
@@ -112,6 +117,13 @@ class Slopes:
         traits = term.args[0].traits
         sign = np.where(traits.nonneg[entries], 1.0, np.where(traits.nonpos[entries], -1.0, 0.0))
         return slope * sign + (slope * (sign == 0)).abs()
+
+
+def _units(slopes: Vector, count: int) -> Floats:
+    """A power of 16 near the largest coefficient in each of ``count`` equal runs of entries."""
+    largest = np.zeros(count)
+    np.maximum.at(largest, slopes.rows // (slopes.size // count), np.abs(slopes.vals))
+    return 16.0 ** np.round(np.log2(np.where(largest > 0, largest, 1)) / 4)
 
 
 def _declared(

@@ -46,6 +46,14 @@ def implied_box(support: ConicRegion) -> tuple[Floats, Floats]:
     return np.minimum(lower, upper), upper
 
 
+def largest_terms(support: ConicRegion) -> Floats:
+    """The most that ``-matrix @ v`` can be in each row, by `implied_box`; it may be infinite."""
+    lower, upper = implied_box(replace(support, basis=sp.eye_array(support.width, format="csr")))
+    terms = support.matrix.tocoo()
+    ends = np.where(terms.data < 0, upper[terms.col], lower[terms.col])
+    return np.bincount(terms.row, -terms.data * ends, support.cones.size)
+
+
 def tightened(support: ConicRegion, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Move the ends of a box around a standardised support in, with a margin for the solver."""
     size = len(lower)

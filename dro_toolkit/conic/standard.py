@@ -32,6 +32,30 @@ def standardised(support: ConicRegion, name: str) -> ConicRegion:
     return replace(support, offset=np.where(tight, 0.0, support.offset))
 
 
+def with_balanced_squares(support: ConicRegion, heights: Floats) -> ConicRegion:
+    """The same set, with the two factors of each cone ``norm(y)^2 <= p q`` of equal size.
+
+    CVXPY writes a square as ``(p + q, +-(p - q), 2 y)`` with ``q = 1``, which loses ``q`` if ``p``
+    is large and ``p`` if it is small. No scaling of rows mends that; ``(p / s, s q)`` does.
+    ``heights`` has a typical value of each row's varying term; a cone without one is left alone.
+    """
+    cones, matrix = support.cones, support.matrix
+    top = cones.first[(cones.kinds == Kind.SECOND_ORDER) & (cones.sizes > 2)]
+    first, second = matrix[top], matrix[top + 1]
+    same, opposite = (abs(first - sign * second).sum(axis=1) == 0 for sign in (1, -1))
+    sign = np.where(same, 1.0, -1.0)
+    p, q = ((support.offset[top] + s * support.offset[top + 1]) / 2 for s in (sign, -sign))
+    with np.errstate(all="ignore"):
+        exponent = np.round(np.log2((p + heights[top]) / q) / 2)
+    chosen = (same != opposite) & (q > 0) & np.isfinite(exponent) & (np.abs(exponent) > 1)
+    top, sign, s = top[chosen], sign[chosen], np.exp2(exponent[chosen])
+    factors, offset = np.ones(cones.size), support.offset.copy()
+    factors[top] = factors[top + 1] = 1 / s
+    offset[top] = p[chosen] / s + q[chosen] * s
+    offset[top + 1] = sign * (p[chosen] / s - q[chosen] * s)
+    return replace(support, matrix=sp.csr_array(sp.diags_array(factors) @ matrix), offset=offset)
+
+
 def without_epigraphs(support: ConicRegion) -> ConicRegion:
     """Put an auxiliary entry at its one upper limit if raising it loosens all else that holds it.
 

@@ -56,6 +56,8 @@ class Counterpart:
     note: str = ""
     """A remark for `explain`, such as an error bound."""
     steps: tuple[Step, ...] = ()
+    hidden_size: float = 1.0
+    """What the hidden variables, which are near 1, are multiplied by in the user's problem."""
 
     @classmethod
     def of(cls, value: Any, constraints: Sequence[cp.Constraint] = (), **more: Any) -> Counterpart:

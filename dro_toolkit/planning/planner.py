@@ -15,6 +15,7 @@ from dro_toolkit.planning.counterpart import Counterpart, Step
 from dro_toolkit.planning.declined import DECLINING, Cause, Declined, because_of, with_reasons
 from dro_toolkit.planning.route import Offer, Route, Routes
 from dro_toolkit.planning.rule import Rule
+from dro_toolkit.planning.standard import StandardTask
 from dro_toolkit.planning.task import OPERATORS, Task
 
 
@@ -39,10 +40,12 @@ class Planner:
         """The counterpart of a user's task: for a problem if possible, else for its value."""
         if not isinstance(task.method, str) or task.method not in {"auto", "exact", *self.methods}:
             raise refusals.unknown_method(task, self.route(task), self.methods)
+        standard = StandardTask.of(task)
         try:
-            return self.counterpart(task)
+            counterpart = self.counterpart(standard.task)
         except DECLINING:
-            return self.counterpart(replace(task, value_only=True))
+            counterpart = self.counterpart(replace(standard.task, value_only=True))
+        return standard.restored(counterpart)
 
     def counterpart(self, task: Task) -> Counterpart:
         """Offer the rows that are left to one rule after the other."""

@@ -48,6 +48,8 @@ class Options:
     """The row held an integer variable before its offset was split off."""
     repeats: int = 1
     """How often the caller will ask the like; a rule that enumerates counts its size that often."""
+    unit: float = 1.0
+    """The most that the user's rows were divided by, for a note that states an absolute error."""
 
 
 class Planning(Protocol):

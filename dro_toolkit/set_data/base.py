@@ -56,9 +56,14 @@ class SetData:
         It is positive and finite: `deviation_scale`, or where that is not, the size of the center,
         or else 1.
         """
-        spread = self.deviation_scale()
         fallback = np.where(self.center != 0, np.abs(self.center), 1.0)
-        return np.where(np.isfinite(spread) & (spread > 0), spread, fallback)
+        return np.where(self.stated_spread > 0, self.stated_spread, fallback)
+
+    @cached_property
+    def stated_spread(self) -> Floats:
+        """`deviation_scale`, with 0 where the set states none."""
+        spread = self.deviation_scale()
+        return np.where(np.isfinite(spread) & (spread > 0), spread, 0.0)
 
     def deviation_scale(self) -> Floats:
         """What the set states of the `spread`, such as a MAD; by default half the range."""

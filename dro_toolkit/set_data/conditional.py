@@ -67,7 +67,7 @@ class ConditionalData(SetData):
         return np.count_nonzero(self.faces, axis=1) > 1
 
     def deviation_scale(self) -> Floats:
-        return self.base.spread
+        return self.base.stated_spread
 
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         rows = self.oblique

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.cones import ConicForm
-from dro_toolkit.conic.enclosure import implied_box, tightened
+from dro_toolkit.conic.enclosure import implied_box, largest_terms, tightened
 from dro_toolkit.conic.region import ConicRegion
-from dro_toolkit.conic.standard import standardised, without_epigraphs
+from dro_toolkit.conic.standard import standardised, with_balanced_squares, without_epigraphs
 from dro_toolkit.set_data.base import SetData
 
 
@@ -102,7 +102,10 @@ class ConicData(SupportData):
     @classmethod
     def of(cls, name: str, form: ConicForm) -> ConicData:
         """Bring the constraints to standard units, and find a point and a box for them."""
-        stated = without_epigraphs(ConicRegion.of(form))
+        stated = ConicRegion.of(form)
+        if not stated.cones.polyhedral:
+            stated = with_balanced_squares(stated, largest_terms(stated))
+        stated = without_epigraphs(stated)
         support = standardised(stated, name)
         lower, upper = implied_box(stated)
         is_box = (

@@ -14,15 +14,17 @@ import numpy as np
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Entrywise, Function, Max, Norm, Square, Stock
 from dro_toolkit.analysis.linear import Matrix, Vector
-from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.conic.homogeneity import Homogeneity, exponent_shift, homogeneity_of
 from dro_toolkit.units.rows import largest_by_row
-
-_CANCELLED = 1e-9
-"""Relative to its offset, a row this small at the middle of the box is zero there."""
-_SMALLEST_UNIT = 1e-100
-"""A smaller size gives no unit, since a power of it would underflow."""
+from dro_toolkit.units.sizes import (
+    SMALLEST_UNIT,
+    AffineSizes,
+    Sizes,
+    TypicalBox,
+    has_value,
+    power_of_two,
+)
 
 
 class StandardRows(NamedTuple):
@@ -34,14 +36,18 @@ class StandardRows(NamedTuple):
 
 def standard_atoms(form: Form) -> Form:
     """The same rows, with the arguments of their functions near 1 at every depth."""
-    return _rescaled(form).form
+    return _rescaled(form, TypicalBox.of_support(form.space), 1.0).form
 
 
-def standard_rows(form: Form) -> StandardRows:
-    """`standard_atoms`, with each row divided by the size of its largest term in z."""
-    rescaled, sizes = _rescaled(form)
-    units = _units(sizes, _has_known_size(form))
-    return StandardRows(rescaled * (1 / units), units)
+def standard_rows(form: Form, box: TypicalBox | None = None, leeway: float = 1.0) -> StandardRows:
+    """`standard_atoms`, with each row divided by the size of its largest term in z.
+
+    Sizes are taken on ``box``, by default that of the support. One within a factor ``leeway`` of 1
+    is left alone, and if all are, the result holds ``form`` itself.
+    """
+    sized = _rescaled(form, box or TypicalBox.of_support(form.space), leeway)
+    units = sized.moves.units(leeway)
+    return StandardRows(sized.form if (units == 1).all() else sized.form * (1 / units), units)
 
 
 @singledispatch
@@ -55,73 +61,107 @@ def homogeneity(function: Function) -> Homogeneity | None:
 
 
 class _Sized(NamedTuple):
-    """A form, and for each row the size of its largest term in z."""
+    """A form, with the sizes of its affine part and of its terms."""
 
     form: Form
-    sizes: Floats
+    affine: AffineSizes
+    terms: Sizes
+
+    @property
+    def moves(self) -> Sizes:
+        return self.affine.moves.joined(self.terms)
+
+    @property
+    def values(self) -> Sizes:
+        return self.affine.values.joined(self.terms)
 
 
-def _rescaled(form: Form) -> _Sized:
-    rows, cols, slopes = form.linear.entries
-    moves = slopes.constant * slopes.numeric * _typical_box(form.space)[1][cols]
-    sizes, summands = largest_by_row(rows, moves, form.size, otherwise=0), [form.affine_part]
+class _Rewritten(NamedTuple):
+    """The entries of a term, as ``factors * term + rest``."""
+
+    term: Term
+    heights: Sizes
+    """The sizes of the entries."""
+    factors: Floats | None = None
+    rest: Form | None = None
+
+
+def _rescaled(form: Form, box: TypicalBox, leeway: float) -> _Sized:
+    sizes, terms, rests = Sizes(np.zeros(form.size), np.zeros(form.size)), [], []
     for weights, term in form.terms:
-        rows, entries, values = weights.entries
-        standard, heights = _rescaled_term(term)
-        summands.append(_weighted(weights, standard))
-        moves = values.constant * heights[entries]
-        sizes = np.maximum(sizes, largest_by_row(rows, moves, form.size, otherwise=0))
-    return _Sized(Form.sum(summands) if form.terms else form, sizes)
+        rewritten = _rewritten(term, box, leeway)
+        least, most = (weights.vals * heights[weights.cols] for heights in rewritten.heights)
+        most = np.where(weights.keys == 0, most, np.inf)
+        sizes = sizes.joined(
+            Sizes(*(largest_by_row(weights.rows, s, form.size, 0) for s in (least, most)))
+        )
+        if rewritten.rest is not None:
+            rows, entries, values = weights.entries
+            rests.append(rewritten.rest.take(entries).times(values).add_up(rows, form.size))
+        if rewritten.factors is not None:
+            vals = weights.vals * rewritten.factors[weights.cols]
+            weights = Matrix(
+                weights.indptr, weights.cols, weights.keys, vals, weights.width, weights.leaves
+            )
+        terms.append((weights, rewritten.term))
+    affine = AffineSizes.of(form, box)
+    if any(new is not old for (_, new), (_, old) in zip(terms, form.terms, strict=True)):
+        form = Form.sum([Form(form.space, form.offset, form.linear, tuple(terms)), *rests])
+    return _Sized(form, affine, sizes)
 
 
-def _weighted(weights: Matrix, form: Form) -> Form:
-    """``weights @ form``."""
-    rows, entries, values = weights.entries
-    return form.take(entries).times(values).add_up(rows, weights.size)
-
-
-def _rescaled_term(term: Term) -> _Sized:
-    """One row for each entry of a term, written by the identity of its function."""
+def _rewritten(term: Term, box: TypicalBox, leeway: float) -> _Rewritten:
+    """A term by the identity of its function; ``term`` itself if nothing changes."""
     function, identity, ones = term.function, homogeneity(term.function), np.ones(term.size)
-    sized = [_rescaled(arg) for arg in term.args]
-    args = [arg for arg, _ in sized]
+    sized = [_rescaled(arg, box, leeway) for arg in term.args]
+    args = [arg.form for arg in sized]
 
-    def applied(function: Function) -> Form:
-        return Form.of_term(Term(function, tuple(args), term.sources))
+    def applied() -> Term:
+        same = all(new is old for new, old in zip(args, term.args, strict=True))
+        return term if same else Term(function, tuple(args), term.sources)
 
     if identity is None:
-        return _Sized(applied(function), ones)
-    # What an identity adds is multiplied by the weight of the term, so it must hold no decisions.
-    usable = identity.is_pure or args[0].is_affine & _has_known_size(args[0])
+        return _Rewritten(applied(), Sizes(ones, np.inf * ones))
     if identity.exponential:
-        middle, reach = _typical_range(args[0])
-        shift = exponent_shift(middle - reach, middle + reach) * usable
-        args[0] -= Vector.of(shift)
-        return _Sized(applied(function) * np.exp(shift), np.exp(shift))
+        middle, reach = sized[0].affine.middle, sized[0].affine.reach
+        shift = exponent_shift(middle - reach, middle + reach) * _is_known_affine(args[0])
+        shift *= np.abs(shift) > np.log(leeway)
+        if shift.any():
+            args[0] -= Vector.of(shift)
+        return _Rewritten(applied(), Sizes(np.exp(shift), np.inf * ones), np.exp(shift))
 
+    # What an identity adds is multiplied by the weight of the term, so it must hold no decisions.
+    usable = not identity.log_slope or _is_known_affine(args[0])
     places = list(range(len(args)))
     sharing = [places] if len(identity.degrees) == 1 else [[j] for j in places]
-    units, heights, unscaled = [], ones, args[0]
+    units, least, most, unscaled = [], ones, ones, args[0]
     for group, degree in zip(sharing, identity.degrees, strict=True):
         if any(_is_held_by(function, j) for j in group):
             units.append(ones)
             continue
-        sizes = np.max([_argument_sizes(sized[j], term.size) for j in group], axis=0)
-        known = [_has_known_size(args[j]).reshape(term.size, -1).all(axis=1) for j in group]
-        unit = np.where(usable, _units(sizes, np.all(known, axis=0)), 1.0)
-        if identity.width is not None:
-            unit = ones * min(unit.max(), _power_of_two(identity.width))
-            function = Entrywise(cp.huber(cp.Variable(), identity.width / unit[0]), [True])
-            heights = np.minimum(1, 2 * identity.width / np.maximum(sizes, _SMALLEST_UNIT))
+        sizes = Sizes(0 * ones, 0 * ones)
         for j in group:
-            args[j] *= np.repeat(1 / unit, function.widths[j])
+            of_rows = sized[j].values
+            if isinstance(function, Max):
+                # A maximum loses no accuracy to a piece that lies far off, as a distant cap does.
+                moves = sized[j].moves
+                of_rows = Sizes(np.minimum(of_rows.least, 2 * moves.least), moves.most)
+            sizes = sizes.joined(of_rows.of_runs(term.size))
+        unit = np.where(usable, sizes.units(leeway), 1.0)
+        if identity.width is not None:
+            unit = ones * min(unit.max(), power_of_two(np.array(identity.width), leeway))
+            function = Entrywise(cp.huber(cp.Variable(), identity.width / unit[0]), [True])
+            least = np.minimum(1, 2 * identity.width / np.maximum(sizes.least, SMALLEST_UNIT))
+        if (unit != 1).any():
+            for j in group:
+                args[j] *= np.repeat(1 / unit, function.widths[j])
         units.append(unit)
-        heights = heights * (sizes if degree > 0 else unit) ** degree
-    standard = applied(function) * identity.factor(units)
-    if not identity.is_pure:
-        logs = np.log(units[0])
-        standard += unscaled * (identity.log_slope * logs) + Vector.of(identity.log_constant * logs)
-    return _Sized(standard, heights)
+        least = least * (sizes.least if degree > 0 else unit) ** degree
+        most = most * (np.maximum(sizes.most, SMALLEST_UNIT) if degree > 0 else unit) ** degree
+    rest, logs = None, np.log(units[0])
+    if not identity.is_pure and logs.any():
+        rest = unscaled * (identity.log_slope * logs) + Vector.of(identity.log_constant * logs)
+    return _Rewritten(applied(), Sizes(least, most), identity.factor(units), rest)
 
 
 def _is_held_by(function: Function, argument: int) -> bool:
@@ -131,61 +171,5 @@ def _is_held_by(function: Function, argument: int) -> bool:
     return isinstance(function, Stock) and function.known[argument]
 
 
-def _argument_sizes(arg: _Sized, entries: int) -> Floats:
-    """The size of an argument for each entry of its term.
-
-    The value at the middle counts only where it is known: a decision may cancel it.
-    """
-    middle, reach = _typical_range(arg.form)
-    sizes = np.maximum(arg.sizes, (np.abs(middle) + reach) * _has_known_size(arg.form))
-    return sizes.reshape(entries, -1).max(axis=1)
-
-
-def _has_known_size(form: Form) -> Mask:
-    """Which rows hold nothing but numbers and added parameters that have a value.
-
-    The present value of such a parameter serves, since any units keep the rows the same.
-    """
-    tables = [form.linear, *(weights for weights, _ in form.terms)]
-    numeric = np.all([table.numeric for table in tables], axis=0)
-    inside = form.every(lambda term: term.every(_has_known_size) & (not term.function.parameters))
-    return numeric & inside & _has_value(form.offset)
-
-
-def _has_value(offset: Vector) -> Mask:
-    parameters = (leaf for leaf in offset.used_leaves() if not leaf.variables())
-    return ~offset.decided if all(p.value is not None for p in parameters) else offset.numeric
-
-
-def _typical_box(space: Space) -> tuple[Floats, Floats]:
-    """The middle and the half-width of each coordinate's range.
-
-    An unbounded coordinate is held at its mean, or else as near to zero as it may be. Its `spread`
-    may be a mere default, which says nothing of its units.
-    """
-    closed = np.isfinite(space.upper - space.lower)
-    held = np.where(np.isnan(space.mean), np.clip(0.0, space.lower, space.upper), space.mean)
-    lower, upper = np.where(closed, space.lower, held), np.where(closed, space.upper, held)
-    return (lower + upper) / 2, (upper - lower) / 2
-
-
-def _typical_range(form: Form) -> tuple[Floats, Floats]:
-    """The middle and the half-width of the known affine part of each row, on the typical box."""
-    center, radius = _typical_box(form.space)
-    slopes = (form.linear * form.linear.numeric).value
-    offset = (form.offset * _has_value(form.offset)).value
-    middle = offset + slopes @ center
-    return middle * (np.abs(middle) >= _CANCELLED * np.abs(offset)), abs(slopes) @ radius
-
-
-def _units(sizes: Floats, known: Mask) -> Floats:
-    """Powers of two near the sizes, which scale without rounding, so that signs stay.
-
-    A size that is not ``known`` is a lower estimate. It gives a power of 16, and at least 1.
-    """
-    coarse = 16.0 ** np.floor(np.log2(np.maximum(sizes, 1)) / 4)
-    return np.where(known & (sizes > _SMALLEST_UNIT), _power_of_two(sizes), coarse)
-
-
-def _power_of_two(sizes: Floats | float) -> Floats:
-    return np.exp2(np.round(np.log2(np.maximum(sizes, _SMALLEST_UNIT))))
+def _is_known_affine(form: Form) -> Mask:
+    return form.is_affine & form.linear.numeric & has_value(form.offset)

@@ -24,15 +24,20 @@ from tests.fuzz.settings import SCALAR, SETTINGS, Data
 
 TOLERANCE = 1e-3
 """In the unit-free model: of a constraint, and of the cost relative to one plus the optimum."""
+SCS_SECONDS = 3
+"""SCS can take minutes to give up on a small problem. Past this time the solve has failed."""
 
 
 def _named(problem):
     problem.solve(solver=cp.HIGHS if problem.is_lp() else cp.CLARABEL)
 
 
-ROUTES = {"named": _named, "default": lambda problem: problem.solve()}
-if hasattr(dro, "solve"):
-    ROUTES["dro.solve"] = dro.solve
+def _default(problem):
+    chain = problem.get_problem_data(None)[1]
+    problem.solve(**({"time_limit_secs": SCS_SECONDS} if chain.solver.name() == cp.SCS else {}))
+
+
+ROUTES = {"named": _named, "default": _default, "dro.solve": dro.solve}
 
 
 class Outcome(NamedTuple):

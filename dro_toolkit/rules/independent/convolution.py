@@ -125,7 +125,7 @@ class Convolution(Rule):
                 law = total.law(convolution.spread, total.step(accuracy))
                 law = law if total.lattice else convolution.coarsened(law, accuracy)
                 values.append((total.losses(law) * law.weights).total())
-        note = f"At most {max(gaps):.2g} from the exact value." if gaps else ""
+        note = f"At most {max(gaps) * task.options.unit:.2g} from the exact value." if gaps else ""
         return Counterpart.of(Vector.stack(values), note=note) + self.rays(bare) + task.form.offset
 
     def rays(self, task: Task) -> Counterpart:

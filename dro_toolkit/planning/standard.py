@@ -1,0 +1,66 @@
+"""Plan a task in standard units, and give the result back in the user's.
+
+Expectation, CVaR, quantile and worst value are positively homogeneous: ``rho(f) = s rho(f / s)``.
+So every rule sees rows, and arguments of functions, that are near 1 whatever the user's units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dro_toolkit.arrays import Floats
+from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.task import OPERATORS, Task
+from dro_toolkit.units.atoms import standard_rows
+from dro_toolkit.units.decisions import decision_size
+from dro_toolkit.units.sizes import TypicalBox, power_of_two
+
+LEEWAY = 16.0
+"""A size within this factor of 1 troubles no solver, and is left as the user wrote it."""
+_SOLVER_SCALING = 2.0**13
+"""Clarabel and SCS scale a row or a column by at most 1e4. Up to this size, the hidden variables
+follow the rows as well as the decisions, so that a hidden constraint counts as much as the user's.
+"""
+
+
+class StandardTask(NamedTuple):
+    """Row ``i`` of the user's task is ``units[i]`` times that of ``task``."""
+
+    task: Task
+    units: Floats
+    hidden_size: float = 1.0
+
+    @classmethod
+    def of(cls, task: Task) -> StandardTask:
+        if task.operator not in OPERATORS:
+            return cls(task, np.ones(task.size))
+        on_support = task.operator == "value"
+        box = (TypicalBox.of_support if on_support else TypicalBox.of_laws)(task.space)
+        form, units = standard_rows(task.form, box, LEEWAY)
+        if form is task.form:
+            return cls(task, units)
+        # A tiny coefficient does not make a decision larger than anything else in its rows.
+        sizes = np.concatenate([[1.0], units, box.reach[box.reach > 0]])
+        size = power_of_two(np.clip(decision_size(form), sizes.min(), sizes.max()), LEEWAY)
+        size = np.maximum(size, min(units.max(), _SOLVER_SCALING))
+        unit = task.options.unit * float(units.max())
+        return cls(task.on(form).with_options(unit=unit), units, float(size))
+
+    def restored(self, counterpart: Counterpart) -> Counterpart:
+        """The counterpart of the user's task, from that of the standard one."""
+        counterpart = replace(counterpart, hidden_size=self.hidden_size)
+        if (self.units == 1).all():
+            return counterpart
+        shortcut = counterpart.shortcut
+        if shortcut is not None:
+            shortcut = shortcut[0], partial(_times, self.units, shortcut[1])
+        return replace(counterpart * self.units, shortcut=shortcut)
+
+
+def _times(units: Floats, values: Callable[[], Floats]) -> Floats:
+    return units * values()
