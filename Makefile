@@ -15,7 +15,8 @@ test: .venv/dev
 	$(BIN)/python -m pytest -n 2
 
 # The lowest versions that pyproject.toml allows, laid over the environment.
-OLDEST := cvxpy==1.9.4 numpy==2.0.2 scipy==1.16.0 clarabel==0.10.0 scs==3.2.7 highspy==1.14.0
+OLDEST := cvxpy==1.9.4 numpy==2.0.2 scipy==1.16.0 clarabel==0.10.0 scs==3.2.7 highspy==1.14.0 \
+	narwhals==2.0.0
 
 test-oldest: .venv/dev
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/oldest $(OLDEST)

@@ -6,7 +6,6 @@ user has passed a pandas object.
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dro_toolkit.errors import DROError, InvalidArgumentError, InvalidSetError
+from dro_toolkit.tables import as_pandas, is_pandas
 
 # The names document the element type. NumPy's stubs infer it wrongly too often to enforce it.
 Floats = NDArray[Any]
@@ -89,25 +89,64 @@ class Layout:
 
 def labels_of(value: Any) -> tuple[Any, ...] | None:
     """The axes of a pandas object, or None for anything else."""
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame):
-        return tuple(value.axes)
-    return None
+    return tuple(value.axes) if is_pandas(value) else None
+
+
+def is_default(index: Any) -> bool:
+    """Whether an index only counts its entries, as a library does that was given no names."""
+    if index.dtype.kind in "iu":
+        return bool(np.array_equal(index, np.arange(len(index))))
+    return any(
+        all(isinstance(label, str) and label == f"{stem}{k}" for k, label in enumerate(index))
+        for stem in ("column_", "f")
+    )
+
+
+def same_labels(one: Any, another: Any) -> bool:
+    """Whether two indexes hold the same labels, in any order."""
+    return set(one) == set(another)
+
+
+def positions(
+    name: str, given: Any, wanted: Any, error: type[DROError], way_out: str = "Use the same labels."
+) -> Ints:
+    """Where each label of ``wanted`` stands in ``given``, which must have those and no others."""
+    if given.has_duplicates:
+        repeated = given[given.duplicated()].tolist()[0]
+        raise error(f"{name} repeats the label {repeated!r}; make them unique.")
+    at = given.get_indexer(wanted) if given.nlevels == wanted.nlevels else np.full(len(wanted), -1)
+    faults = {"lacks": wanted[at < 0], "adds": given[~np.isin(np.arange(len(given)), at)]}
+    if named := [f"{verb} {listing(labels)}" for verb, labels in faults.items() if len(labels)]:
+        raise error(f"The labels of {name} do not match: it {' and '.join(named)}. {way_out}")
+    return at
+
+
+def listing(labels: Any, most: int = 4) -> str:
+    """The first labels of an index, for a message."""
+    more = f" and {len(labels) - most} more" * (len(labels) > most)
+    return ", ".join(map(repr, labels[:most].tolist())) + more
 
 
 def reindex(name: str, value: Any, labels: tuple[Any, ...], error: type[DROError]) -> Any:
-    """Order a pandas object by ``labels``, which are matched to its axes from the last."""
+    """Order a pandas object by ``labels``, which are matched to its axes from the last.
+
+    An axis with a default index stays as it is, unless ``labels`` are those very numbers.
+    """
+    square = (
+        value.ndim == len(labels) == 2 and labels[0] is labels[1] and len(value) == len(value.T)
+    )
+    if square and is_default(value.index) != is_default(value.columns):
+        # A covariance matrix with names on one side has them on both.
+        names = value.columns if is_default(value.index) else value.index
+        value = value.set_axis(names, axis=0).set_axis(names, axis=1)
+    axes = value.axes
     for axis in range(-1, -1 - min(value.ndim, len(labels)), -1):
-        given, wanted = value.axes[axis], labels[axis]
-        if given.has_duplicates:
-            raise error(
-                f"{name} repeats the label {given[given.duplicated()][0]!r}; make them unique."
-            )
-        missing, extra = wanted.difference(given, sort=False), given.difference(wanted, sort=False)
-        if len(missing) or len(extra):
-            fault = f"lacks {missing.tolist()[0]!r}" if len(missing) else f"adds {extra[0]!r}"
-            raise error(f"The labels of {name} do not match: it {fault}. Use the same labels.")
-        value = value.reindex(wanted, axis=value.ndim + axis)
+        given, wanted = axes[axis], labels[axis]
+        counted = len(given) == len(wanted) and is_default(given)
+        # If the other axis has the labels, the table is the wrong way round.
+        if not counted or any(same_labels(index, wanted) for index in axes):
+            value = value.take(positions(name, given, wanted, error), axis=value.ndim + axis)
+        value = value.set_axis(wanted, axis=value.ndim + axis)
     return value
 
 
@@ -115,12 +154,15 @@ def as_floats(name: str, value: Any, error: type[DROError] = InvalidArgumentErro
     """Copy ``value`` to a float array. NaN, text, dates and complex numbers are refused."""
     if hasattr(value, "is_dcp"):
         raise error(f"{name} is a CVXPY expression, but must be numbers; pass its .value.")
+    value = as_pandas(name, value, error)
     try:
         raw = np.asarray(value.toarray() if sp.issparse(value) else value)
         if value is None or raw.dtype.kind not in "biufO":
             raise TypeError
         array = raw.astype(float)
     except (TypeError, ValueError):
+        if is_pandas(value):
+            _name_the_cell(name, value, error)
         shown = repr(value) if len(repr(value)) < 60 else f"a {type(value).__name__} that is not"
         raise error(f"{name} must be real numbers in a regular array, but is {shown}.") from None
     layout = Layout(array.shape, labels_of(value))
@@ -128,11 +170,29 @@ def as_floats(name: str, value: Any, error: type[DROError] = InvalidArgumentErro
     return array
 
 
+def _name_the_cell(name: str, value: Any, error: type[DROError]) -> None:
+    """Raise for the first cell of a pandas object that is no number, not even as text."""
+    layout = Layout(value.shape, labels_of(value))
+    for position, cell in enumerate(value.astype(object).to_numpy().flat):
+        if not reads_as_number(cell):
+            entry = layout.entry(name, position)
+            raise error(f"{entry} is {cell!r:.60}, but must be a real number.") from None
+
+
+def reads_as_number(cell: Any) -> bool:
+    """Whether a cell is a real number, or a text that spells one."""
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return not isinstance(cell, np.datetime64 | np.timedelta64)
+
+
 def broadcast(
     error: type[DROError] = InvalidSetError, /, **named: Any
 ) -> tuple[Layout, list[Floats]]:
     """Align arguments by label, broadcast them, and return their layout and flat copies."""
-    labels = max(filter(None, map(labels_of, named.values())), key=len, default=None)
+    labels = max(filter(None, map(labels_of, named.values())), key=_precedence, default=None)
     arrays: list[Floats] = []
     shape: Shape = ()
     for name, value in named.items():
@@ -153,6 +213,11 @@ def broadcast(
     if labels is not None and tuple(map(len, labels)) != shape:
         labels = None
     return Layout(shape, labels), [np.broadcast_to(a, shape).flatten() for a in arrays]
+
+
+def _precedence(labels: tuple[Any, ...]) -> tuple[int, int]:
+    """More axes go first, and then names before the numbers from 0 in any order."""
+    return len(labels), sum(not same_labels(index, range(len(index))) for index in labels)
 
 
 def probabilities(name: str, value: Any, shape: Shape = ()) -> Floats:

@@ -12,33 +12,22 @@ import argparse
 from pathlib import Path
 
 import cvxpy as cp
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
 import dro_toolkit as dro
+from dro_toolkit.applications import LinearProgram
 
 BUDGETS = (0.001, 0.005, 0.01)
 
 
-def read(path):
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    if highs.readModel(str(path)) == highspy.HighsStatus.kError or not highs.getNumCol():
-        raise SystemExit(f"{path} is missing, or is not an MPS file.")
-    return highs.getLp()
-
-
 def study(path, deviation=0.01, mad=0.5):
-    lp = read(path)
-    columns = lp.a_matrix_
-    A = sp.csc_array((columns.value_, columns.index_, columns.start_), (lp.num_row_, lp.num_col_))
-    low, high = np.array(lp.row_lower_), np.array(lp.row_upper_)
-    integer = np.flatnonzero([kind == highspy.HighsVarType.kInteger for kind in lp.integrality_])
-    bounds = [np.array(lp.col_lower_), np.array(lp.col_upper_)]
-    x = cp.Variable(lp.num_col_, bounds=bounds, integer=(integer,) if integer.size else False)
-    sign = -1 if lp.sense_ == highspy.ObjSense.kMaximize else 1
-    cost = sign * np.array(lp.col_cost_) @ x
+    lp = LinearProgram.from_mps(path)
+    A, low, high, integer = lp.A, lp.row_lower, lp.row_upper, np.flatnonzero(lp.integer)
+    bounds = [lp.lower, lp.upper]
+    x = cp.Variable(len(lp.c), bounds=bounds, integer=(integer,) if integer.size else False)
+    sign = -1 if lp.maximize else 1
+    cost = sign * (lp.c @ x + lp.constant)
 
     equal = low == high
     rows, b = sp.vstack([A, -A]).tocsr(), np.append(low, -high)
@@ -47,7 +36,7 @@ def study(path, deviation=0.01, mad=0.5):
     if not uncertain.any():
         raise SystemExit(f"{path} has no inequality with a nonzero right-hand side.")
     feasible = [rows[inequality] @ x >= b[inequality]]
-    feasible += [A.tocsr()[equal] @ x == low[equal]] if equal.any() else []
+    feasible += [A[equal] @ x == low[equal]] if equal.any() else []
 
     z = dro.Uncertain(dro.MeanMAD(np.zeros(uncertain.sum()), mad, -1, 1))
     shortfall = (b[uncertain] - rows[uncertain] @ x) / np.abs(b[uncertain]) + deviation * z
@@ -77,5 +66,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     sample = Path(__file__).with_name("workshop.mps")
     parser.add_argument("path", nargs="?", default=sample, help="default: a small sample")
-    for name, value in study(parser.parse_args().path).items():
+    try:
+        results = study(parser.parse_args().path)
+    except dro.DROError as error:
+        raise SystemExit(str(error)) from None
+    for name, value in results.items():
         print(f"{name}: {value:.8g}")

@@ -24,6 +24,14 @@ def test_example(name, output, capsys, monkeypatch):
     assert output in capsys.readouterr().out
 
 
+def test_the_mps_example_refuses_a_quadratic_objective(tmp_path, monkeypatch):
+    text = (EXAMPLES / "workshop.mps").read_text().replace("ENDATA", "QUADOBJ\n x x 1\nENDATA")
+    (tmp_path / "bowl.mps").write_text(text)
+    monkeypatch.setattr(sys, "argv", ["mps_violation", str(tmp_path / "bowl.mps")])
+    with pytest.raises(SystemExit, match="a QUADOBJ section"):
+        runpy.run_path(str(EXAMPLES / "mps_violation.py"), run_name="__main__")
+
+
 @pytest.mark.skipif("DRO_DATA" not in os.environ, reason="DRO_DATA names no folder with netlib/")
 @pytest.mark.parametrize(
     ("name", "expected"),

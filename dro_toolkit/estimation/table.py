@@ -7,7 +7,8 @@ import os
 import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
@@ -16,11 +17,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.arrays import Floats, Layout, labels_of
+from dro_toolkit.arrays import Floats, Layout, is_default, labels_of, listing, reads_as_number
 from dro_toolkit.errors import DROError, InvalidArgumentError, InvalidSetError
-from dro_toolkit.extras import optional
+from dro_toolkit.tables import as_pandas, dataframe, is_pandas
 
-_KINDS = {"M": "dates", "m": "durations", "c": "complex numbers", "U": "text", "S": "text"}
+_NO_QUANTITIES = {
+    "dates, such as": (date, np.datetime64),
+    "durations, such as": (timedelta, np.timedelta64),
+    "complex numbers, such as": (complex, np.complexfloating),
+    "the text": (str, bytes),
+    "the value": (object,),
+}
 _AT_MEAN = 1e-9
 """Rounding moves an observation below the mean by at most this share of the MAD."""
 
@@ -58,7 +65,11 @@ class Table:
 
     def cell(self, row: int, position: int) -> str:
         """Name a cell for a message."""
-        return f"{self.column(position)}, row {row if self.index is None else self.index[row]}"
+        return f"{self.column(position)}, {self.row(row)}"
+
+    def row(self, row: int) -> str:
+        """Name a row for a message."""
+        return f"row {row if self.index is None else self.index[row]}"
 
     @cached_property
     def range(self) -> tuple[Floats, Floats]:
@@ -129,7 +140,7 @@ def read_table(
     error: type[DROError] = InvalidSetError,
     lazy: bool = False,
 ) -> Table:
-    """Read an array, a Series, a DataFrame or a mapping of columns, with at least ``least`` rows.
+    """Read an array, a Series, or any table with named columns, of at least ``least`` rows.
 
     The first axis counts the observations, so a vector holds those of a scalar. With
     ``missing="drop"`` rows with a missing value are left out. A float array is not copied.
@@ -162,15 +173,18 @@ def read_rows(rows: Any, layout: Layout, name: str, missing: str = "error") -> T
 
     Where both have labels the columns are picked by label, and others are ignored.
     """
-    if isinstance(rows, Mapping):
-        rows = _framed(rows, name, InvalidArgumentError)
+    rows, indexed = _with_names(rows, name, InvalidArgumentError)
     if layout.labels and len(layout.shape) == 1 and len(labels_of(rows) or ()) == 2:
-        if len(absent := layout.labels[0].difference(rows.columns, sort=False)):
+        (wanted,), given = layout.labels, rows.columns
+        absent = wanted.difference(given, sort=False)
+        if not len(absent):
+            rows = rows if given.equals(wanted) else rows[wanted]
+        elif len(given) != len(wanted) or not (is_default(given) or is_default(wanted)):
             raise InvalidArgumentError(
-                f"{name} lacks the column {absent.tolist()[0]!r}; use the labels of the set."
+                f"{name} lacks the column {listing(absent)}; use the labels of the set."
             )
-        rows = rows if rows.columns.equals(layout.labels[0]) else rows[layout.labels[0]]
     table = read_table(rows, name, missing=missing, least=1, error=InvalidArgumentError, lazy=True)
+    table = table if indexed else replace(table, index=None)
     shape = table.layout.shape
     if shape not in (layout.shape, (layout.size,)) and not table.layout.size == layout.size == 1:
         raise InvalidArgumentError(
@@ -186,20 +200,20 @@ def _is_one_row(data: Any) -> bool:
     return len(axes) == 1 and axes[0].inferred_type == "string" and not isinstance(data.name, str)
 
 
-def _framed(columns: Any, name: str, error: type[DROError]) -> Any:
-    try:
-        return optional("pandas", "data", "A table with named columns").DataFrame(columns)
-    except ValueError as failure:
-        raise error(f"{name} must have columns of equal length: {failure}.") from None
+def _with_names(data: Any, name: str, error: type[DROError]) -> tuple[Any, bool]:
+    """Any table with named columns as a pandas DataFrame, and whether its index is the user's."""
+    records = isinstance(data, list | tuple) and data and all(isinstance(r, Mapping) for r in data)
+    if records or isinstance(data, Mapping):
+        return dataframe(name, data, error), True
+    return as_pandas(name, data, error), is_pandas(data)
 
 
 def _numbers(data: Any, name: str, error: type[DROError]) -> Table:
     """The cells as floats, with NaN for those that are missing."""
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        data = _framed(data, name, error)
-    axes = labels_of(data)
-    if axes is not None:
-        return _from_pandas(data, name, error)
+    data, indexed = _with_names(data, name, error)
+    if is_pandas(data):
+        table = _from_pandas(data, name, error)
+        return table if indexed else replace(table, index=None)
     if hasattr(data, "is_dcp") or isinstance(data, str | os.PathLike):
         raise error(f"{name} is a {type(data).__name__}, but must be an array or a DataFrame.")
     if isinstance(data, list | tuple) and data and all(labels_of(row) for row in data):
@@ -217,7 +231,7 @@ def _numbers(data: Any, name: str, error: type[DROError]) -> Table:
     if raw.dtype.kind in "biuf" or raw.size == 0:
         rows = table.rows.astype(float, copy=False)
     else:
-        columns = [_column(c, table.column(j), error) for j, c in enumerate(table.rows.T)]
+        columns = [_column(cells, table, j, error) for j, cells in enumerate(table.rows.T)]
         rows = np.column_stack(columns)
     if np.ma.is_masked(data):
         rows = np.where(np.ma.getmaskarray(data).reshape(rows.shape), np.nan, rows)
@@ -225,15 +239,15 @@ def _numbers(data: Any, name: str, error: type[DROError]) -> Table:
 
 
 def _from_pandas(data: Any, name: str, error: type[DROError]) -> Table:
-    dataframe = data.to_frame() if data.ndim == 1 else data
-    names = dataframe.columns
+    columns = data.to_frame() if data.ndim == 1 else data
+    names = columns.columns
     if names.has_duplicates:
         raise error(f"{name} repeats the column {names[names.duplicated()][0]!r}; rename one.")
     layout = Layout(()) if data.ndim == 1 else Layout((len(names),), (names,))
-    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in dataframe.dtypes):
-        return Table(layout, dataframe.to_numpy(dtype=float), name, dataframe.index)
-    table = Table(layout, np.empty(dataframe.shape), name, dataframe.index)
-    for j, (_, column) in enumerate(dataframe.items()):
+    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in columns.dtypes):
+        return Table(layout, columns.to_numpy(dtype=float), name, columns.index)
+    table = Table(layout, np.empty(columns.shape), name, columns.index)
+    for j, (_, column) in enumerate(columns.items()):
         if column.dtype.name == "category":
             raise error(
                 f"{table.column(j)} holds categories; drop it, or use .astype(float) if they "
@@ -241,22 +255,26 @@ def _from_pandas(data: Any, name: str, error: type[DROError]) -> Table:
             )
         cells = column.to_numpy(dtype=object, copy=True)
         cells[column.isna().to_numpy()] = None
-        table.rows[:, j] = _column(cells, table.column(j), error, column.dtype.kind)
+        table.rows[:, j] = _column(cells, table, j, error)
     return table
 
 
-def _column(cells: np.ndarray, name: str, error: type[DROError], kind: str = "") -> Floats:
-    what = _KINDS.get(kind or cells.dtype.kind)
-    for cell in () if what else cells:
-        if isinstance(cell, np.timedelta64) or not (
-            cell is None or isinstance(cell, numbers.Real | Decimal | np.bool_)
-        ):
-            what = f"{'the text' if isinstance(cell, str) else 'the value'} {cell!r:.40}"
-            break
-    if what:
+def _column(cells: np.ndarray, table: Table, position: int, error: type[DROError]) -> Floats:
+    faulty = [
+        row
+        for row, cell in enumerate(cells)
+        if isinstance(cell, np.timedelta64)
+        or not (cell is None or isinstance(cell, numbers.Real | Decimal | np.bool_))
+    ]
+    if faulty:
+        # One word makes text of a whole column, and that word is the cell to show.
+        row = next((row for row in faulty if not reads_as_number(cells[row])), faulty[0])
+        cell = cells[row]
+        what = next(what for what, kinds in _NO_QUANTITIES.items() if isinstance(cell, kinds))
+        shown = repr(str(cell)) if isinstance(cell, str) else str(cell)
         raise error(
-            f"{name} holds {what}, but must hold real numbers; drop it, make it the index, or "
-            "convert it."
+            f"{table.column(position)} holds {what} {shown:.40} in {table.row(row)}, but must hold "
+            "real numbers; correct or convert it, drop the column, or make it the index."
         )
     return cells.astype(float)
 

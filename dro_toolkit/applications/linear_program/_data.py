@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.arrays import Floats, Layout, Mask, as_floats, labels_of, reindex
+from dro_toolkit.arrays import Floats, Layout, Mask, as_floats, is_default, labels_of, reindex
 from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.tables import is_pandas
 
 INFINITY = 1e20
 """A bound of this size or more means that there is none, as in HiGHS."""
@@ -64,7 +65,10 @@ class Axis:
 
     def read(self, argument: str, value: Any, default: float | None = None) -> Floats:
         """One number for all, one for each, or a dict or Series by name, filled by ``default``."""
-        if not isinstance(value, Mapping) and len(labels_of(value) or ()) != 1:
+        by_name = isinstance(value, Mapping) or len(labels_of(value) or ()) == 1
+        if by_name and is_pandas(value) and len(value) == len(self) and is_default(value.index):
+            by_name = any(position in self._positions for position in value.index)
+        if not by_name:
             array = as_floats(argument, value)
             # A short list is more likely one of positions than one value for all.
             if array.shape == (1,) and len(self) > 1:

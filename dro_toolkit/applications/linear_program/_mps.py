@@ -15,7 +15,11 @@ import scipy.sparse as sp
 from dro_toolkit.applications._files import FilePath, read_text
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
 
-_SECTIONS = {"NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
+_FOR_HIGHS = {"NAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
+_ROW_SECTIONS = ("ROWS", "LAZYCONS", "USERCUTS")
+_WITH_ARGUMENT = {"OBJSENSE", "OBJNAME", "LAZYCONS"}
+_SECTIONS = {*_FOR_HIGHS, *_ROW_SECTIONS, *_WITH_ARGUMENT}
+_PULP_SENSE = re.compile(r"\*\s*SENSE\s*:\s*(MAX|MIN)(IMI[SZ]E)?\s*", re.I)
 _NOT_LINEAR = {
     *("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION"),
     *("SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ"),
@@ -52,7 +56,7 @@ def read_mps(path: FilePath, encoding: str | None) -> dict[str, Any]:
         "lower": lp.col_lower_,
         "upper": lp.col_upper_,
         "integer": integer or False,
-        "maximize": lp.sense_ == highspy.ObjSense.kMaximize,
+        "maximize": scan.maximize,
         "constant": lp.offset_,
         "row_names": [scan.row_names[alias] for alias in lp.row_names_],
         "column_names": [scan.column_names[alias] for alias in lp.col_names_],
@@ -64,7 +68,9 @@ class _Scan:
     """Check each line, and list it in ``lines`` with single spaces and plain aliases for names.
 
     HiGHS reads a malformed number as far as it can, and passes over unknown names and repeated
-    entries. Either would give another model than the file's author meant.
+    entries. Either would give another model than the file's author meant. What its releases
+    read differently or not at all is settled here: the sense, which row is the objective, lazy
+    rows, and a negative upper bound.
     """
 
     def __init__(self, name: str, lines: list[str]) -> None:
@@ -75,7 +81,14 @@ class _Scan:
         self.seen: set[tuple[str, str]] = set()
         self.vectors: dict[str, str] = {}
         self.section, self.column = "", ""
-        heads = {line.strip().upper() for line in lines}
+        self.maximize = False
+        self.objective: str | None = None
+        self.free_rows: list[str] = []
+        """The rows that constrain nothing: those of type N, and user cuts."""
+        self.dropped: set[str] = set()
+        self.negative: list[str] = []
+        """The columns with an upper bound below 0."""
+        heads = {line.partition("$")[0].strip().upper() for line in lines}
         if "ROWS" not in heads:
             raise InvalidArgumentError(
                 f"{name} is not an MPS file: it has no ROWS section. Export the model as MPS."
@@ -85,13 +98,31 @@ class _Scan:
                 f"{name} is truncated: it has no ENDATA line. Fetch or save it again."
             )
         for self.line, text in enumerate(lines, 1):
-            if text.strip() and not text.lstrip().startswith("*"):
-                self._read(text)
+            if (sense := _PULP_SENSE.fullmatch(text)) and not self.section:
+                self._sense([sense[1]])
+            elif not text.startswith("*") and (text := self._without_comment(text)).strip():
+                try:
+                    self._read(text)
+                except InvalidArgumentError:
+                    # A name may start with a star, but stars alone before other words are none.
+                    if (first := text.split()[0]).strip("*") or first in self._names():
+                        raise
         self.row_names = {alias: original for original, alias in self.rows.items()}
         self.column_names = {alias: original for original, alias in self.columns.items()}
 
     def _fault(self, problem: str) -> InvalidArgumentError:
         return InvalidArgumentError(f"{self.name}, line {self.line}: {problem}")
+
+    def _names(self) -> set[str]:
+        return {*self.rows, *self.columns, *self.vectors.values()}
+
+    def _without_comment(self, text: str) -> str:
+        """A dollar starts a comment if it stands alone, or after two fields and is not a name."""
+        for field, word in enumerate(re.finditer(r"\S+", text) if "$" in text else ()):
+            named = word[0] in self.rows or word[0] in self.columns
+            if word[0] == "$" or (word[0].startswith("$") and field > 1 and not named):
+                return text[: word.start()]
+        return text
 
     def _read(self, text: str) -> None:
         words = text.split()
@@ -101,16 +132,16 @@ class _Scan:
             raise self._not_linear(f"a {head} section")
         if self.section == "ENDATA":
             return
-        titled = (head == "NAME" and not self.rows) or (head == "OBJSENSE" and len(words) == 2)
-        if head in _SECTIONS and (alone or titled):
-            self.section = head
-            self.lines.append(head)
-            if head == "OBJSENSE" and not alone:
-                self._sense(words[1:])
-            return
-        readers = {"OBJSENSE": self._sense, "ROWS": self._row, "COLUMNS": self._column}
+        is_heading = head in _WITH_ARGUMENT and len(words) == 2
+        if head in _SECTIONS and (alone or is_heading or (head == "NAME" and not self.rows)):
+            self._start(head)
+            if alone or head not in ("OBJSENSE", "OBJNAME"):
+                return
+            words = words[1:]
+        readers = {"OBJSENSE": self._sense, "OBJNAME": self._objective, "COLUMNS": self._column}
         readers |= {"RHS": self._vector, "RANGES": self._vector, "BOUNDS": self._bound}
-        if self.section not in readers or (alone and self.section != "OBJSENSE"):
+        readers |= dict.fromkeys(_ROW_SECTIONS, self._row)
+        if self.section not in readers or (alone and self.section not in ("OBJSENSE", "OBJNAME")):
             raise self._fault(
                 f"{text.strip()[:40]!r} is neither a known section nor an entry of one; "
                 "correct it, or start it with * if it is a comment."
@@ -128,6 +159,32 @@ class _Scan:
                 spaced = any(" " in name for name in (*self.rows, *self.columns))
                 raise (as_fixed if spaced else as_free) from None
 
+    def _start(self, section: str) -> None:
+        if section in (*_ROW_SECTIONS, "OBJNAME") and self.columns:
+            raise self._fault(f"{section} comes after COLUMNS; move it before that section.")
+        if section == "COLUMNS" and not self.columns:
+            self._list_free_rows()
+        if section == "ENDATA":
+            # As in CPLEX and Gurobi: with the usual lower bound of 0, no value would be left.
+            unbounded = [f" MI b {x}" for x in self.negative if (x, "lower") not in self.seen]
+            after = self.lines.index("BOUNDS") + 1 if unbounded else 0
+            self.lines[after:after] = unbounded
+        self.section = section
+        self.lines += [section] * (section in _FOR_HIGHS)
+
+    def _list_free_rows(self) -> None:
+        """HiGHS takes the first for the objective, and drops the others."""
+        if self.objective is not None and self.objective not in self.free_rows:
+            raise self._fault(
+                f"OBJNAME is {self.objective!r}, but no row of type N above has that name; "
+                "correct it."
+            )
+        self.lines.append(" N objective")
+        if self.objective is not None:
+            self.rows[self.objective] = "objective"
+        self.dropped = {self.rows[row] for row in self.free_rows if row != self.objective}
+        self.lines += [f" N {row}" for row in sorted(self.dropped)]
+
     def _not_linear(self, what: str) -> UnsupportedError:
         return UnsupportedError(
             f"{self.name}, line {self.line}: {what} is not part of a linear or mixed-integer "
@@ -138,7 +195,10 @@ class _Scan:
         sense = " ".join(words).upper()
         if sense not in ("MIN", "MAX", "MINIMIZE", "MAXIMIZE", "MINIMISE", "MAXIMISE"):
             raise self._fault(f"the sense is {sense!r}, but must be MIN or MAX.")
-        self.lines.append(f" {sense[:3]}")
+        self.maximize = sense.startswith("MAX")
+
+    def _objective(self, words: list[str]) -> None:
+        self.objective = " ".join(words)
 
     def _row(self, words: list[str]) -> None:
         if len(words) != 2 or words[0].upper() not in ("N", "L", "G", "E"):
@@ -146,7 +206,12 @@ class _Scan:
         if words[1] in self.rows:
             raise self._fault(f"the row {words[1]!r} is declared twice; rename one.")
         self.rows[words[1]] = f"r{len(self.rows)}"
-        self.lines.append(f" {words[0].upper()} {self.rows[words[1]]}")
+        if words[0].upper() == "N" and self.objective is None:
+            self.objective = words[1]
+        if words[0].upper() == "N" or self.section == "USERCUTS":
+            self.free_rows.append(words[1])
+        else:
+            self.lines.append(f" {words[0].upper()} {self.rows[words[1]]}")
 
     def _column(self, words: list[str]) -> None:
         if len(words) == 3 and words[1].upper() == "'MARKER'":
@@ -184,7 +249,11 @@ class _Scan:
                 raise self._fault(f"the row {row!r} gets a second value here; keep one.")
             entries[key] = self._number(value)
         self.seen.update(entries)
-        self.lines += [f" {owner} {row} {value}" for (_, row), value in entries.items()]
+        # Some releases of HiGHS take the right-hand side of any free row for the constant.
+        dropped = () if self.section == "COLUMNS" else self.dropped
+        self.lines += [
+            f" {owner} {r} {value}" for (_, r), value in entries.items() if r not in dropped
+        ]
 
     def _bound(self, words: list[str]) -> None:
         kind, rest, value = words[0].upper(), words[1:], ""
@@ -204,6 +273,8 @@ class _Scan:
             raise self._fault(f"the column {rest[-1]!r} gets this bound twice; keep one.")
         self._one_vector(rest[:-1])
         self.seen |= ends
+        if kind in ("UP", "UI") and float(value) < 0:
+            self.negative.append(alias)
         self.lines.append(f" {kind} b {alias} {value}")
 
     def _number(self, word: str) -> str:

@@ -15,8 +15,9 @@ from dro_toolkit.applications.linear_program._frontier import ViolationFrontier
 from dro_toolkit.applications.linear_program._model import ViolationModel
 from dro_toolkit.applications.linear_program._mps import read_mps
 from dro_toolkit.applications.linear_program._uncertainty import read_uncertainty
-from dro_toolkit.arrays import Floats, Layout, Mask, as_floats, flag, labels_of, reindex
+from dro_toolkit.arrays import Floats, Layout, Mask, as_floats, flag, is_default, labels_of, reindex
 from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.tables import as_pandas
 
 
 class LinearProgram:
@@ -50,10 +51,13 @@ class LinearProgram:
         column_names: Any = None,
         name: str = "the program",
     ) -> None:
+        A = A if column_names is not None else as_pandas("A", A)
         matrix = as_sparse("A", A)
         if 0 in matrix.shape:
             raise InvalidArgumentError(f"A has shape {matrix.shape}; give a row and a column.")
         row_index, column_index = labels_of(A) or (None, None)
+        if row_names is not None and row_index is not None and is_default(row_index):
+            row_index = None
         if column_index is None and column_names is None and len(labels_of(c) or ()) == 1:
             column_index = c.index
         rows = Axis.of("row", matrix.shape[0], row_names, row_index)
@@ -105,6 +109,7 @@ class LinearProgram:
 
         The rows of ``A_ub`` come first. ``options`` go to `LinearProgram`, such as ``maximize``.
         """
+        A_ub, A_eq = as_pandas("A_ub", A_ub), as_pandas("A_eq", A_eq)
         labelled = [axes[-1] for axes in map(labels_of, (c, A_ub, A_eq)) if axes]
         costs = as_floats("c", c).ravel()
         columns = Layout(costs.shape, tuple(labelled[:1]) or None)

@@ -9,19 +9,21 @@ import re
 from collections.abc import Iterator
 
 from dro_toolkit.applications._files import FilePath, read_text
+from dro_toolkit.applications.project._cells import tidy
 from dro_toolkit.applications.project._columns import (
     EXPECTED,
+    LINKS,
     NAME_COLUMNS,
     TIME_COLUMNS,
+    Header,
     Row,
     column_of,
-    columns_of,
-    tidy,
+    not_understood,
 )
 from dro_toolkit.errors import InvalidArgumentError
 
 _DELIMITERS = ",;\t|"
-_LINES_ABOVE_HEADER = 50
+_LINES_ABOVE_HEADER, _LINES_OF_HEADER = 50, 50
 _DECIMAL = re.compile(r"[+-]?\d*([.,])\d+([eE][+-]?\d+)?")
 _WHOLE = re.compile(r"(0|[1-9][0-9]{0,14})(\.0)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -34,21 +36,22 @@ def read_csv(path: FilePath, encoding: str | None) -> list[Row]:
     skipped, delimiter = _find_header(file, lines)
     records = _records(file, lines, skipped, delimiter)
     place, header = next(records)
-    columns = columns_of(place, header)
+    columns = Header(place, header)
+    last = max(*columns.positions.values(), *columns.links)
+    width = 1 + max(last, *(n for n, heading in enumerate(header) if heading))
     rows = []
     cells = header
     for place, cells in records:
         remark = cells[0].startswith("#") and not any(cells[1:])
         if remark or cells == header:
             continue
-        if any(cells[max(n for n, heading in enumerate(header, 1) if heading) :]):
+        if any(cells[width:]):
             raise InvalidArgumentError(
                 f"{place} has more cells than the header has columns; put quotes around a cell "
                 f'that contains {delimiter!r}, as in "A{delimiter}B".'
             )
-        padded = cells + [""] * len(header)
-        rows.append(Row(place, {column: padded[n] for column, n in columns.items()}))
-    if len(cells) <= max(columns.values()) and not lines[-1].endswith("\n"):
+        rows.append(columns.row(place, cells + [""] * len(header)))
+    if len(cells) <= max(columns.positions.values()) and not lines[-1].endswith("\n"):
         raise InvalidArgumentError(
             f"{place} stops after {len(cells)} of {len(header)} cells, so the file looks "
             "truncated; complete the line."
@@ -60,14 +63,28 @@ def read_csv(path: FilePath, encoding: str | None) -> list[Row]:
 
 def _find_header(file: str, lines: list[str]) -> tuple[int, str]:
     """The number of lines above the header, and the delimiter."""
-    for skipped, line in enumerate(lines[:_LINES_ABOVE_HEADER]):
+    most, unknown = 0, []
+    for skipped in range(min(len(lines), _LINES_ABOVE_HEADER)):
         for delimiter in _DELIMITERS:
-            recognised = {column_of(cell) for cell in line.split(delimiter)} - {None}
-            if "predecessors" in recognised and len(recognised) > 1:
+            following = lines[skipped : skipped + _LINES_OF_HEADER]
+            try:
+                cells = next(csv.reader(following, delimiter=delimiter, skipinitialspace=True))
+            except csv.Error:
+                continue
+            columns = list(map(column_of, cells))
+            recognised = set(columns) - {None}
+            # Without one plain heading, it may be a row of data with an activity named A.
+            if not any(column_of(cell, weak=False) for cell in cells) and len(recognised) < 4:
+                continue
+            if LINKS in recognised and len(recognised) > 1:
                 return skipped, delimiter
+            if len(recognised) > most:
+                most = len(recognised)
+                unknown = [tidy(c) for c, column in zip(cells, columns, strict=True) if not column]
     raise InvalidArgumentError(
         f"{file} has no header with a column of predecessors; {EXPECTED}, separated by commas, "
         "semicolons or tabs. For a PSPLIB file, use Project.from_psplib."
+        + not_understood(f"{heading!r:.40}" for heading in unknown if heading)
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from dro_toolkit.applications._files import FilePath
 from dro_toolkit.applications.project._activities import Activity, checked_duration
-from dro_toolkit.applications.project._columns import number
+from dro_toolkit.applications.project._cells import number
 from dro_toolkit.applications.project._critical import critical_part
 from dro_toolkit.applications.project._csv import read_csv
 from dro_toolkit.applications.project._expectation import DurationBounds, expected_longest_path
@@ -38,7 +38,8 @@ class Project:
     Parameters
     ----------
     table
-        A DataFrame, a dict of columns, a list of records, or a dict of records by activity.
+        A table of pandas, polars or pyarrow, a record array, a dict of columns, a list of records,
+        or a dict of records by activity.
         It has the columns ``activity`` (or an index) and ``predecessors`` (a list, or a text such
         as ``"A, B"``). Each row then gives its duration in one of two ways:
 
@@ -46,7 +47,8 @@ class Project:
           the MAD and beta are those of PERT's beta law, with standard deviation ``(p - o) / 6``.
         - ``mean``, ``mad``, ``lower`` and ``upper``, and perhaps ``beta = P(duration >= mean)``.
 
-        Letter case, stray spaces and further columns do not matter.
+        Letter case and stray spaces do not matter. Links may fill several columns; any other
+        column is passed over, unless it may hold links too.
     """
 
     def __init__(self, table: Any) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,61 +14,80 @@ from dro_toolkit.applications.project._activities import (
     check_order,
     checked_duration,
 )
+from dro_toolkit.applications.project._cells import is_blank, is_missing, number
 from dro_toolkit.applications.project._columns import (
     EXPECTED,
+    LINKS,
     NAME_COLUMNS,
+    TIME_COLUMNS,
+    Header,
     Row,
     column_of,
-    columns_of,
-    is_blank,
-    is_missing,
-    number,
+    not_understood,
 )
 from dro_toolkit.applications.project._links import linked
+from dro_toolkit.applications.project._units import is_unit_heading, require_one_unit
 from dro_toolkit.arrays import labels_of
 from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.tables import named_columns
 
 _TOTALS = ("total", "totals", "subtotal", "grand total", "sum")
+_DURATIONS = {*TIME_COLUMNS, "range"} - {"beta"}
 _INDEX = "index"
 """The column for a DataFrame's index or a dict's keys, which name the rows if nothing else does."""
 
 
 def rows_of(table: Any) -> list[Row]:
-    """The rows of a DataFrame, a dict of columns, a dict of records or a list of records."""
+    """The rows of a table of any library, a dict of columns, or a dict or a list of records."""
     if isinstance(table, str | os.PathLike):
         raise InvalidArgumentError(
             "table is a path; read a file with Project.from_csv or Project.from_psplib."
         )
     keys: list[Any] | None = None
-    records: list[Any]
+    records: list[tuple[tuple[Any, ...], Sequence[Any]]]
     if len(labels_of(table) or ()) == 2:
-        columns_of("the table", table.columns)
-        keys = _labels(table)
-        values = table.itertuples(index=False, name=None)
-        records = [dict(zip(table.columns, row, strict=True)) for row in values]
-    elif _has_predecessors(table) and not any(map(_has_predecessors, table.values())):
-        keys, records = _transposed(table)
-    elif isinstance(table, Mapping):
-        keys, records = list(table), list(table.values())
+        keys, headings = _labels(table), tuple(table.columns)
+        records = [(headings, row) for row in table.itertuples(index=False, name=None)]
+    elif (columns := named_columns("table", table)) is not None:
+        records = [(tuple(columns), row) for row in zip(*columns.values(), strict=True)]
     else:
-        records = list(table) if np.iterable(table) else [None]
+        keys, mappings = _mappings(table)
+        records = [(tuple(record), list(record.values())) for record in mappings]
 
-    rows = []
-    for position, record in enumerate(records):
-        if not isinstance(record, Mapping):
-            raise InvalidArgumentError(
-                "table must be a DataFrame, a dict of columns, or a list or dict of records "
-                f"that are dicts; {EXPECTED}."
-            )
-        place, values = f"row {position + 1}", list(record.values())
-        cells = {column: values[n] for column, n in columns_of(place, record).items()}
-        if not cells or not all(map(is_missing, cells.values())):
-            rows.append(Row(place, cells if keys is None else {**cells, _INDEX: keys[position]}))
+    rows, headers = [], dict[tuple[Any, ...], Header]()
+    for position, (headings, values) in enumerate(records):
+        place = f"row {position + 1}"
+        if headings not in headers:
+            headers[headings] = Header(place, headings)
+        row = headers[headings].row(place, values)
+        if not row.cells or not all(map(is_missing, row.cells.values())):
+            row.cells.update({} if keys is None else {_INDEX: keys[position]})
+            rows.append(row)
     return rows
 
 
+def _mappings(table: Any) -> tuple[list[Any] | None, list[Any]]:
+    """The keys of the rows, if they have any, and a dict for each row."""
+    keys: list[Any] | None = None
+    records: list[Any]
+    if _has_predecessors(table) and not any(map(_has_predecessors, table.values())):
+        keys, records = _transposed(table)
+    elif isinstance(table, Mapping) and any(isinstance(r, Mapping) for r in table.values()):
+        keys, records = list(table), list(table.values())
+    elif isinstance(table, Mapping) and table:
+        keys, records = _transposed(table)
+    else:
+        records = list(table) if np.iterable(table) else [None]
+    if not all(isinstance(record, Mapping) for record in records):
+        raise InvalidArgumentError(
+            "table must be a DataFrame of pandas or polars, a pyarrow Table, a record array, a "
+            f"dict of columns, or a list or dict of records that are dicts; {EXPECTED}."
+        )
+    return keys, records
+
+
 def _has_predecessors(mapping: Any) -> bool:
-    return isinstance(mapping, Mapping) and "predecessors" in map(column_of, mapping)
+    return isinstance(mapping, Mapping) and LINKS in map(column_of, mapping)
 
 
 def _labels(table: Any) -> list[Any] | None:
@@ -112,9 +131,20 @@ def activities_of(source: str, rows: list[Row]) -> list[Activity]:
         raise InvalidArgumentError(f"{source} has no activities; give at least one.")
     present = {column for row in rows for column in row.cells}
     naming = [column for column in (*NAME_COLUMNS, _INDEX) if column in present]
-    if "predecessors" not in present or not naming:
+    if LINKS not in present or not naming:
         missing = "predecessors" if naming else "activity"
-        raise InvalidArgumentError(f"{source} has no column {missing}; {EXPECTED}.")
+        unread = not_understood(heading for row in rows for heading in row.unread)
+        raise InvalidArgumentError(f"{source} has no column {missing}; {EXPECTED}.{unread}")
+    require_one_unit(
+        source,
+        dict.fromkeys(h for row in rows for c, h in row.headings.items() if c in _DURATIONS),
+        {
+            f"{row.place}, column {heading},": cell
+            for row in rows
+            for heading, cell in row.unread.items()
+            if is_unit_heading(heading)
+        },
+    )
     names, links = linked(rows, naming)
     for position, name in enumerate(names.names):
         is_total = str(name).casefold().rstrip(":") in _TOTALS
@@ -124,14 +154,14 @@ def activities_of(source: str, rows: list[Row]) -> list[Activity]:
                 "remove it, or rename it if it is an activity."
             )
     return [
-        Activity(name, before, _duration(place, row.cells), row.place)
+        Activity(name, before, _duration(place, row), row.place)
         for name, place, before, row in zip(names.names, names.places, links, rows, strict=True)
     ]
 
 
-def _duration(place: str, cells: dict[str, Any]) -> Duration:
+def _duration(place: str, row: Row) -> Duration:
     """A row with a mean and a MAD is read by those, any other by its three estimates."""
-    given = {column: cell for column, cell in cells.items() if not is_blank(cell)}
+    given = {column: cell for column, cell in row.cells.items() if not is_blank(cell)}
     if "range" in given and not {"lower", "upper"} & set(given):
         ends = given["range"]
         if isinstance(ends, str) or not np.iterable(ends) or len(ends := list(ends)) != 2:
@@ -142,7 +172,8 @@ def _duration(place: str, cells: dict[str, Any]) -> Duration:
 
     def read(column: str, shown: str) -> float:
         if column not in given:
-            raise InvalidArgumentError(f"{place}: {shown} is missing; {EXPECTED}.")
+            unread = "" if column in row.cells else not_understood(row.unread)
+            raise InvalidArgumentError(f"{place}: {shown} is missing; {EXPECTED}.{unread}")
         return number(place, shown, given[column])
 
     has_moments = "mean" in given and "mad" in given

@@ -57,8 +57,18 @@ def read(tmp_path, content, name="mill.mps"):
         MPS.replace("TABLES", "TAB LE").replace("ORDERS", "OR DER"),
         MPS.replace("    RHS   ", " " * 10).replace("BND", "   "),
         MPS.replace("TABLES", "NAME").replace("CHAIRS", "SOS").replace("WOOD", "RHS"),
+        MPS.replace("    RHS   ", "    *RHS* ").replace("PROFIT", "*OBJ* ").replace("BND", "*B*"),
+        MPS.replace("RANGES", "   * an indented remark\nRANGES"),
+        MPS.replace("OBJSENSE\n    MAX\n", "").replace("* A", "*SENSE:Maximize\n* A"),
+        "*SENSE:Minimize\n" + MPS,
+        MPS.replace("9.0\n", "9.0 $ a b\n").replace(" L  WOOD", " L  WOOD $oak\n $ remark"),
+        MPS.replace("WOOD ", "$WOOD").replace(" L  WOOD", " L  $WOOD"),
+        MPS.replace("ROWS", "OBJNAME\n PROFIT\nROWS\n N  NOTE").replace(" N  NOTE\nCOL", "COL"),
+        MPS.replace("ROWS", "OBJNAME PROFIT\nROWS"),
+        MPS.replace(" E  BLEND", "LAZYCONS 2\n E  BLEND"),
+        MPS.replace(" N  NOTE", "USERCUTS\n L  NOTE").replace("RANGES", " RHS NOTE 5\nRANGES"),
     ],
-    ids=range(11),
+    ids=range(21),
 )
 def test_every_spelling_gives_the_same_program(tmp_path, content):
     lp = read(tmp_path, content, "mill.txt")
@@ -99,13 +109,15 @@ def test_names_reach_the_results(tmp_path):
         (MPS.replace("RHS       PROFIT", "RHS2      PROFIT"), "line 20: 'RHS2' starts a second"),
         (MPS.replace("BND       CHAIRS", "BND STOOLS"), "line 25: the column 'STOOLS'"),
         (MPS.replace("RANGES", "RANGE"), "line 21: 'RANGE' is neither"),
-        (MPS.replace("90.0", "-1"), "column 'TABLES'"),
+        (MPS.replace("90.0", "-1\n LO BND TABLES 0"), "column 'TABLES'"),
+        (MPS.replace("ROWS", "OBJNAME WOOD\nROWS"), "line 12: OBJNAME is 'WOOD'"),
+        (MPS.replace("RANGES", "LAZYCONS\n L LATE\nRANGES"), "line 21: LAZYCONS comes after"),
         (MPS.replace(" UP ", " SC "), "line 24: a semi-continuous"),
         (MPS.replace("ENDATA", "QUADOBJ\n TABLES TABLES 2\nENDATA"), "line 26: a QUADOBJ"),
         (MPS + "NAME Q\nQUADOBJ\n TABLES TABLES 2\nENDATA", "line 28: a QUADOBJ"),
         (MPS.replace("MAX", "UP"), "line 4"),
     ],
-    ids=range(24),
+    ids=range(26),
 )
 def test_faulty_files_are_named(tmp_path, content, message):
     with pytest.raises(dro.DROError, match=f"mill.mps.*{message}"):
@@ -115,6 +127,15 @@ def test_faulty_files_are_named(tmp_path, content, message):
 def test_a_right_hand_side_of_a_free_row_is_not_the_constant(tmp_path):
     lp = read(tmp_path, MPS.replace("RANGES", "    RHS  NOTE  5\nRANGES"))
     assert lp.constant == 12
+
+
+@pytest.mark.parametrize(
+    ("bounds", "ends"),
+    [("-2", [-np.inf, -2]), ("-2\n LO BND CHAIRS -7", [-7, -2]), ("0", [0, 0])],
+)
+def test_a_negative_upper_bound_alone_frees_the_lower(tmp_path, bounds, ends):
+    lp = read(tmp_path, MPS.replace(" MI BND       CHAIRS", f" UP BND CHAIRS {bounds}"))
+    assert [lp.lower[1], lp.upper[1]] == ends
 
 
 def test_missing_file(tmp_path):

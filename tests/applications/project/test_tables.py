@@ -181,6 +181,89 @@ def test_faults_in_a_table_name_the_activity(table, message):
         Project(table)
 
 
+SPREAD = """ID,Predecessors,,,Optimistic,Most likely,Pessimistic
+1,,,,1,2,3
+2,,,,2,3,4
+3,,,,8,9,10
+4,1,2,3,1,2,3
+"""
+LINKS_LAST = "id,min,mode,max,pred,,\n1,1,2,3,,,\n2,2,3,4,,,\n3,8,9,10,,,\n4,1,2,3,1,2,3\n"
+
+
+def with_column(heading, *cells):
+    lines = SPREAD.replace("4,1,2,3,", "4,1,2,,").splitlines()
+    return "".join(f"{a},{b}\n" for a, b in zip(lines, (heading, *cells), strict=True))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SPREAD,
+        LINKS_LAST,
+        SPREAD.replace("Predecessors,,", "Depends on,Depends on 2,Depends on 3"),
+        SPREAD.replace("Predecessors,,", "Pred,Pred,Pred"),
+        SPREAD.replace("Predecessors,,", "1st predecessor,2nd predecessor,3rd predecessor"),
+        SPREAD.replace("Predecessors", '"Predecessor\nIDs"').replace(
+            "Most likely", "Most probable"
+        ),
+        SPREAD.replace("Optimistic,Most likely", '"Optimistic\n(in\ndays)",Likely days'),
+        SPREAD.replace("Optimistic,Most likely,Pessimistic", "Best (min),Time (m),Worst (max)"),
+        SPREAD.replace("4,1,2,3,", '4,"1FS; 2 fs",,3FS+0 days,'),
+        with_column("Predecessor #2", "", "", "", "3"),
+    ],
+    ids=range(10),
+)
+def test_no_link_is_dropped(tmp_path, text):
+    for project in (from_text(tmp_path, text), Project(pd.read_csv(io.StringIO(text)))):
+        assert project.to_frame()["predecessors"].tolist() == [[], [], [], [1, 2, 3]]
+        assert project.to_frame()["mean"].tolist() == [2, 3, 9, 2]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        ("Crew", 2, 3, 1, 3),
+        ("Slack", 3, 0, 0, 0),
+        ("Successors", 4, 4, "", ""),
+        ("Dependency type", "", "", "", "FS"),
+        ("Lag", 0, 0, 0, "0d"),
+        ("Unit", "days", "d", "Day", ""),
+        ("Predicted cost (per hour)", 10, 20, "", 5),
+    ],
+)
+def test_a_harmless_column_is_passed_over(tmp_path, column):
+    assert repr(from_text(tmp_path, with_column(*column))) == "Project(4 activities, 2 links)"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (with_column("Waits for", "", "", "", 3), "line 5: the column 'Waits for'"),
+        (with_column("Successors", 4, 4, 4, ""), "line 4: the column 'Successors'"),
+        (with_column("Lag", "", "", "", "2d"), "line 5: the column 'Lag'"),
+        (with_column("Unit", "days", "days", "weeks", "days"), "different units.*line 4.* weeks"),
+        (SPREAD.replace("Optimistic,Most likely", "Min (h),Likely [days]"), "different units"),
+        (SPREAD.replace("Optimistic,Most likely", "Min workdays,Mode calendar days"), "units"),
+        (SPREAD.replace("4,1,", "4,1FS+2d,"), "line 5.*'1FS.2d' is not modelled"),
+        (SPREAD.replace("4,1,", "4,1SS,"), "line 5.*'1SS' is not modelled"),
+        (SPREAD.replace("Predecessors", "Vorher"), "Not understood: 'Vorher'"),
+        (SPREAD.replace("Most likely", "Guess"), "likely is missing.*Not understood: 'Guess'"),
+    ],
+    ids=range(10),
+)
+def test_what_would_change_the_duration_is_named(tmp_path, text, message):
+    with pytest.raises(DROError, match=message):
+        from_text(tmp_path, text)
+
+
+def test_tables_of_other_libraries():
+    polars, arrow = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
+    from_csv = polars.read_csv(io.StringIO(CSV))
+    for table in (from_csv, from_csv.lazy(), arrow.table(COLUMNS), FRAME.to_records(index=False)):
+        assert_is_the_house(Project(table))
+    assert repr(Project(polars.read_csv(io.StringIO(SPREAD)))) == "Project(4 activities, 3 links)"
+
+
 def test_a_path_is_sent_to_the_readers():
     with pytest.raises(InvalidArgumentError, match="Project.from_csv"):
         Project("plan.csv")
