@@ -33,7 +33,8 @@ def toolkit_model(data):
     demand = dro.Uncertain(dro.MeanMAD(mean, mad, lower, upper, independent=True))
     order = dro.DecisionRule(periods, demand, depends_on=np.tri(periods, k=-1, dtype=bool))
     stock = start + cp.cumsum(order - demand)
-    cost = dro.sup_expectation(buy @ order + hold @ cp.pos(stock) + short @ cp.neg(stock))
+    loss = buy @ order + hold @ cp.pos(stock) + short @ cp.neg(stock)
+    cost = dro.sup_expectation(loss, method="exact")
     limits = [order >= 0, order <= capacity, cp.sum(order) <= 0.8 * capacity.sum()]
     return cp.Problem(cp.Minimize(cost), [dro.robust(limit) for limit in limits])
 

@@ -18,7 +18,7 @@ from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.table import Table
-from dro_toolkit.arrays import Ints, Mask
+from dro_toolkit.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,6 +260,24 @@ class Form:
         """The largest `Function.coefficients` at any depth."""
         inner = (arg.coefficients_per_point for _, term in self.terms for arg in term.args)
         return max([0, *inner, *(term.function.coefficients for _, term in self.terms)])
+
+    @cached_property
+    def nonzeros(self) -> int:
+        """How many coefficients the form holds, at all depths."""
+        inner = (len(w.vals) + sum(arg.nonzeros for arg in term.args) for w, term in self.terms)
+        return len(self.offset.vals) + len(self.linear.vals) + sum(inner)
+
+    @cached_property
+    def rows_per_point(self) -> Floats:
+        """About how many constraints it takes to write each row out at one point."""
+        total = np.zeros(self.size)
+        for weights, term in self.terms:
+            each = sum(
+                (1 + arg.rows_per_point).reshape(term.size, -1).sum(axis=1) for arg in term.args
+            )
+            rows, entries, _ = weights.entries
+            total += np.bincount(rows, np.asarray(each)[entries], self.size)
+        return total
 
     @cached_property
     def summand_counts(self) -> Ints:

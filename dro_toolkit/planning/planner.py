@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.naming import with_names
 from dro_toolkit.arrays import Ints
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import DROError, UnsupportedError
@@ -41,11 +43,20 @@ class Planner:
         if not isinstance(task.method, str) or task.method not in {"auto", "exact", *self.methods}:
             raise refusals.unknown_method(task, self.route(task), self.methods)
         standard = StandardTask.of(task)
+        return standard.restored(self._first_that_works(standard.task))
+
+    def _first_that_works(self, task: Task) -> Counterpart:
+        if task.method in ("auto", "exact"):
+            task = task.on(with_names(task.form))
+        if task.method == "auto" and not task.options.max_size and _may_be_slow(task.form):
+            try:
+                return self.counterpart(task.with_options(quick=True))
+            except DECLINING:
+                pass  # A slow counterpart is better than none.
         try:
-            counterpart = self.counterpart(standard.task)
+            return self.counterpart(task)
         except DECLINING:
-            counterpart = self.counterpart(replace(standard.task, value_only=True))
-        return standard.restored(counterpart)
+            return self.counterpart(replace(task, value_only=True))
 
     def counterpart(self, task: Task) -> Counterpart:
         """Offer the rows that are left to one rule after the other."""
@@ -89,6 +100,11 @@ class Planner:
         """What the rules of this name apply to, over all routes."""
         every = (route for by_operator in self.routes.values() for route in by_operator.values())
         return [rule.needs for route in every for rule in route.rules if rule.name == method]
+
+
+def _may_be_slow(form: Form) -> bool:
+    """Whether the rules could list so many points that `Options.quick` matters."""
+    return bool(form.dimension.max(initial=0) > 2 and not form.numeric.all())
 
 
 class _History:

@@ -22,6 +22,10 @@ MOST_COPIED = 1_000_000
 """A rule that lists points stops where the copies of a second stage have this many coefficients."""
 MOST_SOLVED = 20_000_000
 """The same if the second stages hold numbers only, and are solved one after the other."""
+MOST_QUICK = 40_000
+"""Under ``auto``, the most constraints that the listed points may take; seconds for a solver."""
+_NONZEROS_PER_ROW = 25
+"""A denser counterpart counts one constraint for this many coefficients."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +39,25 @@ class SizeLimit:
     """Rows up to this size do not count."""
     partial_share: float = 1.0
     """The share of the limit that is worth spending on the smaller rows when not all fit."""
+    lists_points: bool = False
+    """Whether the size counts how often the row is written out, so that `MOST_QUICK` applies."""
+    quick: float = np.inf
+    """A lower limit for ``auto``, for a rule that does not list points."""
 
     def of(self, task: Task) -> float:
         """The limit in force."""
-        if task.options.max_size or not (each := task.form.coefficients_per_point):
-            return task.options.max_size or self.most
-        known = task.value_only or task.form.numeric.all()
-        return min(self.most, (MOST_SOLVED if known else MOST_COPIED) // each)
+        form = task.form
+        if task.options.max_size:
+            return task.options.max_size
+        if each := form.coefficients_per_point:
+            known = task.value_only or form.numeric.all()
+            return min(self.most, (MOST_SOLVED if known else MOST_COPIED) // each)
+        if not task.options.quick or form.numeric.all():
+            return self.most
+        if self.lists_points:
+            rows = max(form.rows_per_point.mean(), form.nonzeros / form.size / _NONZEROS_PER_ROW, 1)
+            return min(self.most, MOST_QUICK // rows)
+        return min(self.most, self.quick)
 
 
 class Rule:
@@ -111,6 +127,8 @@ class Rule:
                 "each alone would fit."
             )
         advice = "each term touch fewer uncertain coordinates, or raise max_size."
+        if most < self.limit.most and task.options.quick and not task.form.coefficients_per_point:
+            advice = advice[:-1] + "; method='exact' also has a higher limit."
         start = "Let" if task.method == "auto" else "Use method='auto' for a safe bound, let"
         error = TooLargeError(f"{fact} {start} {advice}")
         with_reasons(error, [Declined(Cause.TOO_LARGE, f"{fact} Let {advice}")])

@@ -36,6 +36,8 @@ class Options:
 
     max_size: int | None = None
     """Replaces the `SizeLimit` of every rule."""
+    quick: bool = False
+    """Whether a rule that lists points also stops where its counterpart would be slow to solve."""
     accuracy: float | None = None
     """How close a safe rule that converges should come to the exact value."""
     eliminate: int = 0

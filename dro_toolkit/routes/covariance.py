@@ -23,6 +23,7 @@ from dro_toolkit.rules.reductions.certain_events import CertainEvent
 from dro_toolkit.rules.reductions.cvar import Threshold
 from dro_toolkit.rules.reductions.markov import Markov, SharpMarkov
 from dro_toolkit.rules.reductions.mean import Jensen
+from dro_toolkit.rules.reductions.quantile import TwoSided
 from dro_toolkit.rules.reductions.same_event import MonotoneEvent, SquareEvent
 from dro_toolkit.rules.reductions.sets import Certain, Relax
 from dro_toolkit.rules.reductions.splitting import Components, Termwise
@@ -66,7 +67,7 @@ CHEBYSHEV = {
     "quantile": Route(
         exact=[
             Certain(), ScalarQuantile(), MonotoneQuantile(), SumQuantile(), CantelliQuantile(),
-            QuantileSearch(), *JOINT_EXACTLY,
+            QuantileSearch(), *JOINT_EXACTLY, TwoSided(),
         ],
         whole=[ScalarQuantile(), *THROUGH_CVAR],
         loose=[Relax()],

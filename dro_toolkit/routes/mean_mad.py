@@ -28,6 +28,7 @@ from dro_toolkit.rules.mean_mad.coupling import Coupling
 from dro_toolkit.rules.mean_mad.loose import DropIndependence, Spread
 from dro_toolkit.rules.mean_mad.product_forms import Exponential, IndependentQuadratic
 from dro_toolkit.rules.mean_mad.shared_risk import Product, RiskSharing
+from dro_toolkit.rules.mean_mad.supermodular import Supermodular
 from dro_toolkit.rules.mean_mad.three_point import (
     CommonLaw,
     SeparableThreePoint,
@@ -89,7 +90,7 @@ MEAN_MAD = {
             Certain(), Mean(), SeparableThreePoint(), AffinePart(), IndependentQuadratic(),
             CommonLaw(), Components(),
             Exponential(), ThreePoint(), TwoPoint(), TwoPointSearch(), Comonotone(),
-            WeightedPayoff(), Payoff(), Marginals(), Jensen(),
+            WeightedPayoff(), Payoff(), Supermodular(), Marginals(), Jensen(),
             Coupling(), EventWise(ORTHANTS), Convolution(),
         ],
         tight=[Convolution(), Envelopes(), NormalEnvelope()],

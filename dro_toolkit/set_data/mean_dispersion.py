@@ -28,18 +28,18 @@ class DispersionData(SetData):
     """How far each bound exceeds the dispersion at the mean."""
 
     def deviation_scale(self) -> Floats:
-        """Within a factor 4, the step that uses up some bound."""
+        """To a tenth of a percent, the step that uses up some bound."""
         steps = np.ones(self.size)
         for j in np.flatnonzero(self.lower < self.upper).tolist():
-            low, high = -40, 40
-            while high - low > 1:
-                middle = (low + high) // 2
-                step = 4.0**middle * np.eye(1, self.size, j)
+            low, high = -64.0, 64.0  # Exponents of 2.
+            for _ in range(17):
+                middle = (low + high) / 2
+                step = 2.0**middle * np.eye(1, self.size, j)
                 values = self.dispersion.at(self.mean + np.vstack([step, -step]))
                 within = (values <= self.bound)[:, self.slack > 0].all()
                 low, high = (middle, high) if within else (low, middle)
             width = self.upper[j] - self.lower[j]
-            steps[j] = min(4.0**low if -40 < low < 39 else abs(self.mean[j]) or 1.0, width)
+            steps[j] = min(2.0**low if low > -64 and high < 64 else abs(self.mean[j]) or 1.0, width)
         return steps
 
     @property

@@ -60,7 +60,7 @@ class KnotsOnBox(BentRule):
 
     name = "knots"
     needs = "an expression that is convex between the breakpoints of its rules, on a box"
-    limit = SizeLimit(20_000, "corners", free=50)
+    limit = SizeLimit(20_000, "corners", free=50, lists_points=True)
 
     def takes(self, task: Task, lifting: Lifting) -> Rows:
         return super().takes(task, lifting) & ~task.form.touching(~boxed(task.space))

@@ -30,7 +30,7 @@ class Coupling(Rule):
     name = "coupling"
     reference = "Kantorovich duality, on the three-point laws"
     needs = "an expression that is convex in a few mean-MAD coordinates"
-    limit = SizeLimit(10_000, "scenarios", free=27, partial_share=0.15)
+    limit = SizeLimit(10_000, "scenarios", free=27, partial_share=0.15, lists_points=True)
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & ~is_independent(task)

@@ -72,7 +72,7 @@ class ThreePoint(Rule):
     name = "three-point"
     reference = "Postek et al. (2018), equations 8 and 14"
     needs = "an expression that is convex in independent mean-MAD coordinates"
-    limit = SizeLimit(100_000, "scenarios", free=27, partial_share=0.015)
+    limit = SizeLimit(100_000, "scenarios", free=27, partial_share=0.015, lists_points=True)
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & is_independent(task) & (task.form.summand_counts <= 1)

@@ -51,7 +51,7 @@ class PricedScenarios(Rule):
     name = "priced-scenarios"
     reference = "Isii (1962); Wiesemann, Kuhn and Sim (2014)"
     needs = "an expression that is convex in z"
-    limit = SizeLimit(20_000, "scenarios", free=27)
+    limit = SizeLimit(20_000, "scenarios", free=27, lists_points=True)
     exact_when = "without independence"
 
     def applies(self, task: Task) -> Rows:

@@ -9,7 +9,6 @@ import numpy as np
 from dro_toolkit.analysis import reductions
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Max
-from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
@@ -59,7 +58,10 @@ def largest(counterpart: Counterpart, owner: Ints) -> Counterpart:
 
 
 class CertainMembers(Rule):
-    """The quantile of ``max(c, f(z))`` is the larger of ``c`` and the quantile of ``f``. Exact."""
+    """The quantile of ``max(c, f(z))`` is the larger of ``c`` and the quantile of ``f``. Exact.
+
+    In a joint constraint, a row that cannot fail stands for its worst value, and takes no risk.
+    """
 
     name = "certain-rows"
     reference = "monotonicity of the quantile"
@@ -68,15 +70,15 @@ class CertainMembers(Rule):
 
     def applies(self, task: Task) -> Rows:
         arguments, owner = members(task.form)
-        return np.bincount(owner, arguments.dimension == 0, task.size) > 0
+        return np.bincount(owner, _is_certain(task, arguments), task.size) > 0
 
     def build(self, task: Task) -> Counterpart:
         arguments, owner = members(task.form)
-        certain = np.flatnonzero(arguments.dimension == 0)
-        others = np.flatnonzero(arguments.dimension)
+        is_certain = _is_certain(task, arguments)
+        certain, others = np.flatnonzero(is_certain), np.flatnonzero(~is_certain)
         rows, counts = np.unique(owner[others], return_counts=True)
-        values = at_point(arguments.take(certain), np.zeros(task.space.size))
-        parts = [(np.arange(len(certain)), Counterpart.of(values))]
+        worst = task.on(arguments.take(certain), operator="value").unforced().counterpart()
+        parts = [(np.arange(len(certain)), worst)]
         if rows.size:
             rest = task.on(arguments.take(others).largest(counts), rows)
             parts.append((len(certain) + np.arange(len(rows)), rest.counterpart()))
@@ -85,6 +87,13 @@ class CertainMembers(Rule):
 
     def law(self, task: Task) -> Law:
         return quantile_law(task)
+
+
+def _is_certain(task: Task, arguments: Form) -> Mask:
+    certain = arguments.dimension == 0
+    if task.options.joint and arguments.size:
+        return certain | (arguments.is_affine & arguments.traits.nonpos)
+    return certain
 
 
 class NestedMembers(Rule):

@@ -7,15 +7,25 @@ from dataclasses import replace
 import numpy as np
 
 from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import Max, Norm
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task, Tier
-from dro_toolkit.rules.reductions.members import CertainMembers, independent_counts, members
+from dro_toolkit.rules.reductions.members import (
+    CertainMembers,
+    all_members,
+    independent_counts,
+    members,
+)
 from dro_toolkit.rules.scalar.numeric import without_offset
-from dro_toolkit.rules.scalar.projection import typical_spreads
-from dro_toolkit.set_data.second_moments import ChebyshevData
+from dro_toolkit.set_data.base import SetData
+from dro_toolkit.set_data.interval_mad import IntervalMADData
+from dro_toolkit.set_data.mean_mad import MeanMADData
+from dro_toolkit.set_data.second_moments import ChebyshevData, SecondMomentData
+from dro_toolkit.set_data.shape import ShapeData
+from dro_toolkit.tolerances import ROUNDING
 
 
 class QuantileByCVaR(Rule):
@@ -92,6 +102,38 @@ class JointByCVaR(QuantileByCVaR):
         return super().build(task.on(form, method="exact"))
 
 
+class TwoSided(QuantileByCVaR):
+    """``abs(a @ z + b)`` with a mean and a covariance on free support: the CVaR is exact.
+
+    A quadratic that is 1 outside an interval and nonnegative lies above the two lines of equal
+    steepness that the CVaR takes, since it is symmetric about its lowest point.
+    """
+
+    name = "two-sided"
+    reference = "Xie and Ahmed (2018)"
+    needs = "a lower and an upper bound on one affine expression, on an unbounded support"
+    exact = True
+
+    def applies(self, task: Task) -> Rows:
+        arguments, owner = members(task.form)
+        if not owner.size or not task.set.is_free or task.set.cov is None or task.set.independent:
+            return False
+        first = np.searchsorted(owner, owner)
+        ratio = arguments.linear.multiples(first)
+        opposite = ratio < 0 if task.options.joint else np.abs(ratio + 1) < ROUNDING
+        usable = arguments.is_affine & (opposite | (first == np.arange(len(owner))))
+        return all_members(usable, owner, task.size) & (
+            np.bincount(owner, minlength=task.size) == 2
+        )
+
+    def build(self, task: Task) -> Counterpart:
+        arguments, owner = members(task.form)
+        ratio = arguments.linear.multiples(np.searchsorted(owner, owner))
+        # Equal slopes whose geometric mean stays as it was.
+        balanced = arguments * (np.sqrt(np.abs(ratio[1::2]))[owner] / np.abs(ratio))
+        return super().build(task.on(balanced.largest(np.full(task.size, 2))).exactly())
+
+
 def is_forced_over_sets(task: Task) -> Rows:
     """Affine rows under a forced bound, which holds for each `Uncertain`: CVaR is subadditive."""
     return task.method != "auto" and len(task.space.sets) > 1 and task.form.is_affine
@@ -99,12 +141,31 @@ def is_forced_over_sets(task: Task) -> Rows:
 
 def comparable_units(rows: Form) -> Floats:
     """Factors, with geometric mean one, that give the uncertain parts of the rows equal size."""
-    if not rows.is_affine.all():
-        return np.ones(rows.size)
-    spread = typical_spreads(rows.space, 1.0)
-    linear = rows.linear
-    sizes = np.bincount(linear.rows, np.abs(linear.vals) * spread[linear.cols], rows.size)
-    if not sizes.any():
+    stated = np.concatenate([_stated_spread(ambiguity) for ambiguity in rows.space.sets])
+    sizes = _moves(rows, np.where(np.isfinite(stated), stated, rows.space.spread))
+    if not sizes.any() or np.isnan(sizes).any():
         return np.ones(rows.size)
     typical = np.exp(np.log(sizes[sizes > 0]).mean())
     return typical / np.where(sizes > 0, sizes, typical)
+
+
+def _moves(form: Form, spread: Floats) -> Floats:
+    """How far each row moves with z, if decisions are 1; NaN unless it is of degree one."""
+    linear = form.linear
+    sizes = np.bincount(linear.rows, np.abs(linear.vals) * spread[linear.cols], form.size)
+    for weights, term in form.terms:
+        each = np.full(term.size, np.nan)
+        if isinstance(term.function, Max | Norm):
+            each = _moves(term.args[0], spread).reshape(term.size, -1).max(axis=1)
+        sizes = sizes + np.bincount(
+            weights.rows, np.abs(weights.vals) * each[weights.cols], form.size
+        )
+    return sizes
+
+
+def _stated_spread(ambiguity: SetData) -> Floats:
+    if isinstance(ambiguity, MeanMADData | IntervalMADData):
+        return ambiguity.mad
+    if isinstance(ambiguity, SecondMomentData | ShapeData):
+        return ambiguity.std
+    return np.full(ambiguity.size, np.inf)

@@ -43,7 +43,7 @@ class Transport(Rule):
     name = "wasserstein"
     reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 4.2"
     needs = "a convex piecewise-linear expression, or under the 1-norm any convex one"
-    limit = SizeLimit(200_000, "pairs of a sample and a piece or a move")
+    limit = SizeLimit(200_000, "pairs of a sample and a piece or a move", quick=20_000)
 
     def applies(self, task: Task) -> Rows:
         return task.form.convex & (is_separable(task) | np.isfinite(piece_counts(task.form)))

@@ -10,18 +10,15 @@ import numpy as np
 from dro_toolkit.analysis.aggregate import Aggregate
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.linear import Matrix
-from dro_toolkit.analysis.space import Space
-from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.arrays import Ints, Mask
 from dro_toolkit.bounds.marginals import TIE, MadMarginal, Marginal, VarianceMarginal
 from dro_toolkit.bounds.piecewise import Piecewise
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.reading import is_piecewise_linear, of_aggregates
 from dro_toolkit.set_data.base import SetData
-from dro_toolkit.set_data.interval_mad import IntervalMADData
 from dro_toolkit.set_data.mean_mad import MeanMADData
-from dro_toolkit.set_data.second_moments import ChebyshevData, SecondMomentData
-from dro_toolkit.set_data.shape import ShapeData
+from dro_toolkit.set_data.second_moments import ChebyshevData
 
 MeanAndSpread: TypeAlias = MeanMADData | ChebyshevData
 """The sets that state a mean, a range, and a MAD or a variance for each coordinate."""
@@ -41,20 +38,6 @@ def marginals(ambiguity: MeanAndSpread, coordinates: Ints) -> Marginal:
     if ambiguity.beta is None:
         return plain
     return replace(plain, beta=ambiguity.beta[coordinates], closed=np.ones(len(mean), dtype=bool))
-
-
-def typical_spreads(space: Space, otherwise: float) -> Floats:
-    """The MAD or the standard deviation of each coordinate of any sets, where they state one."""
-    spreads = np.concatenate([_stated_spread(ambiguity) for ambiguity in space.sets])
-    return np.where(np.isfinite(spreads), spreads, otherwise)
-
-
-def _stated_spread(ambiguity: SetData) -> Floats:
-    if isinstance(ambiguity, MeanMADData | IntervalMADData):
-        return ambiguity.mad
-    if isinstance(ambiguity, SecondMomentData | ShapeData):
-        return ambiguity.std
-    return np.full(ambiguity.size, np.inf)
 
 
 def is_correlated(ambiguity: SetData) -> TypeGuard[ChebyshevData]:
