@@ -99,6 +99,34 @@ def compiled(
     return Compiled(function, sense, arguments, direct, to_user), substitution.inputs
 
 
+def of_expression(
+    value: cp.Expression, z: cp.Variable, inputs: Form
+) -> tuple[Stage, Affine, Affine]:
+    """A convex function of ``z`` as ``Q(arguments) + direct``. ``inputs`` gives the size of ``z``.
+
+    Every right-hand side that is not zero is an argument, so a solver may loosen it.
+    """
+    height = cp.Variable()
+    form = conic_form([height, z], [value <= height])
+    (top,), given = form.matrix[:, form.columns[:1]].tocoo().row, form.columns[1:]
+    columns = np.setdiff1d(np.arange(form.matrix.shape[1]), form.columns)
+    cones, rows = form.cones.take(
+        np.delete(np.arange(len(form.cones.sizes)), form.cones.owner[top])
+    )
+    matrix, cost, offset = form.matrix[rows], form.matrix[[top]], form.offset[rows]
+    sides = sp.hstack([-matrix[:, given], sp.csr_array(offset[:, None])], format="csr")
+    system = ConicSystem(matrix[:, columns], 0 * offset, cones)
+    none = np.empty(0, dtype=np.int64)
+    function, (arguments, _), _ = _standardised(
+        _Raw(system, sides, cost[:, columns].toarray()[0]),
+        Products(none, none, none, np.empty(0)),
+        np.zeros(len(columns), dtype=bool),
+        Form.stack([inputs, Form.free(inputs.space, 1.0)]),
+    )
+    in_z = Affine(arguments[:, :-1], arguments[:, [-1]].toarray()[:, 0])
+    return function.stage, in_z, Affine(cost[:, given], -form.offset[[top]])
+
+
 class _Raw(NamedTuple):
     """``min cost @ y`` subject to ``offset + sides @ inputs - matrix @ y`` in the cones."""
 

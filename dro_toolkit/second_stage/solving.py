@@ -69,11 +69,12 @@ class Solver(ABC):
         self.stage = stage
         self._cost_unit = float(np.abs(stage.cost).max(initial=0)) or 1.0
 
-    def solve(self, arguments: Floats) -> Solution:
+    def solve(self, arguments: Floats, scenario: Any = None) -> Solution:
         """The optimum for the arguments, side by side.
 
         A first stage from a solver may leave this one infeasible by that solver's error. So a stage
         counts as infeasible only if it still is with every linear row loosened by that much.
+        A solver may start a named ``scenario`` from where it last left that one.
         """
         if not np.isfinite(arguments).all():
             return Solution(np.inf)
@@ -83,6 +84,10 @@ class Solver(ABC):
             sides = np.abs(np.append(given.limits, given.offsets))
             y = self._minimiser(given, tolerances.FEASIBLE * sides.max(initial=1))
         return Solution(np.inf) if y is None else Solution(float(self.stage.cost @ y), y)
+
+    @abstractmethod
+    def slopes(self) -> Floats:
+        """A subgradient in the right-hand sides at the last finite optimum, padded with zeros."""
 
     @abstractmethod
     def _minimiser(self, given: Arguments, room: float) -> Floats | None:
@@ -102,6 +107,8 @@ class LinearSolver(Solver):
             self.highs.setOptionValue(option, value)
         if not stage.integer.any():
             self.highs.setOptionValue("presolve", "off")
+            # Devex pricing: exact edge weights cost more at each new basis than they save.
+            self.highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)
         width, columns = matrix.shape[1], np.arange(matrix.shape[1], dtype=np.int32)
         self.highs.addVars(width, np.where(stage.nonneg, 0, -np.inf), np.full(width, np.inf))
         self.highs.changeColsCost(width, columns, stage.cost / self._cost_unit)
@@ -110,6 +117,19 @@ class LinearSolver(Solver):
         lower = np.where(self._equation, offset, -np.inf)
         sparse = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
         self.highs.addRows(len(offset), lower, offset, *sparse)
+        self._bases: dict[Any, highspy.HighsBasis] = {}
+
+    def solve(self, arguments: Floats, scenario: Any = None) -> Solution:
+        if scenario in self._bases:
+            self.highs.setBasis(self._bases[scenario])
+        solution = super().solve(arguments)
+        if scenario is not None and solution.y is not None:
+            self._bases[scenario] = self.highs.getBasis()
+        return solution
+
+    def slopes(self) -> Floats:
+        prices = np.array(self.highs.getSolution().row_dual)[self._rows] * self._cost_unit
+        return np.append(prices, np.zeros(self.stage.coefficient_count))
 
     def _minimiser(self, given: Arguments, room: float) -> Floats | None:
         rows, products = self._rows, self.stage.products
@@ -153,15 +173,22 @@ class ConicSolver(Solver):
         self._given = Arguments(*(cp.Parameter(n) if n else None for n in stage.widths))
         self._room = cp.Parameter(nonneg=True)
         limits, offsets, coefficients = self._given
-        constraints = []
+        constraints, self._priced = [], []
         if limits is not None:
-            limits = limits + self._room
+            loosened, limits = limits + self._room, cp.Variable(limits.size)
+            self._priced.append(limits == loosened)
         if offsets is not None:
             moves = cp.Variable(offsets.size)
-            offsets, constraints = offsets + self._room * moves, [moves <= 1, moves >= -1]
+            loosened, offsets = offsets + self._room * moves, cp.Variable(offsets.size)
+            self._priced.append(offsets == loosened)
+            constraints = [moves <= 1, moves >= -1]
         self._copy = stacked(stage, Arguments(limits, offsets, coefficients), 1)
         objective = cp.Minimize(self._copy.costs[0] / self._cost_unit)
-        self._problem = cp.Problem(objective, self._copy.constraints + constraints)
+        self._problem = cp.Problem(objective, self._copy.constraints + self._priced + constraints)
+
+    def slopes(self) -> Floats:
+        prices = [-self._cost_unit * equation.dual_value for equation in self._priced]
+        return np.concatenate([*prices, np.zeros(self.stage.coefficient_count)])
 
     def _minimiser(self, given: Arguments, room: float) -> Floats | None:
         self._room.value = room

@@ -9,6 +9,7 @@ import numpy as np
 
 from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.algorithms.convex_max.search import search
+from dro_toolkit.algorithms.scenario.recourse import RecourseSearch
 from dro_toolkit.algorithms.scenario.regions import SupportRegion
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.rewriting import holding
@@ -26,6 +27,8 @@ from dro_toolkit.rules.support.points import numbers
 
 _FEW = 512
 """The most vertices that are listed and kept for one set of coordinates."""
+_LISTED_STAGES = 10_000
+"""The most vertices at which a second stage is solved in the place of a search."""
 _KEPT = 3
 """How many local maxima one search returns."""
 
@@ -54,6 +57,7 @@ class Finder:
         self._last: dict[tuple[int, bytes], list[Floats]] = {}
         self._vertices: dict[bytes, Floats | None] = {}
         self._too_hard: set[int] = set()
+        self._searches: dict[tuple[int, bytes], RecourseSearch] = {}
 
     def find(self, form: Form, index: int, clock: Clock, thorough: bool) -> WorstPoints:
         """Search row ``index`` at the present values of the variables and parameters."""
@@ -67,17 +71,40 @@ class Finder:
             best = np.argsort(-values, kind="stable")[:_KEPT]
             return WorstPoints(self._filled(touched, vertices[best]), values[best], exact=True)
         unbounded = False
-        if index not in self._too_hard:
+        staged = bool(row.coefficients_per_point and row.dimension[0] and row.convex[0])
+        if index not in self._too_hard and (not staged or self._is_listed(row, index, thorough)):
             try:
                 return self._ranked(row, self._exact(row)[None, :])._replace(exact=True)
             except UnboundedError:
                 unbounded = True
             except (UnsupportedError, TooLargeError, SolveError):
                 self._too_hard.add(index)
+        if staged:
+            return self._of_recourse(row, index, clock, thorough)._replace(unbounded=unbounded)
         points = [self.center[None, :]]
         if row.dimension.any():
             points += self._searched(row, index, clock, thorough)
         return self._ranked(row, np.vstack(points))._replace(unbounded=unbounded)
+
+    def _is_listed(self, row: Form, index: int, thorough: bool) -> bool:
+        """Whether a rule should solve the second stages of a row at all its points."""
+        if row.touching(finite_support(self.space))[0]:
+            return True
+        unstructured = thorough and self._search(row, index).budgeted is None
+        return unstructured and bool(Corners(row).totals[0] <= _LISTED_STAGES)
+
+    def _of_recourse(self, row: Form, index: int, clock: Clock, thorough: bool) -> WorstPoints:
+        """Only a thorough search tries to prove its point the worst."""
+        search = self._search(row, index)
+        points, proved = search.find(row, clock, 40 if thorough else 10, prove=thorough)
+        worst = self._ranked(row, self._filled(search.coordinates, points))
+        return worst._replace(exact=proved or bool(worst.values[0] == np.inf))
+
+    def _search(self, row: Form, index: int) -> RecourseSearch:
+        coordinates = tied(self.space, row.touches.indices)
+        if (key := (index, coordinates.tobytes())) not in self._searches:
+            self._searches[key] = RecourseSearch(self.space, coordinates, self._rng)
+        return self._searches[key]
 
     def _few_vertices(self, row: Form) -> Floats | None:
         """The vertices of a convex row, if they are worth keeping for other rows and rounds."""
@@ -108,7 +135,9 @@ class Finder:
             with suppress(UnsupportedError, UnboundedError, SolveError):
                 maximisers.append(self._exact(concave.frozen())[None, :])
             maximisers.append(self._filled(region.coordinates, region.scenarios(region.landmarks)))
-        if convex.dimension.any():
+        if convex.coefficients_per_point:
+            maximisers.append(self._of_recourse(convex.frozen(), index, clock, False).points)
+        elif convex.dimension.any():
             key = (index, region.coordinates.tobytes())
             outcome = search(
                 region.expression(convex),
