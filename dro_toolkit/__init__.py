@@ -7,7 +7,7 @@ from dro_toolkit import _pin  # noqa: F401  (first, since the rest may fail on a
 
 # isort: split
 from dro_toolkit import applications, plot
-from dro_toolkit.algorithms.bracket.progressive import bracket
+from dro_toolkit.algorithms.bracket.door import bracket
 from dro_toolkit.algorithms.bracket.result import Bracket
 from dro_toolkit.algorithms.convex_max.maximize import maximize_convex
 from dro_toolkit.algorithms.convex_max.result import ConvexMaximum

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from numbers import Real
-from time import monotonic
+from time import monotonic, time
 from typing import Any
 
 from dro_toolkit.errors import InvalidArgumentError
@@ -24,9 +24,21 @@ class Clock:
     def remaining(self) -> float:
         return max(self._end - monotonic(), 0.0)
 
+    def share(self, fraction: float) -> Clock:
+        """A clock for this fraction of the time that is left."""
+        return Clock(fraction * self.remaining)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _ending_at, (time() + self.remaining,)
+
     def check(self) -> None:
         if self.remaining == 0:
             raise OutOfTime
+
+
+def _ending_at(end: float) -> Clock:
+    """Processes share the time of day, and not their monotonic clocks."""
+    return Clock(end - time())
 
 
 def seconds(time_limit: Any) -> float | None:

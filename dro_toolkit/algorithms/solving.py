@@ -15,6 +15,12 @@ from dro_toolkit.solving.solve import optimum
 
 _MIP_GAP = 1e-9
 """With HiGHS's default gap the value would bound the optimum on one side only."""
+_TIME_LIMITS = {
+    cp.HIGHS: "time_limit",
+    cp.CLARABEL: "time_limit",
+    cp.SCS: "time_limit_secs",
+    cp.GUROBI: "TimeLimit",
+}
 
 
 class Solver:
@@ -23,12 +29,21 @@ class Solver:
     def __init__(self, name: Any, settings: dict[str, Any]) -> None:
         self.name, self.settings = checked_solver(name, settings), settings
 
-    def __call__(self, problem: cp.Problem, what: str, seconds: float = float("inf")) -> float:
-        """The optimum. Only a mixed-integer linear solve, which can take any time, is cut off."""
-        if self.name in (None, cp.HIGHS) and problem.is_mixed_integer() and problem.is_lp():
+    def __call__(
+        self, problem: cp.Problem, what: str, seconds: float = float("inf"), timed: bool = False
+    ) -> float:
+        """The optimum. A mixed-integer linear solve, which can take any time, is cut off.
+
+        So is any other if ``timed``, for which only the first choice of solver is tried.
+        """
+        name, settings, integers = self.name, {}, problem.is_mixed_integer()
+        if name in (None, cp.HIGHS) and integers and problem.is_lp():
+            name = cp.HIGHS
             settings = {"mip_rel_gap": _MIP_GAP, "mip_abs_gap": _MIP_GAP, "time_limit": seconds}
-            return optimum(problem, what, cp.HIGHS, **{**settings, **self.settings})
-        return optimum(problem, what, self.name, **self.settings)
+        elif timed and seconds < float("inf"):
+            name = name or (None if integers else cp.HIGHS if problem.is_lp() else cp.CLARABEL)
+            settings = {_TIME_LIMITS[name]: seconds} if name in _TIME_LIMITS else {}
+        return optimum(problem, what, name, **{**settings, **self.settings})
 
 
 class Decision:

@@ -12,16 +12,19 @@ from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
 
 
-def substituted(root: Any, replacement: Callable[[Operator], cp.Expression]) -> Any:
+def substituted(
+    root: Any, replacement: Callable[[Any], cp.Expression], kind: Any = Operator
+) -> Any:
     """A copy of an expression, constraint or objective, with the outermost operators replaced.
 
-    A constraint is always a new object, so that solving with it leaves the old dual value.
+    ``kind`` names other classes of atoms to replace. A constraint is always a new object, so that
+    solving with it leaves the old dual value.
     """
     done: dict[int, Any] = {}
 
     def visit(node: Any) -> Any:
         if id(node) not in done:
-            if isinstance(node, Operator):
+            if isinstance(node, kind):
                 done[id(node)] = replacement(node)
             elif atom_kind(node) is AtomKind.INDICATOR:
                 done[id(node)] = type(node)([visit(arg) for arg in node.args], node.err_tol)

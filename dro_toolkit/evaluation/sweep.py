@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dro_toolkit.algorithms.workers import checked_executor
 from dro_toolkit.arrays import flag, generator, labels_of
 from dro_toolkit.errors import InvalidArgumentError, TooLargeError
 from dro_toolkit.estimation.table import warn
@@ -80,7 +81,7 @@ def sweep(
     ]
 
     rows: dict[int, Row] = {}
-    with closing(_finished(points, _executor(executor))) as finished:
+    with closing(_finished(points, checked_executor(executor))) as finished:
         shown: Iterable[tuple[int, Row]] = finished
         if flag("progress", progress, InvalidArgumentError):
             tqdm = optional("tqdm", "data", "A progress bar").tqdm
@@ -141,17 +142,6 @@ def _seeds(seed: Any, n: int, common: bool) -> Sequence[np.random.SeedSequence |
         return [None] * n
     entropy = generator(seed).integers(2**32, size=4).tolist()
     return [np.random.SeedSequence(entropy, spawn_key=(0 if common else i,)) for i in range(n)]
-
-
-def _executor(executor: Any) -> Executor | None:
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor()
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-        raise InvalidArgumentError(
-            f"executor is {executor!r}, but must be an executor such as ProcessPoolExecutor(4), "
-            "or a Dask client."
-        )
-    return executor
 
 
 def _finished(points: list[Point], executor: Executor | None) -> Any:

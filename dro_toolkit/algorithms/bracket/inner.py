@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import Executor
 from typing import ClassVar
 
 import cvxpy as cp
@@ -27,6 +28,10 @@ class InnerApproximation:
     """What the user should know if the bracket stays open."""
     smooth: ClassVar[bool] = False
     """Whether the true supremum is nearly smooth, so that no few scenarios describe it."""
+    many_stages: ClassVar[bool] = False
+    """Whether its bound holds so many second stages that they are best solved apart."""
+    executor: Executor | None = None
+    """Where it may solve second stages."""
 
     def __init__(self, task: Task, rng: np.random.Generator) -> None:
         """Start; the variables may have no values yet."""
@@ -36,6 +41,11 @@ class InnerApproximation:
     def applies(cls, task: Task) -> bool:
         """Whether it can take every row of the task."""
         raise NotImplementedError
+
+    @classmethod
+    def closes(cls, task: Task) -> bool:
+        """Whether it expects to find the true value of a second stage without the atom's rule."""
+        return False
 
     def bound(self) -> Counterpart:
         """The present bound, convex in the variables. It may have variables and constraints."""

@@ -2,41 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit._cvxpy import Inequality
+from dro_toolkit._cvxpy import Atom, Inequality
 from dro_toolkit.algorithms.substitution import outermost, substituted
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, operators_in
+from dro_toolkit.atoms.recourse import Recourse
 from dro_toolkit.atoms.sides import monotonicity
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
+
+_MANY_VARIABLES = 5_000
+"""A model of second stages with more scalar variables than this is not solved whole by choice."""
 
 
 class Model:
     """A problem read as the minimum of ``cost``, in which each safe atom is a supremum.
 
     Both sides of a bracket rest on this: a higher supremum never makes the model easier.
+    ``also`` picks exact atoms to be treated like the safe ones.
     """
 
-    def __init__(self, problem: cp.Problem) -> None:
+    def __init__(
+        self, problem: cp.Problem, also: Callable[[Operator], bool] = lambda atom: False
+    ) -> None:
         self.sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
         self.cost = problem.objective.expr if self.sign > 0 else -problem.objective.expr
         self.constraints = list(problem.constraints)
         atoms = outermost(self.cost, *self.constraints)
         for atom in atoms:
             _require_exact_inside(atom)
-        self.atoms = [atom for atom in atoms if not atom.plan.counterpart.exact]
+        self.atoms = [atom for atom in atoms if not atom.plan.counterpart.exact or also(atom)]
+        self.has_recourse = any(map(holds_recourse, atoms))
         self._place = {id(atom.plan): k for k, atom in enumerate(self.atoms)}
         self._guarded = [
             c for c in self.constraints if any(id(a.plan) in self._place for a in outermost(c))
         ]
         self._require_monotone()
+
+    @property
+    def has_guards(self) -> bool:
+        """Whether some safe atom is in a constraint."""
+        return bool(self._guarded)
+
+    def is_guarded(self, atom: Operator) -> bool:
+        return any(other.plan is atom.plan for other in outermost(*self._guarded))
+
+    @property
+    def is_sum_of_atoms(self) -> bool:
+        """Whether the safe atoms are in the cost alone, and that is affine in them."""
+
+        def is_affine(node: cp.Expression) -> bool:
+            if isinstance(node, Operator) or not any(
+                id(atom.plan) in self._place for atom in outermost(node)
+            ):
+                return True
+            return (
+                isinstance(node, Atom) and node.is_atom_affine() and all(map(is_affine, node.args))
+            )
+
+        return not self._guarded and is_affine(self.cost)
 
     def relaxed(self, bounds: Sequence[Counterpart]) -> tuple[cp.Expression, list[cp.Constraint]]:
         """The cost and the constraints with a bound from below for each supremum."""
@@ -106,6 +137,21 @@ class Model:
             if (id(node), sign) not in seen and not isinstance(node, Operator | cp.Problem):
                 seen.add((id(node), sign))
                 stack += [(arg, sign * monotonicity(node, k)) for k, arg in enumerate(node.args)]
+
+
+def holds_recourse(atom: Operator) -> bool:
+    seen, stack = set(), [atom.plan.request.expr]
+    while stack:
+        if isinstance(node := stack.pop(), Recourse):
+            return True
+        if id(node) not in seen:
+            seen.add(id(node))
+            stack += [node.plan.request.expr] if isinstance(node, Operator) else node.args
+    return False
+
+
+def is_large(model: cp.Problem | Operator) -> bool:
+    return sum(variable.size for variable in model.variables()) > _MANY_VARIABLES
 
 
 def _is_nonneg(atom: Operator) -> bool:

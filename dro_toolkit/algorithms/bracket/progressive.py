@@ -1,31 +1,39 @@
-"""`bracket`: solve a model as written, then close in on its true optimum from the other side."""
+"""The search of `bracket`: a model as written, and rounds that close in on its true optimum."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from concurrent.futures import Executor
+from contextlib import suppress
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit import arrays
-from dro_toolkit._cvxpy import store_value
+from dro_toolkit._cvxpy import clear_solution
+from dro_toolkit.algorithms.bracket.conflict import conflict
+from dro_toolkit.algorithms.bracket.decomposition import is_continuous
+from dro_toolkit.algorithms.bracket.display import Display
 from dro_toolkit.algorithms.bracket.inner import InnerApproximation
-from dro_toolkit.algorithms.bracket.model import Model, short_name
+from dro_toolkit.algorithms.bracket.l_shaped import Accuracy
+from dro_toolkit.algorithms.bracket.model import Model, holds_recourse, is_large, short_name
+from dro_toolkit.algorithms.bracket.relaxations import WHAT, Relaxations, complete_decision
 from dro_toolkit.algorithms.bracket.result import Bracket, relative_gap
-from dro_toolkit.algorithms.bracket.table import INNER
-from dro_toolkit.algorithms.clock import Clock, seconds
-from dro_toolkit.algorithms.scenario.worst import is_worst_value
-from dro_toolkit.algorithms.solving import Decision, Solver, checked_tolerance
-from dro_toolkit.algorithms.substitution import checked_problem
-from dro_toolkit.algorithms.variables import value_of
+from dro_toolkit.algorithms.bracket.sampling import Sampling
+from dro_toolkit.algorithms.bracket.table import inner_for
+from dro_toolkit.algorithms.clock import Clock, OutOfTime
+from dro_toolkit.algorithms.scenario.worst import Scenario, is_worst_value
+from dro_toolkit.algorithms.solving import Decision, Solver
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, operators_in
 from dro_toolkit.atoms.decision_rule import BEST_AMONG_RULES, holds_rule
 from dro_toolkit.errors import SolveError, TooLargeError
+from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.solving.scales import Scales
-from dro_toolkit.solving.solve import optimum
+from dro_toolkit.solving.solve import LimitReached, optimum
 
-_WHAT = "the other side of a bracket"
+_FOR_WRITTEN = 1 / 3
+"""The share of the time that a model with recourse gets as written, if rounds are to follow."""
+_OPEN = ("stalled", "time limit", "solver failed")
 _CLOSED_GAP = 1e-9
 """An absolute gap this small counts as closed once no bound rises."""
 _FURTHEST = 1e7
@@ -36,43 +44,14 @@ _SAME_SUPREMUM = 1e-8
 """Relative to its terms, a supremum this near the one that the relaxation assumed equals it."""
 
 
-def bracket(
-    problem: cp.Problem,
-    *,
-    tolerance: float = 1e-4,
-    time_limit: float | None = 60.0,
-    rng: Any = 0,
-    solver: str | None = None,
-    **settings: Any,
-) -> Bracket:
-    """Solve a model that has safe atoms, and enclose its true optimum.
+class Settings(NamedTuple):
+    """The checked arguments of `bracket`."""
 
-    The model as written gives one side. For the other, each safe atom is replaced by its worst
-    case over a part of its set, which grows by the worst scenarios of each new decision (Roos 2021,
-    sections 2.4.2 and 3.2.4). Where the true worst case of a decision can be computed, the safe
-    side improves too.
-
-    Afterwards the variables hold the best decision that is known to be safe. It can be better
-    than ``problem.value``, which stays the optimum of the model as written.
-
-    Parameters
-    ----------
-    tolerance
-        The relative gap at which to stop.
-    time_limit
-        Seconds after which no new round starts; None for no limit. The first solve always ends.
-    rng
-        A seed or a NumPy generator for the search for scenarios.
-    solver, settings
-        A CVXPY solver and its options. Every solve is verified, as by `solve`.
-    """
-    clock, tolerance = Clock(seconds(time_limit)), checked_tolerance(tolerance)
-    rng, solve = arrays.generator(rng), Solver(solver, settings)
-    search = _Search(checked_problem(problem), solve, clock, rng)
-    try:
-        return search.result(search.run(tolerance))
-    finally:
-        search.best.restore()
+    tolerance: float
+    confidence: float | None
+    rng: np.random.Generator
+    executor: Executor | None
+    solve: Solver
 
 
 class _Anchor(NamedTuple):
@@ -83,78 +62,177 @@ class _Anchor(NamedTuple):
     excess: Floats
 
 
-class _Search:
+class Search:
     """Bounds on the least cost. ``best`` is a safe decision whose cost is at most ``upper``."""
 
     def __init__(
-        self, problem: cp.Problem, solve: Solver, clock: Clock, rng: np.random.Generator
+        self, problem: cp.Problem, settings: Settings, clock: Clock, display: Display
     ) -> None:
-        self.problem, self.solve, self.clock = problem, solve, clock
-        self.model = Model(problem)
-        self.inners = [_inner(atom, rng) for atom in self.model.atoms]
-        self.upper = self.model.sign * solve(problem, "the model as written")
-        self.lower = -np.inf if self.inners else self.upper
-        self.reach = 1.0
+        self.problem, self.settings, self.clock, self.display = problem, settings, clock, display
+        self.model, self.sampling, self.notes = Model(problem), None, []
+        wanted = settings.confidence is not None and bool(self.model.atoms)
+        if wanted and (obstacle := Sampling.obstacle(self.model)):
+            self.notes.append(f"Nothing was sampled, because {obstacle}. The ends are certain.")
+        sampled = wanted and not self.notes
+        if self.model.has_recourse and not sampled:
+            self.model = Model(problem, lambda atom: is_large(atom) and _closes(atom))
+        self.inners = [] if sampled else [self._inner(atom) for atom in self.model.atoms]
+        many_stages = sampled or any(inner.many_stages for inner in self.inners)
+        decompose = many_stages and not self.model.has_guards
+        self.relaxations = Relaxations(settings.solve, settings.executor, decompose)
+        if sampled and settings.confidence is not None:
+            self.sampling = Sampling(
+                problem,
+                self.model,
+                self.relaxations,
+                settings.confidence,
+                settings.rng,
+                display.tick,
+            )
+        self.lower, self.upper, self.reach = -np.inf, np.inf, 1.0
         self.anchor: _Anchor | None = None
-        self.best, self.history = Decision(problem), [(self.lower, self.upper)]
+        self.infeasible_as_written = False
+        self.history: list[tuple[float, float]] = []
+        clear_solution(problem)
+        self.best = Decision(problem)
 
-    def run(self, tolerance: float) -> str:
-        """Go round until there is a reason to stop, and give that reason."""
-        if self.inners and np.isfinite(self.upper):
-            self._refine(thorough=False)
+    def run(self) -> Bracket:
+        """The model as written comes first, unless the rounds can do without a large one."""
+        atoms, clock = self.model.atoms, self.clock
+        dispensable = any(map(is_large, atoms)) and all(map(_closes, atoms))
+        if not (self.sampling or dispensable):
+            self._solve_as_written(clock.share(_FOR_WRITTEN) if atoms else clock)
+        self._record()
+        if dispensable and not self.sampling:
+            status = self._rounds(clock.share(1 - _FOR_WRITTEN))
+            if status in _OPEN and (status != "time limit" or self.upper == np.inf):
+                self._solve_as_written(clock.share(1 / 2))
+                self._record()
+            status = self._rounds(clock) if status in _OPEN else status
+        else:
+            status = self._rounds(clock)
+        scenarios = self._conflict(status)
+        return self._result("infeasible" if self.lower == np.inf else status, scenarios)
+
+    def _solve_as_written(self, clock: Clock) -> None:
+        """With recourse, the rounds go on without this solve if it fails or takes too long."""
+        model, solve, what = self.model, self.settings.solve, "the model as written"
+        exact = all(atom.plan.counterpart.exact for atom in model.atoms)
+        try:
+            if not model.has_recourse:
+                solve(self.problem, what)
+            elif clock.remaining > 0:
+                solve(self.problem, what, clock.remaining, timed=is_large(self.problem))
+            else:
+                return
+        except (SolveError, TooLargeError) as error:
+            if not model.has_recourse or not (model.atoms or clock.remaining == 0):
+                raise
+            self.notes.append("The model as written was not solved in its share of the time.")
+            if not isinstance(error, LimitReached):
+                self.notes[-1] = "The solver failed on the model as written."
+            if not isinstance(error, LimitReached) or error.incumbent is None:
+                return
+            error.incumbent.compiled.unpack(error.incumbent.result._replace(status=cp.USER_LIMIT))
+            exact = False
+        value = model.sign * float(self.problem.value)
+        self.infeasible_as_written = value == np.inf
+        self.lower = value if exact else self.lower
+        if value <= self.upper:
+            self.upper, self.best = value, Decision(self.problem)
+        if not exact and np.isfinite(value):
+            self._refine(self.clock, thorough=False)
             self._offer(None)
+
+    def _rounds(self, clock: Clock) -> str:
+        """Go round until there is a reason to stop, and give that reason."""
         risen = True
         while True:
             if self.lower == self.upper and np.isinf(self.upper):
                 return "infeasible" if self.upper > 0 else "unbounded"
-            if relative_gap(self.lower, self.upper) <= tolerance:
+            if relative_gap(self.lower, self.upper) <= self.settings.tolerance:
                 return "converged"
             if self.upper - self.lower <= _CLOSED_GAP and not risen:
                 return "converged"
-            if self.clock.remaining == 0:
+            if clock.remaining == 0:
                 return "time limit"
             if not risen:
-                return "stalled"
+                return "time limit" if self.sampling and self.sampling.hurried else "stalled"
             try:
-                risen = self._round(tolerance)
-            except (SolveError, TooLargeError):
-                return "time limit" if self.clock.remaining == 0 else "solver failed"
+                risen = self._sample(self.sampling) if self.sampling else self._round(clock)
+            except (SolveError, TooLargeError, OutOfTime):
+                return "time limit" if clock.remaining == 0 else "solver failed"
             self._record()
 
-    def result(self, status: str) -> Bracket:
-        history = [ends if self.model.sign > 0 else (-ends[1], -ends[0]) for ends in self.history]
+    def _conflict(self, status: str) -> tuple[Scenario, ...]:
+        """The scenarios behind an infeasible model with recourse. They may be the first proof."""
+        suspected = status == "infeasible" or (self.infeasible_as_written and self.upper == np.inf)
+        if self.model.has_recourse and suspected:
+            with suppress(SolveError, TooLargeError):
+                scenarios = conflict(
+                    self.problem, self.settings.solve, self.clock, self.settings.rng
+                )
+                if scenarios is not None:
+                    self.lower = np.inf
+                    self.notes += ["The first stage alone is infeasible."] * (not scenarios)
+                    return scenarios
+        return ()
+
+    def _result(self, status: str, scenarios: tuple[Scenario, ...]) -> Bracket:
         notes = [
             f"{short_name(atom)} is {inner.note}."
-            for atom, inner in zip(self.model.atoms, self.inners, strict=True)
-            if inner.note and status == "stalled"
+            for atom, inner in zip(self.model.atoms, self.inners, strict=False)
+            if inner.note and status in _OPEN
+            if status == "stalled" or (holds_recourse(atom) and not _closes(atom))
         ]
         operators = operators_in(self.problem.objective, *self.problem.constraints)
         notes += [BEST_AMONG_RULES] * any(holds_rule(a.plan.request.expr) for a in operators)
-        ends = (self.lower, self.upper) if self.model.sign > 0 else (-self.upper, -self.lower)
-        return Bracket(*ends, status, tuple(history), tuple(dict.fromkeys(notes)))
+        sampled = self.sampling is not None and status != "infeasible"
+        return Bracket(
+            *self._as_stated(self.lower, self.upper),
+            status,
+            tuple(self._as_stated(*ends) for ends in self.history),
+            tuple(dict.fromkeys([*self.notes, *notes])),
+            self.settings.confidence if sampled else None,
+            scenarios,
+        )
 
-    def _round(self, tolerance: float) -> bool:
+    def _as_stated(self, lower: float, upper: float) -> tuple[float, float]:
+        """Bounds on the cost, as bounds on the user's objective."""
+        return (lower, upper) if self.model.sign > 0 else (-upper, -lower)
+
+    def _sample(self, sampling: Sampling) -> bool:
+        """A round of samples. False if it is the last."""
+        lower, upper, last = sampling.round(
+            self.clock, self.settings.tolerance, self.upper - self.lower
+        )
+        if upper < self.upper or lower == np.inf:
+            self.upper, self.best = upper, Decision(self.problem)
+        # Sampled ends may cross, with no more than the risk that was allowed.
+        self.lower = min(max(self.lower, lower), self.upper)
+        return not last
+
+    def _round(self, clock: Clock) -> bool:
         """Solve the relaxation and refine it at its optimum. False if it could not be refined."""
         bounds = [inner.bound() for inner in self.inners]
         cost, constraints = self.model.relaxed(bounds)
-        if self.lower > -np.inf:
-            value, endless = self._least(cost, constraints), False
-        else:
+        value, endless = -np.inf, False
+        if self.lower > -np.inf or self.model.has_recourse:
+            value = self._least(cost, constraints, clock)
+        if value == self.lower == -np.inf:
             # The relaxation may be unbounded. A decision on a floor shows what it lacks, and an
             # optimum above the floor is its true one.
             level = self.upper if np.isfinite(self.upper) else 0.0
             depth = self.reach * (1 + abs(level))
-            value = self._least(cp.maximum(cost, level - depth), constraints)
+            value = self._least(cp.maximum(cost, level - depth), constraints, clock)
             endless = value < level - 0.999 * depth
         if not endless:
             self.lower = max(self.lower, value)
-        if value == np.inf or relative_gap(self.lower, self.upper) <= tolerance:
+        if value == np.inf or relative_gap(self.lower, self.upper) <= self.settings.tolerance:
             return False
-        for variable in self.problem.variables():
-            if value_of(variable) is None:
-                store_value(variable, variable.project(np.zeros(variable.shape)))
-        assumed = [bound.value.value for bound in bounds]
-        risen = self._refine(thorough=False) or self._refine(thorough=True)
+        complete_decision(self.problem)
+        assumed = self._assumed(bounds)
+        risen = self._refine(clock, thorough=False) or self._refine(clock, thorough=True)
         self._offer(assumed)
         if endless and not risen:
             self.reach *= 30
@@ -179,19 +257,26 @@ class _Search:
         level = cost <= (self.lower + self.upper) / 2
         nearest = cp.Problem(cp.Minimize(cp.sum_squares(cp.hstack(steps))), [*constraints, level])
         try:
-            if np.isinf(optimum(nearest, _WHAT)):
+            if np.isinf(optimum(nearest, WHAT)):
                 return
         except SolveError:
             return
-        assumed = [bound.value.value for bound in bounds]
-        self._refine(thorough=False)
+        assumed = self._assumed(bounds)
+        self._refine(self.clock, thorough=False)
         self._offer(assumed)
 
-    def _least(self, cost: cp.Expression, constraints: list[cp.Constraint]) -> float:
-        return self.solve(cp.Problem(cp.Minimize(cost), constraints), _WHAT, self.clock.remaining)
+    def _least(self, cost: cp.Expression, constraints: list[cp.Constraint], clock: Clock) -> float:
+        relaxation = cp.Problem(cp.Minimize(cost), constraints)
+        if not self.model.has_recourse:
+            return self.settings.solve(relaxation, WHAT, clock.remaining)
+        return self.relaxations.least(relaxation, Accuracy(self.settings.tolerance / 4), clock)
 
-    def _refine(self, thorough: bool) -> bool:
-        return sum(inner.refine(self.clock, thorough) for inner in self.inners) > 0
+    def _assumed(self, bounds: list[Counterpart]) -> list[Floats]:
+        """The suprema in the relaxation, which matter only where they are in constraints."""
+        return [bound.value.value for bound in bounds] if self.model.has_guards else []
+
+    def _refine(self, clock: Clock, thorough: bool) -> bool:
+        return sum(inner.refine(clock, thorough) for inner in self.inners) > 0
 
     def _offer(self, assumed: list[Floats] | None) -> None:
         """Keep the present decision if it is safe and the best so far.
@@ -203,8 +288,8 @@ class _Search:
             return
         cost, share = self.model.cost_with(suprema), 0.0
         if assumed is None:
-            self.anchor = _Anchor(self.best, cost, self.model.excess_with(suprema))
-        else:
+            self.anchor = _Anchor(Decision(self.problem), cost, self.model.excess_with(suprema))
+        elif assumed:
             for atom, known, low in zip(self.model.atoms, suprema, assumed, strict=True):
                 terms = Scales()(atom.plan.request.expr).reshape(atom.size, -1).min(axis=1)
                 same = np.abs(known - low) <= _SAME_SUPREMUM * terms
@@ -227,8 +312,7 @@ class _Search:
     def _convex(self) -> bool:
         """Whether the true model is convex; a quantile need not be."""
         quantiles = (i for i in self.inners if i.task.operator == "quantile")
-        finite_sets = any(isinstance(c, cp.FiniteSet) for c in self.problem.constraints)
-        return not (self.problem.is_mixed_integer() or finite_sets) and all(
+        return is_continuous(self.problem) and all(
             inner.guaranteed() is None or is_worst_value(inner.task) for inner in quantiles
         )
 
@@ -241,6 +325,10 @@ class _Search:
         for atom, values in zip(self.model.atoms, offered, strict=True):
             known = np.full(atom.size, np.inf) if values is None else np.array(values, dtype=float)
             if np.isinf(known).any():
+                if holds_recourse(atom) and is_large(
+                    atom
+                ):  # Its own value is as hard as the model.
+                    return None
                 try:
                     known = np.minimum(known, atom.plan.request.sense * np.ravel(atom.value))
                 except SolveError:
@@ -257,8 +345,18 @@ class _Search:
                 )
             self.lower = self.upper
         self.history.append((self.lower, self.upper))
+        self.display.round(*self._as_stated(self.lower, self.upper))
+
+    def _inner(self, atom: Operator) -> InnerApproximation:
+        task = atom.plan.request.task()
+        inner = inner_for(task)(task, self.settings.rng)
+        inner.executor = self.settings.executor
+        return inner
 
 
-def _inner(atom: Operator, rng: np.random.Generator) -> InnerApproximation:
+def _closes(atom: Operator) -> bool:
+    """Whether it holds a second stage whose true worst case the rounds expect to find."""
+    if not holds_recourse(atom):
+        return False
     task = atom.plan.request.task()
-    return next(kind for kind in INNER if kind.applies(task))(task, rng)
+    return task.size == atom.size and inner_for(task).closes(task)

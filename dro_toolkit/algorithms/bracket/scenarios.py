@@ -9,6 +9,7 @@ from dro_toolkit.algorithms.bracket.inner import InnerApproximation
 from dro_toolkit.algorithms.clock import Clock
 from dro_toolkit.algorithms.scenario.finder import Finder
 from dro_toolkit.algorithms.scenario.worst import is_worst_value
+from dro_toolkit.analysis.conic import support
 from dro_toolkit.analysis.indexing import owners, starts
 from dro_toolkit.analysis.rewriting import holding
 from dro_toolkit.analysis.rule_atoms import Select
@@ -31,7 +32,8 @@ class Scenarios(InnerApproximation):
     """The progressive approximation of Roos (2021, sections 2.4.2 and 3.2.4).
 
     Each row starts with the center of the set, and gains its worst scenarios at each decision.
-    Where those are exact, they also give the row's true value there.
+    Where those are exact, they also give the row's true value there. For a second stage this is
+    column-and-constraint generation (Zeng and Zhao 2013).
     """
 
     note = "bounded by scenarios from a local search, which cannot prove that none is worse"
@@ -49,6 +51,13 @@ class Scenarios(InnerApproximation):
         # A point between observations bounds a convex row only.
         between = task.form.touching(finite_support(task.space)) & ~task.form.convex
         return is_worst_value(task) and not (between | holding(task.form, Select)).any()
+
+    @classmethod
+    def closes(cls, task: Task) -> bool:
+        space, form = task.space, task.form
+        if form.touching(np.isinf(space.upper - space.lower)).any() or not form.convex.all():
+            return False
+        return support(space).cones.polyhedral
 
     def bound(self) -> Counterpart:
         counts = np.array([len(points) for points in self._points])

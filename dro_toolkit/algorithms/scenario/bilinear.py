@@ -181,7 +181,8 @@ def slopes_of_excess(
     cost = np.concatenate([sides, [margin], np.zeros(size), -encoding.gain])
     model.changeColsCost(len(columns), columns, cost)
     model.clearSolver()
-    for option, value in {**_OPTIONS, "presolve": "on", "time_limit": clock.remaining}.items():
+    seconds = model.getRunTime() + clock.remaining
+    for option, value in {**_OPTIONS, "presolve": "on", "time_limit": seconds}.items():
         model.setOptionValue(option, value)
     model.run()
     status = model.getModelStatus()

@@ -66,6 +66,15 @@ class RecourseSearch:
         self._maxima = list(distinct.values())[: 3 * _KEPT]
         return np.array(self._maxima[:_KEPT]), proved
 
+    def suggest(self, points: list[Floats]) -> None:
+        """Let the next search also start from these points."""
+        self._maxima = [*points, *self._maxima]
+
+    @property
+    def infeasible(self) -> bool:
+        """Whether the last search ended at a point without a feasible second stage."""
+        return self._best.infeasible
+
     @property
     def _best(self) -> Tangent:
         return self._peaks[0][0]
