@@ -22,7 +22,7 @@ from dro_toolkit.second_stage.function import SecondStage
 from dro_toolkit.tolerances import TINY
 from dro_toolkit.units.rows import largest_by_row
 
-_MOST_HEIGHTS = 250
+_MOST_HEIGHTS = 500
 """Copies that enter the cost alone share this many columns of the master."""
 _STRUCTURE = ("complex", "imag", "hermitian", "diag", "sparsity")
 
