@@ -81,12 +81,12 @@ def resident_growth(case, side, size):
 def _memory_growth(case, side, size):
     function, data = getattr(case, side), case.data(size)
     function(case.data(case.sizes[0]))  # Loads the solver.
-    before = _peak_resident()
+    before = peak_resident()
     function(data)
-    return _peak_resident() - before
+    return peak_resident() - before
 
 
-def _peak_resident():
+def peak_resident():
     """On Linux ``ru_maxrss`` starts at the parent's peak, so the kernel's own line is read."""
     status = Path("/proc/self/status")
     if status.exists():

@@ -3,6 +3,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -15,6 +16,7 @@ NETLIB = Path(os.environ.get("DRO_DATA", "")) / "netlib"
         ("newsvendor", "at least 501.20"),
         ("cvar_portfolio", "CVaR 0.1419"),
         ("inventory", "worst expected cost 1339.93"),
+        ("two_stage", "a generated instance"),
         ("mps_violation", "robust objective: -4059\n"),
     ],
 )
@@ -45,3 +47,27 @@ def test_violation_on_netlib(name, expected):
     assert list(study(NETLIB / f"{name}.mps").values()) == pytest.approx(
         expected, rel=1e-6, abs=1e-8
     )
+
+
+def test_a_two_stage_file_is_read_or_refused_with_the_reason(tmp_path):
+    example = runpy.run_path(str(EXAMPLES / "two_stage.py"))
+    read, arrays, path = example["read"], example["generated"]()._asdict(), tmp_path / "a.npz"
+    np.savez(path, **arrays | {"row": arrays["row"].astype(float)})
+    assert all(map(np.allclose, read(path), arrays.values()))
+    for name, wrong in {
+        "cost": arrays["cost"] * np.nan,
+        "lower": arrays["lower"][1:],
+        "col": arrays["col"] + 1,
+        "sense": np.array(["<="] * 6),
+        "first_rows": 2,
+        "random_rows": [3, 3, 4],
+        "probabilities": 100 * arrays["probabilities"],
+    }.items():
+        np.savez(path, **arrays | {name: wrong})
+        with pytest.raises(SystemExit, match=f"{name} must"):
+            read(path)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(SystemExit, match="is not an .npz file"):
+        read(path)
+    with pytest.raises(SystemExit, match="cannot be read"):
+        read(tmp_path / "missing.npz")

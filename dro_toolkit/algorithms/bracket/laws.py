@@ -77,7 +77,7 @@ class WorstLaw:
         self._center = deviations(task).centre
         self.mean = self._center[self.coordinates]
         self.values, self.weights, _ = (a[self.coordinates] for a in task.set.three_point)
-        self._required = np.empty((0, len(self.coordinates)))
+        self.required = np.empty((0, len(self.coordinates)))
         self._search = RecourseSearch(task.space, self.coordinates, rng)
 
     @staticmethod
@@ -97,12 +97,12 @@ class WorstLaw:
 
     def bound(self, points: Floats, weights: Floats) -> Counterpart:
         """The value under a law on these points, for a decision that is finite where required."""
-        task, count = self.task, len(self._required)
+        task, count = self.task, len(self.required)
         value = under_law(task, self._whole(points), weights) + self._rays(task.form)
         if not count:
             return value
         rows, which = np.divmod(np.arange(task.size * count), count)
-        losses = at(task.form, rows, self._whole(self._required), which).expr()
+        losses = at(task.form, rows, self._whole(self.required), which).expr()
         return value.subject_to([losses <= cp.Variable(losses.size)])
 
     def at_infinity(self) -> Floats:
@@ -121,8 +121,8 @@ class WorstLaw:
         for row in self._rows_with_stage():
             (worst, *_), _ = self._search.find(row, clock, _STARTS, prove=False)
             bad += [worst] * self._search.infeasible
-        new = [point for point in bad if not (point == self._required).all(axis=1).any()]
-        self._required = np.vstack([self._required, *new])
+        new = [point for point in bad if not (point == self.required).all(axis=1).any()]
+        self.required = np.vstack([self.required, *new])
         return bool(new)
 
     def losses(

@@ -94,7 +94,7 @@ class Search:
         self.infeasible_as_written = False
         self.history: list[tuple[float, float]] = []
         clear_solution(problem)
-        self.best = Decision(problem)
+        self.best = self.no_decision = Decision(problem)
 
     def run(self) -> Bracket:
         """The model as written comes first, unless the rounds can do without a large one."""
@@ -203,13 +203,16 @@ class Search:
 
     def _sample(self, sampling: Sampling) -> bool:
         """A round of samples. False if it is the last."""
-        lower, upper, last = sampling.round(
-            self.clock, self.settings.tolerance, self.upper - self.lower
-        )
-        if upper < self.upper or lower == np.inf:
+        required = sampling.requirements
+        lower, upper, last = sampling.round(self.clock, self.settings.tolerance)
+        if sampling.requirements > required:  # The best decision so far may fail at a new point.
+            self.upper, self.best = np.inf, self.no_decision
+        if upper < self.upper:
             self.upper, self.best = upper, Decision(self.problem)
         # Sampled ends may cross, with no more than the risk that was allowed.
-        self.lower = min(max(self.lower, lower), self.upper)
+        self.lower, self.upper = sorted([max(self.lower, lower), self.upper])
+        if lower == np.inf:
+            self.lower, self.best = lower, self.no_decision
         return not last
 
     def _round(self, clock: Clock) -> bool:

@@ -21,17 +21,19 @@ from dro_toolkit.algorithms.bracket.l_shaped import Accuracy
 from dro_toolkit.algorithms.bracket.laws import WorstLaw
 from dro_toolkit.algorithms.bracket.model import Model
 from dro_toolkit.algorithms.bracket.relaxations import Relaxations, complete_decision
+from dro_toolkit.algorithms.bracket.result import relative_gap
 from dro_toolkit.algorithms.clock import Clock, OutOfTime
 from dro_toolkit.algorithms.solving import Decision
 from dro_toolkit.arrays import Floats, as_floats
 from dro_toolkit.bounds.cvar import value_at_risk
 from dro_toolkit.errors import InvalidArgumentError, SolveError
+from dro_toolkit.tolerances import TINY
 
-_FIRST_SIZE, _LARGEST_SIZE, _GROWTH = 20, 5_120, 4
+_FIRST_SIZE, _LARGEST_SIZE, _GROWTH = 20, 4_800, 4
 """The points of one replication."""
 _REPLICATIONS, _BATCHES, _MOST_REPEATS = 8, 16, 500
 """How many samples give the lower end and the upper end; the last round takes what time allows."""
-_LEAST_BATCH, _LARGEST_BATCH, _IN_TAIL = 200, 50_000, 20
+_LEAST_BATCH, _LARGEST_BATCH, _IN_TAIL = 120, 50_000, 20
 """The points of one sample for the upper end, and how many of them a CVaR should see."""
 _EARLY_RISK = 0.1
 """The share of the risk that is left which a round spends, unless it is the last."""
@@ -39,8 +41,10 @@ _FOR_LOWER = 0.75
 """The share of a round's time that the replications may take."""
 _EFFORT = 1.1
 """The time of a replication grows with this power of its size."""
-_ACCURACY = 0.02
-"""A replication is solved to this share of the last gap."""
+_ACCURACY = 0.05
+"""A replication is solved to this share of the standard deviation that its optimum should have."""
+_ROUND_SIZE = 60
+"""The strata of a multiple of this size fit simple probabilities, so that none is smoothed."""
 
 
 class Estimate(NamedTuple):
@@ -49,6 +53,14 @@ class Estimate(NamedTuple):
     lower: float
     upper: float
     last: bool
+
+
+class _Replications(NamedTuple):
+    optima: list[float]
+    times: list[float]
+    """When each was found."""
+    decided: bool
+    """Whether the variables hold a decision that is worth pricing."""
 
 
 def checked_confidence(confidence: Any) -> float | None:
@@ -84,6 +96,7 @@ class Sampling:
         self.laws = [WorstLaw(atom.plan.request.task(), rng) for atom in model.atoms]
         self._largest = min(_LARGEST_SIZE, *(law.most_points for law in self.laws))
         self._risk, self._size, self._last = 1 - confidence, min(_FIRST_SIZE, self._largest), False
+        self._scatter = 0.0
         self.hurried = False
         """Whether the last round was cut to fit the time."""
 
@@ -96,28 +109,43 @@ class Sampling:
             return "a safe atom is not simply a term of the objective"
         return ""
 
-    def round(self, clock: Clock, tolerance: float, gap: float) -> Estimate:
-        """One round, given the absolute ``gap`` so far."""
+    @property
+    def requirements(self) -> int:
+        """At how many points some decision has proved infeasible."""
+        return sum(len(law.required) for law in self.laws)
+
+    def round(self, clock: Clock, tolerance: float) -> Estimate:
+        """Replicate, price the decision, and plan the next round."""
         risk = self._risk * (1 if self._last else _EARLY_RISK)
         self._risk, last, began = self._risk - risk, self._last, monotonic()
-        accuracy = Accuracy(tolerance / 20, _ACCURACY * gap if np.isfinite(gap) else 0.0)
-        optima, decided = self._replicate(clock.share(_FOR_LOWER), accuracy)
+        accuracy = Accuracy(tolerance / 20, _ACCURACY * self._scatter / np.sqrt(self._size))
+        optima, times, decided = self._replicate(clock.share(_FOR_LOWER), accuracy)
         if np.inf in optima:  # Each point of a sample lies in the support, so this is certain.
             return Estimate(np.inf, np.inf, True)
-        each = (monotonic() - began) / max(len(optima), 1)
         costs = self._price(clock) if decided else []
-        self.hurried = clock.remaining < monotonic() - began
-        self._plan(clock, each, monotonic() - began)
         lower, upper = -_upper_limit(-np.array(optima), risk / 2), _upper_limit(costs, risk / 2)
-        return Estimate(lower, upper, last or not self._size)
+        self.hurried = clock.remaining < monotonic() - began
+        if last or len(optima) < 2:
+            return Estimate(lower, upper, True)
+        if np.isfinite(lower):
+            self._scatter = float(np.std(optima) * np.sqrt(self._size))
+        # The first replication starts cold, so it says little about the next round.
+        each = (times[-1] - times[0]) / (len(times) - 1)
+        self._plan(clock.remaining, each, max(relative_gap(lower, upper), 0) / (tolerance or TINY))
+        return Estimate(lower, upper, False)
 
-    def _plan(self, clock: Clock, each: float, taken: float) -> None:
-        """Size the next round, from the seconds of one replication and of this whole round."""
-        size, left = self._size, clock.remaining
-        self._last = size == self._largest or left < 4 * _GROWTH**_EFFORT * taken
-        growth = (_FOR_LOWER * left / ((_REPLICATIONS + 2) * each)) ** (1 / _EFFORT)
-        wanted = size * (min(growth, _GROWTH**2) if self._last else _GROWTH)
-        self._size = int(np.clip(wanted, size, self._largest)) if left > taken / 2 else 0
+    def _plan(self, left: float, each: float, excess: float) -> None:
+        """Size the next round, given the seconds that are ``left`` and those of one replication.
+
+        The gap is ``excess`` times too wide, and narrows with the root of the size. A round that
+        would take much of the time takes all of it, and all of the risk.
+        """
+        growth = _GROWTH if np.isinf(excess) else np.clip(2 * min(excess, 10) ** 2, 2, 2 * _GROWTH)
+        affordable = (_FOR_LOWER * left / (_REPLICATIONS * each or TINY)) ** (1 / _EFFORT)
+        self._last = self._size == self._largest or affordable < 3 * growth
+        size = self._size * (min(0.7 * affordable, _GROWTH**2) if self._last else growth)
+        rounded = max(round(size / _ROUND_SIZE), 1) * _ROUND_SIZE if affordable > 3 else size
+        self._size = int(np.clip(rounded, self._size, self._largest))
 
     def _repeats(self, usual: int, clock: Clock) -> int:
         """The most samples for one end of this round."""
@@ -125,9 +153,9 @@ class Sampling:
             return usual
         return _MOST_REPEATS if clock.remaining < np.inf else _GROWTH * usual
 
-    def _replicate(self, clock: Clock, accuracy: Accuracy) -> tuple[list[float], bool]:
-        """The optima under samples, and whether the variables now hold a decision to price."""
+    def _replicate(self, clock: Clock, accuracy: Accuracy) -> _Replications:
         optima: list[float] = []
+        times: list[float] = []
         mean, averaged, began = None, 0, monotonic()
 
         def problems() -> Iterator[cp.Problem]:
@@ -144,6 +172,7 @@ class Sampling:
             try:
                 for optimum in solved:
                     optima.append(optimum)
+                    times.append(monotonic())
                     self.tick()
                     if np.isinf(optimum):
                         break
@@ -158,7 +187,7 @@ class Sampling:
                     raise
         if mean is not None:
             mean.restore()
-        return optima, mean is not None
+        return _Replications(optima, times, mean is not None)
 
     def _price(self, clock: Clock) -> list[float]:
         """Independent unbiased estimates of a bound on the cost of the present decision."""
@@ -176,7 +205,7 @@ class Sampling:
         The first sample chooses ``c``. Empty if the decision is infinitely bad in some point.
         """
         eps, beyond = law.task.eps, law.at_infinity()
-        size = max(_LEAST_BATCH, 2 * self._size, _IN_TAIL / eps.min(initial=1))
+        size = max(_LEAST_BATCH, self._size, _IN_TAIL / eps.min(initial=1))
         samples = (self._tilted(law, int(min(size, _LARGEST_BATCH))) for _ in range(count + 1))
         batches = (((points, weights), points) for points, weights in samples)
         level, suprema = None, []
