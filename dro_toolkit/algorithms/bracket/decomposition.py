@@ -19,6 +19,7 @@ from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.conic.cones import Kind, conic_form
 from dro_toolkit.conic.equilibration import balancing_factors
 from dro_toolkit.second_stage.function import SecondStage
+from dro_toolkit.second_stage.stage import Stage
 from dro_toolkit.tolerances import TINY
 from dro_toolkit.units.rows import largest_by_row
 
@@ -43,6 +44,7 @@ class _Copies(NamedTuple):
     """Variables for the values and for the arguments of an `InnerMinimum`."""
 
     atom: InnerMinimum
+    stage: Stage
     heights: cp.Variable
     arguments: list[cp.Variable]
 
@@ -58,7 +60,8 @@ def decomposed(problem: cp.Problem) -> Decomposition | None:
         if not isinstance(atom, InnerMinimum) or not isinstance(atom.function, SecondStage):
             return atom
         inputs = [cp.Variable(given.size) for given in atom.inputs]
-        heights = copies.setdefault(id(atom), _Copies(atom, cp.Variable(atom.size), inputs)).heights
+        new = _Copies(atom, atom.function.stage, cp.Variable(atom.size), inputs)
+        heights = copies.setdefault(id(atom), new).heights
         return nonneg_wrap(heights) if atom.is_nonneg() else heights
 
     if not problem.is_lp() or not is_continuous(problem):
@@ -67,7 +70,7 @@ def decomposed(problem: cp.Problem) -> Decomposition | None:
         substituted(root, replacement, (Operator, InnerMinimum))
         for root in (problem.objective.expr, *problem.constraints)
     )
-    for atom, _, arguments in copies.values():
+    for atom, _, _, arguments in copies.values():
         for argument, given in zip(arguments, atom.inputs, strict=True):
             constraints.append(argument == given if given.is_affine() else argument <= given)
     total, arguments = cp.Variable(), [a for c in copies.values() for a in c.arguments]
@@ -100,7 +103,7 @@ def decomposed(problem: cp.Problem) -> Decomposition | None:
     prices, kept = prices.toarray()[0], np.ones(first.shape[1], dtype=bool)
     kept[defined] = False
     blocks = []
-    for atom, values, given in copies.values():
+    for atom, stage, values, given in copies.values():
         flat = np.hstack([column[id(a)].reshape(values.size, -1) for a in given])
         offsets, matrix = definition(flat.ravel())
         columns, means = column[id(values)], sp.eye_array(values.size, format="csr")
@@ -112,8 +115,7 @@ def decomposed(problem: cp.Problem) -> Decomposition | None:
             shares = weights / prices[columns][group]
             means = sp.csr_array((shares, (group, np.arange(values.size))))
         floor = 0.0 if atom.is_nonneg() else -np.inf
-        stage, offsets = atom.function.stage, offsets.reshape(flat.shape)
-        blocks.append(Block(stage, offsets, matrix, means, columns, floor))
+        blocks.append(Block(stage, offsets.reshape(flat.shape), matrix, means, columns, floor))
 
     start = np.full(len(kept), np.nan)
     for variable in variables:

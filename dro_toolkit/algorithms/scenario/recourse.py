@@ -46,6 +46,7 @@ class RecourseSearch:
         self.space, self.coordinates, self._rng = space, coordinates, rng
         self.budgeted = Budgeted.of(space, coordinates)
         self._maxima: list[Floats] = []
+        self._peaks: list[tuple[Tangent, Floats]] = []
         self._evaluations: float | None = None
 
     def find(self, row: Form, clock: Clock, starts: int, prove: bool) -> tuple[Floats, bool]:
