@@ -37,7 +37,7 @@ from dro_toolkit.conic.cones import as_expressions
 from dro_toolkit.errors import DROError, UnboundedError, UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.derived import DerivedParameter
-from dro_toolkit.units.decisions import Enlarged
+from dro_toolkit.units.decisions import enlarged
 from dro_toolkit.units.weights import without_tiny_weights
 
 
@@ -156,9 +156,7 @@ def make_atom(request: Request, affine: bool = False) -> Operator:
     counterpart = plan.counterpart
     value = counterpart.value if request.sense > 0 else -counterpart.value
     below, zero = as_expressions(counterpart.constraints)
-    if counterpart.hidden_size != 1:
-        enlarged = Enlarged(counterpart.hidden_size, plan.request.expr)
-        value, below, zero = enlarged.same(value), [*map(enlarged, below)], [*map(enlarged, zero)]
+    value, below, zero = enlarged(value, below, zero, counterpart.magnitudes, plan.request.expr)
     value = without_tiny_weights(value)
     present = {id(leaf): leaf for leaf in leaves_in(*value.used_leaves(), *below, *zero)}
     decisions = {id(variable) for variable in plan.variables}

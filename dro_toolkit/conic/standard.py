@@ -37,7 +37,7 @@ def with_balanced_squares(support: ConicRegion, heights: Floats) -> ConicRegion:
 
     CVXPY writes a square as ``(p + q, +-(p - q), 2 y)`` with ``q = 1``, which loses ``q`` if ``p``
     is large and ``p`` if it is small. No scaling of rows mends that; ``(p / s, s q)`` does.
-    ``heights`` has a typical value of each row's varying term; a cone without one is left alone.
+    ``heights`` has the largest value of each row's varying term; if it is infinite, the cone stays.
     """
     cones, matrix = support.cones, support.matrix
     top = cones.first[(cones.kinds == Kind.SECOND_ORDER) & (cones.sizes > 2)]
@@ -46,9 +46,9 @@ def with_balanced_squares(support: ConicRegion, heights: Floats) -> ConicRegion:
     sign = np.where(same, 1.0, -1.0)
     p, q = ((support.offset[top] + s * support.offset[top + 1]) / 2 for s in (sign, -sign))
     with np.errstate(all="ignore"):
-        exponent = np.round(np.log2((p + heights[top]) / q) / 2)
-    chosen = (same != opposite) & (q > 0) & np.isfinite(exponent) & (np.abs(exponent) > 1)
-    top, sign, s = top[chosen], sign[chosen], np.exp2(exponent[chosen])
+        s = np.sqrt((p + heights[top]) / q)
+    chosen = (same != opposite) & (q > 0) & (s > 0) & np.isfinite(s)
+    top, sign, s = top[chosen], sign[chosen], s[chosen]
     factors, offset = np.ones(cones.size), support.offset.copy()
     factors[top] = factors[top + 1] = 1 / s
     offset[top] = p[chosen] / s + q[chosen] * s

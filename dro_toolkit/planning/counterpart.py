@@ -15,6 +15,7 @@ from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.planning.declined import Declined
 from dro_toolkit.planning.derived import DerivedParameter
+from dro_toolkit.units.decisions import Magnitudes
 
 Pin = tuple[cp.Variable, Vector, Callable[[Floats], Floats]]
 """A variable, a vector, and the function of that vector's value which is best for the variable."""
@@ -56,8 +57,8 @@ class Counterpart:
     note: str = ""
     """A remark for `explain`, such as an error bound."""
     steps: tuple[Step, ...] = ()
-    hidden_size: float = 1.0
-    """What the hidden variables, which are near 1, are multiplied by in the user's problem."""
+    magnitudes: Magnitudes = Magnitudes()
+    """How large the user's variables and rows are, where the hidden variables are near 1."""
 
     @classmethod
     def of(cls, value: Any, constraints: Sequence[cp.Constraint] = (), **more: Any) -> Counterpart:

@@ -17,15 +17,11 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import OPERATORS, Task
 from dro_toolkit.units.atoms import standard_rows
-from dro_toolkit.units.decisions import decision_size
+from dro_toolkit.units.decisions import Magnitudes, decision_size
 from dro_toolkit.units.sizes import TypicalBox, power_of_two
 
 LEEWAY = 16.0
 """A size within this factor of 1 troubles no solver, and is left as the user wrote it."""
-_SOLVER_SCALING = 2.0**13
-"""Clarabel and SCS scale a row or a column by at most 1e4. Up to this size, the hidden variables
-follow the rows as well as the decisions, so that a hidden constraint counts as much as the user's.
-"""
 
 
 class StandardTask(NamedTuple):
@@ -33,7 +29,7 @@ class StandardTask(NamedTuple):
 
     task: Task
     units: Floats
-    hidden_size: float = 1.0
+    magnitudes: Magnitudes = Magnitudes()
 
     @classmethod
     def of(cls, task: Task) -> StandardTask:
@@ -47,13 +43,12 @@ class StandardTask(NamedTuple):
         # A tiny coefficient does not make a decision larger than anything else in its rows.
         sizes = np.concatenate([[1.0], units, box.reach[box.reach > 0]])
         size = power_of_two(np.clip(decision_size(form), sizes.min(), sizes.max()), LEEWAY)
-        size = np.maximum(size, min(units.max(), _SOLVER_SCALING))
         unit = task.options.unit * float(units.max())
-        return cls(task.on(form).with_options(unit=unit), units, float(size))
+        return cls(task.on(form).with_options(unit=unit), units, Magnitudes(float(size), unit))
 
     def restored(self, counterpart: Counterpart) -> Counterpart:
         """The counterpart of the user's task, from that of the standard one."""
-        counterpart = replace(counterpart, hidden_size=self.hidden_size)
+        counterpart = replace(counterpart, magnitudes=self.magnitudes)
         if (self.units == 1).all():
             return counterpart
         shortcut = counterpart.shortcut

@@ -9,7 +9,8 @@ side, which a solver finds no harder. Cones are closed under this, and so are th
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -25,6 +26,15 @@ from dro_toolkit.conic.homogeneity import homogeneity_of
 _PRODUCTS = (AtomKind.MULTIPLY, AtomKind.DIVIDE, AtomKind.MATMUL, AtomKind.KRON, AtomKind.CONVOLVE)
 _CONES = {"nonneg", "nonpos", "symmetric", "PSD", "NSD", "diag"}
 """The attributes that a variable keeps when it is multiplied by a positive number."""
+_SOLVER_SCALING = 2.0**13
+"""Clarabel and SCS scale a row or a column by at most 1e4, and cannot undo more."""
+
+
+class Magnitudes(NamedTuple):
+    """The likely size of the user's variables, and the largest unit of the user's rows."""
+
+    decisions: float = 1.0
+    rows: float = 1.0
 
 
 def decision_size(standard: Form) -> float:
@@ -52,20 +62,41 @@ def _largest_on_variable(table: Table) -> float:
     return float(np.abs(table.vals[on_variable]).max(initial=0))
 
 
-class Enlarged:
+def enlarged(
+    value: Vector,
+    below: list[cp.Expression],
+    zero: list[cp.Expression],
+    magnitudes: Magnitudes,
+    written: cp.Expression,
+) -> tuple[Vector, list[cp.Expression], list[cp.Expression]]:
+    """The same minimum of ``value`` subject to ``below <= 0`` and ``zero == 0``, at a larger size.
+
+    The nodes of ``written``, the user's own expression, stay as they are. So do the variables in an
+    atom without a perspective, such as ``exp``, whose cone remains near 1. If there is none, the
+    size follows the rows too, so that a hidden constraint counts as much as the user's.
+    """
+    if magnitudes == Magnitudes():
+        return value, below, zero
+    nodes = _nodes([*value.used_leaves(), *below, *zero])
+    rigid = [node for node in nodes if node.args and not _takes_factor(node)]
+    size = magnitudes.decisions
+    if not rigid:
+        size = max(size, min(magnitudes.rows, _SOLVER_SCALING))
+    if size == 1:
+        return value, below, zero
+    times_size = _Enlarger(size, {id(node) for node in _nodes([written, *rigid])})
+    return times_size.same(value), [*map(times_size, below)], [*map(times_size, zero)]
+
+
+class _Enlarger:
     """Maps an expression to ``size`` times it, where a hidden ``h`` now stands for ``size * h``.
 
-    The nodes of ``written``, the user's own expression, keep their meaning.
+    The nodes whose identities are in ``kept`` keep their meaning.
     """
 
-    def __init__(self, size: float, written: cp.Expression) -> None:
-        self.size, self.written = size, set()
+    def __init__(self, size: float, kept: set[int]) -> None:
+        self.size, self.kept = size, kept
         self.done: dict[int, tuple[cp.Expression, cp.Expression]] = {}
-        stack = [written]
-        while stack:
-            if id(node := stack.pop()) not in self.written:
-                self.written.add(id(node))
-                stack += node.args
 
     def same(self, vector: Vector) -> Vector:
         """The vector with its value kept, in the enlarged hidden variables."""
@@ -87,8 +118,8 @@ class Enlarged:
         return self.done[id(node)][1]
 
     def _is_plain(self, node: cp.Expression) -> bool:
-        """Whether the node holds neither a hidden variable nor an atom that a rule wrote."""
-        if id(node) in self.written or node.is_constant() or isinstance(node, InnerVariable):
+        """Whether the node holds no variable and no atom to enlarge."""
+        if id(node) in self.kept or node.is_constant() or isinstance(node, InnerVariable):
             return True
         if isinstance(node, cp.Variable):
             stated = {k for k, v in node.attributes.items() if v is not None and v is not False}
@@ -99,7 +130,7 @@ class Enlarged:
         kind, args = atom_kind(node), list(node.args)
         if isinstance(node, cp.Constant):
             return cp.Constant(self.size * node.value)
-        if id(node) in self.written or node.is_constant():
+        if id(node) in self.kept or node.is_constant():
             return self.size * node
         if isinstance(node, cp.Variable):
             return self.size * node if self._is_plain(node) else node
@@ -109,14 +140,29 @@ class Enlarged:
                 place = 0  # The numbers take the factor, which saves a node.
             args[place] = self(args[place])
             return node.copy(args)
-        identity = homogeneity_of(node)
-        if isinstance(node, AffAtom) or (
-            identity is not None and identity.is_pure and identity.degrees in ((1,), (2, -1))
-        ):
-            return node.copy([self(arg) for arg in args])
-        if kind is AtomKind.POWER and identity is not None and identity.degrees == (2,):
+        if _is_square(node):
             row = cp.reshape(self(args[0]), (1, node.size), order="F")
             return cp.reshape(cp.quad_over_lin(row, self.size, axis=0), node.shape, order="F")
-        return self.size * node.copy(
-            [a if self._is_plain(a) else self(a) / self.size for a in args]
-        )
+        return node.copy([self(arg) for arg in args])
+
+
+def _nodes(roots: Iterable[cp.Expression]) -> Iterator[cp.Expression]:
+    """Each node once, at any depth."""
+    seen, stack = set(), list(roots)
+    while stack:
+        if id(node := stack.pop()) not in seen:
+            seen.add(id(node))
+            stack += node.args
+            yield node
+
+
+def _takes_factor(node: cp.Expression) -> bool:
+    """Whether `_Enlarger` can move a factor inside this atom."""
+    if isinstance(node, AffAtom) or _is_square(node):
+        return True
+    identity = homogeneity_of(node)
+    return identity is not None and identity.is_pure and sum(identity.degrees) == 1
+
+
+def _is_square(node: cp.Expression) -> bool:
+    return atom_kind(node) is AtomKind.POWER and not node.p.parameters() and node.p.value == 2

@@ -1,6 +1,6 @@
 """Random whole problems in the user's units, solved by each route, with the decision checked.
 
-    python -m tests.fuzz.problems FIRST COUNT [--units natural|extreme] [--only WORD ...]
+    python -m tests.fuzz.problems FIRST COUNT [--units natural|extreme] [--only WORD ...] [--check]
 
 A problem counts if HiGHS or Clarabel solves its unit-free form. A solve in other units is *right*
 if it ends ``optimal`` and, brought back to the unit-free model, its value is that optimum and its
@@ -38,6 +38,8 @@ def _default(problem):
 
 
 ROUTES = {"named": _named, "default": _default, "dro.solve": dro.solve}
+TARGETS = {"named": 0.98, "default": 0.96, "dro.solve": 0.995}
+"""The least share that is right. None may be wrong."""
 
 
 class Outcome(NamedTuple):
@@ -138,6 +140,7 @@ def main():
     parser.add_argument("--units", choices=["natural", "extreme"], default="natural")
     parser.add_argument("--routes", nargs="+", choices=list(ROUTES), default=list(ROUTES))
     parser.add_argument("--only", nargs="+", help="seeds, settings, models or operators")
+    parser.add_argument("--check", action="store_true", help="fail if a route misses its target")
     args = parser.parse_args()
     cases = (Case(seed, args.units) for seed in range(args.first, args.first + args.count))
     chosen = (case for case in cases if not args.only or {*args.only} & {*str(case).split()})
@@ -147,6 +150,8 @@ def main():
     for name, count in counts.items():
         share = count["right"] / max(count.total(), 1)
         print(f"| {name} | {count.total()} | {share:.1%} | {count['failed']} | {count['wrong']} |")
+    missed = (c["wrong"] or c["right"] < TARGETS[name] * c.total() for name, c in counts.items())
+    sys.exit(args.check and any(missed))
 
 
 if __name__ == "__main__":
