@@ -57,7 +57,7 @@ class Counterpart:
     note: str = ""
     """A remark for `explain`, such as an error bound."""
     steps: tuple[Step, ...] = ()
-    magnitudes: Magnitudes = Magnitudes()
+    magnitudes: Magnitudes = field(default_factory=Magnitudes)
     """How large the user's variables and rows are, where the hidden variables are near 1."""
 
     @classmethod

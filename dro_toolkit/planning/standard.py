@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats
+from dro_toolkit.analysis.form import Form
+from dro_toolkit.analysis.functions import Max
+from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import OPERATORS, Task
 from dro_toolkit.units.atoms import standard_rows
@@ -33,7 +35,7 @@ class StandardTask(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> StandardTask:
-        if task.operator not in OPERATORS:
+        if task.operator not in OPERATORS or _is_linear(task):
             return cls(task, np.ones(task.size))
         on_support = task.operator == "value"
         box = (TypicalBox.of_support if on_support else TypicalBox.of_laws)(task.space)
@@ -55,6 +57,16 @@ class StandardTask(NamedTuple):
         if shortcut is not None:
             shortcut = shortcut[0], partial(_times, self.units, shortcut[1])
         return replace(counterpart * self.units, shortcut=shortcut)
+
+
+def _is_linear(task: Task) -> bool:
+    """Whether the counterpart will be linear. Solvers scale that well, so the time is saved."""
+    linear_sets = all(data.has_linear_rules for data in task.space.sets)
+    return linear_sets and task.operator != "quantile" and bool(_holds_only_maxima(task.form).all())
+
+
+def _holds_only_maxima(form: Form) -> Mask:
+    return form.every(lambda term: isinstance(term.function, Max) & term.every(_holds_only_maxima))
 
 
 def _times(units: Floats, values: Callable[[], Floats]) -> Floats:

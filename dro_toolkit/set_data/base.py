@@ -74,6 +74,11 @@ class SetData:
         """Whether the point mass at the center is a law of the set."""
         return False
 
+    @property
+    def has_linear_rules(self) -> bool:
+        """Whether a piecewise-linear loss gets a linear counterpart, which needs no units."""
+        return False
+
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         """Constraints on ``z`` that, with the box, give the convex hull of the support.
 

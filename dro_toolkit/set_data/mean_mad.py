@@ -87,6 +87,10 @@ class MeanMADData(SetData):
     def may_be_constant(self) -> bool:
         return self.at_most
 
+    @property
+    def has_linear_rules(self) -> bool:
+        return not self.independent
+
     def member(self, coordinates: Ints) -> Law:
         if self.at_most:
             return super().member(coordinates)

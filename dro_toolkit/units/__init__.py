@@ -2,5 +2,6 @@
 
 A coordinate is measured as ``u = (z - center) / spread``, with the two from its set. `rows` finds
 the unit of a row of a form in those coordinates, and `atoms` rescales the arguments of its
-nonlinear terms.
+nonlinear terms by the `sizes` that they are likely to have. On the way back to the user's problem,
+`decisions` brings a counterpart to the size of its variables, and `weights` keeps tiny weights.
 """

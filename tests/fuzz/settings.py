@@ -96,6 +96,7 @@ SETTINGS = {
     "kl": lambda d: dro.Divergence(d.samples, 0.05),
     "chi2": lambda d: dro.Divergence(d.samples, 0.1, kind="chi2"),
     "tv": lambda d: dro.Divergence(d.samples, 0.05, kind="tv"),
+    "scenarios": lambda d: dro.Scenarios(d.samples),
     "box": lambda d: dro.Box(d.lower, d.upper),
     "budget": lambda d: dro.Budget(d.mean, 2 * d.std, 1.5),
     "ellipsoid": lambda d: dro.Ellipsoid(d.mean, 2 * np.linalg.cholesky(d.cov)),
