@@ -46,6 +46,8 @@ from numpy.typing import NDArray
 
 __all__ = [
     "ATOMS_BY_CONE",
+    "FUNCTION_NAMES",
+    "IMPLICIT_ATOMS",
     "INFEASIBLE_OR_UNBOUNDED",
     "AffAtom",
     "Atom",
@@ -63,6 +65,7 @@ __all__ = [
     "Wrap",
     "atom_kind",
     "clear_solution",
+    "function_name",
     "inherited_kinds",
     "is_unpacking",
     "kept_expressions",
@@ -158,6 +161,37 @@ ATOMS_BY_CONE = {
     "semidefinite": PSD_ATOMS,
 }
 """The classes of the atoms that CVXPY writes with each cone."""
+
+FUNCTION_NAMES = {
+    "Power": "power",
+    "PowerApprox": "power",
+    "Pnorm": "pnorm",
+    "PnormApprox": "pnorm",
+    "GeoMean": "geo_mean",
+    "GeoMeanApprox": "geo_mean",
+    "QuadForm": "quad_form",
+    "MatrixFrac": "matrix_frac",
+    "Concatenate": "concatenate",
+    "Hstack": "hstack",
+    "Vstack": "vstack",
+    "Prod": "prod",
+    "Sum": "sum",
+    "Trace": "trace",
+    "diag_mat": "diag",
+    "diag_vec": "diag",
+    "PartialProblem": "partial_optimize",
+    "SuppFuncAtom": "suppfunc",
+}
+"""The function that the user calls, for each class of CVXPY that prints under another name."""
+
+IMPLICIT_ATOMS = ("Promote", "broadcast_to")
+"""How CVXPY prints what it adds to an expression to broadcast an operand."""
+
+
+def function_name(atom: object) -> str:
+    """The function that makes this atom, or a plain word for the result of arithmetic."""
+    name = FUNCTION_NAMES.get(type(atom).__name__, type(atom).__name__)
+    return name if hasattr(cp, name) and "Expression" not in name else "expression"
 
 
 def atom_kind(node: object) -> AtomKind:
@@ -261,7 +295,7 @@ def without_smooth_form(exprs: list[cp.Expression]) -> list[str]:
         stack += node.args
         name, kind = type(node).__name__, atom_kind(node)
         if type(node) not in SMOOTH_CANON_METHODS and name not in ATOM_CONVERTERS:
-            names.add(name)
+            names.add(FUNCTION_NAMES.get(name, name))
         elif kind is AtomKind.PNORM and node.p != 2:
             names.add(f"a {float(node.p):g}-norm")
         elif kind in _SMOOTH_IF_SCALAR and node.size > 1:

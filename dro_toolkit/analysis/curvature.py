@@ -8,8 +8,9 @@ import numpy as np
 
 from dro_toolkit.analysis.functions import Max
 from dro_toolkit.analysis.indexing import groups
+from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Vector
-from dro_toolkit.analysis.text import shown
+from dro_toolkit.analysis.text import is_hidden, shown
 from dro_toolkit.arrays import Ints, Mask
 
 if TYPE_CHECKING:
@@ -100,28 +101,42 @@ def culprit(form: Form) -> str | None:
                     "with sup_value."
                 )
             if one.function.why_not_convex:
-                return f"{_shown(one.sources[0])} {one.function.why_not_convex}"
+                return f"{shown(one.sources[0])} {one.function.why_not_convex}"
             if leaves_domain(one)[0]:
                 return (
-                    f"{_shown(one.sources[0])} needs a nonnegative argument, but the support lets "
+                    f"{shown(one.sources[0])} needs a nonnegative argument, but the support lets "
                     "it be negative; narrow the support."
                 )
             return (
-                f"{_shown(one.sources[0])} is neither convex nor concave in the uncertain data by "
+                f"{shown(one.sources[0])} is neither convex nor concave in the uncertain data by "
                 "the DCP rules; rewrite it from convex or concave atoms of affine arguments."
             )
         unsigned = ~np.logical_or(*values.signs)
         if unsigned.any():
-            return (
-                f"{_shown(term.sources[entries[unsigned][0]])} is multiplied by a factor of "
-                "unknown sign, so the product is neither convex nor concave in the uncertain data; "
-                "declare that variable or parameter with nonneg=True or nonpos=True."
-            )
+            first = np.flatnonzero(unsigned)[:1]
+            return _unsigned_factor(term.sources[entries[first[0]]], values.take(first))
     return None
 
 
-def _shown(source: Any) -> str:
-    return "A term" if source is None else shown(source)
+def _unsigned_factor(source: Any, factor: Vector) -> str:
+    """Advise to declare a sign only where that would give the factor one."""
+    leaves = leaves_in(*factor.used_leaves())
+    fault = "so the product is neither convex nor concave in the uncertain data"
+    if any(map(is_hidden, leaves)):
+        return (
+            f"{shown(source)} is multiplied by a coefficient of a DecisionRule, which can take "
+            f"either sign, {fault}. Let the rule react to the data themselves, with breakpoints "
+            "for a curve, and multiply it by nothing that is curved in them."
+        )
+    unsigned = [leaf for leaf in leaves if not (leaf.is_nonneg() or leaf.is_nonpos())]
+    if len(unsigned) == 1 == len(leaves) and not factor.constant.any():
+        way_out = f"declare {unsigned[0].name()} with nonneg=True or nonpos=True"
+        if unsigned[0].attributes["bounds"] is not None:
+            way_out = f"CVXPY reads no sign from bounds, so repeat that of {unsigned[0].name()} "
+            way_out += "with nonneg=True or nonpos=True"
+    else:
+        way_out = "if it has one sign, use one variable or parameter of that sign in its place"
+    return f"{shown(source)} is multiplied by a factor of unknown sign, {fault}; {way_out}."
 
 
 def _affine_is_nonneg(form: Form, sign: float) -> Mask:

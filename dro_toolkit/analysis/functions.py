@@ -11,7 +11,14 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit._cvxpy import AtomKind, atom_kind, nonneg_arguments, nonneg_wrap, nonpos_wrap
+from dro_toolkit._cvxpy import (
+    AtomKind,
+    atom_kind,
+    function_name,
+    nonneg_arguments,
+    nonneg_wrap,
+    nonpos_wrap,
+)
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
@@ -155,7 +162,7 @@ class Stock(Function):
             self.nonneg_domain = nonneg_arguments(self._probe([0] * len(varies)))
         except (ValueError, TypeError):
             raise UnsupportedError(
-                f"{type(atom).__name__} has uncertain data in an argument that CVXPY needs to be "
+                f"{function_name(atom)} has uncertain data in an argument that CVXPY needs to be "
                 "a constant; move them to its other argument, or write it from other atoms."
             ) from None
 
@@ -183,7 +190,7 @@ class Stock(Function):
         copies = args[0].size // self.widths[0]
         if copies > MAX_LOOPED:
             raise TooLargeError(
-                f"{type(self.atom).__name__} would be written out {copies:,} times, past the limit "
+                f"{function_name(self.atom)} would be written out {copies:,} times, past the limit "
                 f"of {MAX_LOOPED:,} for an atom without an axis. Use fewer uncertain coordinates."
             )
         blocks = list(zip(args, self.widths, self.atom.args, self.known, strict=True))

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from dro_toolkit._cvxpy import Atom, Wrap, new_id
 from dro_toolkit.analysis.indexing import groups
+from dro_toolkit.analysis.text import leaf_name
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.errors import DROError
 
@@ -62,7 +63,7 @@ def present_value(expr: cp.Expression) -> Floats:
     value = expr.value
     if value is None:
         unset = next(v for v in expr.variables() + expr.parameters() if v.value is None)
-        raise DROError(f"{unset.name()} has no value; solve the problem or set its .value first.")
+        raise DROError(f"{leaf_name(unset)} has no value; solve the problem or set it first.")
     return np.asarray(value.toarray() if sp.issparse(value) else value, float).reshape(expr.shape)
 
 

@@ -15,6 +15,7 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Product, Square, Stock
 from dro_toolkit.analysis.linear_atoms import broadcast, positions, runs, total
 from dro_toolkit.analysis.simplify import signed_squares
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Ints
 from dro_toolkit.errors import UnsupportedError
 
@@ -33,10 +34,27 @@ def apply_nonlinear(node: cp.Expression, args: Sequence[Form]) -> Form:
         return Form.call(Entrywise(node, varies), _broadcast(node, args), node)
     if node.size == 1:
         return Form.call(Stock(node, varies), args, node)
-    raise UnsupportedError(
-        f"{node} applies {type(node).__name__} to uncertain data along an axis, which is not "
-        "supported; apply it to each row or column and stack the results."
-    )
+    raise UnsupportedError(f"{shown(node)} {_why_unreadable(node, varies)}")
+
+
+def _why_unreadable(node: cp.Expression, varies: Sequence[bool]) -> str:
+    """Why an atom with several entries, which does not work entry by entry, has no form."""
+    args = [cp.Variable(a.shape) if v else a for a, v in zip(node.args, varies, strict=True)]
+    try:
+        probe = node.copy(args)
+    except (ValueError, TypeError):
+        probe = node
+    if not (probe.is_atom_convex() or probe.is_atom_concave()):
+        way_out = "rewrite it from convex or concave atoms"
+        if isinstance(node, cp.cumprod | cp.Prod):
+            way_out = "for a product of positive factors, take their logarithms as the data"
+        return f"is neither convex nor concave in the uncertain data; {way_out}, or use simulate."
+    if getattr(node, "axis", None) is not None and node.args[0].ndim > 1:
+        return (
+            "works on uncertain data along an axis, which is not supported for this function; "
+            "apply it to each row or column and stack the results."
+        )
+    return "is not supported on uncertain data; write its entries from other atoms."
 
 
 def multiply(left: Form, right: Form, source: cp.Expression) -> Form:
@@ -62,11 +80,11 @@ def reciprocal(form: Form, source: cp.Expression) -> Form:
         if not form.numeric.all():
             return Form.free(form.space, 1 / form.offset.expr())
         if not form.offset.constant.all():
-            raise UnsupportedError(f"{source} divides by zero.")
+            raise UnsupportedError(f"{shown(source)} divides by zero.")
         return Form.free(form.space, 1 / form.offset.constant)
     if not (form.traits.nonneg | form.traits.nonpos).all():
         raise UnsupportedError(
-            f"{source} divides by uncertain data that can change sign; narrow the support."
+            f"{shown(source)} divides by uncertain data that can change sign; narrow the support."
         )
     sign = np.where(form.traits.nonneg, 1.0, -1.0)
     return Form.call(Entrywise(cp.inv_pos(cp.Variable()), [True]), [form * sign], source) * sign
@@ -136,7 +154,7 @@ def _log_sum_exp(node: cp.Expression, args: Sequence[Form]) -> Form:
 
 def _power(node: cp.Expression, args: Sequence[Form]) -> Form | None:
     if node.p.parameters():
-        raise UnsupportedError(f"The exponent of {node} is a parameter; use a number.")
+        raise UnsupportedError(f"The exponent of {shown(node)} is a parameter; use a number.")
     if node.p.value == 0:
         return Form.free(args[0].space, np.ones(node.size))
     if node.p.value == 1:

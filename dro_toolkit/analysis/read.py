@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit._cvxpy import Atom, AtomKind, Wrap, atom_kind
+from dro_toolkit._cvxpy import Atom, AtomKind, Wrap, atom_kind, function_name
 from dro_toolkit.analysis import linear_atoms, nonlinear_atoms, simplify
 from dro_toolkit.analysis.composite import Composite
 from dro_toolkit.analysis.form import Form
@@ -17,6 +17,7 @@ from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.rule_atoms import Bend, ByEvent, Hinge, Select
 from dro_toolkit.analysis.space import Space
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.errors import InvalidArgumentError, UnsupportedError
 from dro_toolkit.sets.base import data_of
@@ -78,7 +79,7 @@ class _Reader:
             random = self.random[id(node)]
             if not random and node.is_complex():
                 raise UnsupportedError(
-                    f"{node} is complex; write its real and imaginary parts as real expressions."
+                    f"{shown(node)} is complex; write its real and imaginary parts apart."
                 )
             self.forms[id(node)] = self.random_form(node) if random else self.free(node)
         return self.forms[id(node)]
@@ -166,7 +167,7 @@ def _require_plain_arguments(node: cp.Expression) -> None:
         AtomKind.PARTIAL_PROBLEM: "write the inner problem with recourse",
     }
     raise UnsupportedError(
-        f"{type(node).__name__} holds uncertain data where the package cannot read them; "
+        f"{function_name(node)} holds uncertain data where the package cannot read them; "
         f"{ways_out.get(kind, 'write it from other atoms')}."
     )
 

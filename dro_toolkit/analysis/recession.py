@@ -10,6 +10,7 @@ from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Recession, Square, Stock
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import Points, argument_rows, at_point, call, linear_at, needed
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.errors import UnsupportedError
 
@@ -149,6 +150,6 @@ def _end_slopes(term: Term) -> tuple[float, float]:
     if function.kind in _SLOPES:
         return _SLOPES[function.kind]
     raise UnsupportedError(
-        f"The growth of {term.sources[0]} at infinity is not known to the package; "
+        f"The growth of {shown(term.sources[0])} at infinity is not known to the package; "
         "give the set a finite lower and upper end."
     )

@@ -15,6 +15,7 @@ from dro_toolkit.analysis.indexing import groups, owners, ranges, starts
 from dro_toolkit.analysis.leaves import Named
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.rule_atoms import Select
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import TooLargeError, UnsupportedError
 
@@ -149,7 +150,7 @@ def call(
             faulty = not all(np.isfinite(arg.vals).all() for arg in chosen_args)
         if faulty:
             raise UnsupportedError(
-                f"{term.sources[entries[chosen[0]]]} is not defined and finite on the whole "
+                f"{shown(term.sources[entries[chosen[0]]])} is not defined and finite on the whole "
                 "support; narrow the support."
             )
         parts.append((chosen, Vector.of(values)))

@@ -7,15 +7,20 @@ from typing import Any
 import cvxpy as cp
 
 from dro_toolkit.errors import DROError, InvalidArgumentError
+from dro_toolkit.labels.axes import axes_from
+from dro_toolkit.labels.expressions import LabelledOperators
 from dro_toolkit.sets.base import UncertaintySet
 
 
-class Uncertain(cp.Parameter):
+class Uncertain(LabelledOperators, cp.Parameter):
     """A random array whose law is only known to lie in ``set``.
 
     Use it like a ``cp.Parameter``, inside an operator such as `sup_expectation`. It has no value,
     so a problem that holds one outside any operator fails with a `DROError`. One `Uncertain` used
     twice is the same random array; nothing is assumed about the dependence between two.
+
+    If the set has labels, it can be indexed by them, and a pandas object or another `Uncertain`
+    that it meets in arithmetic or in a comparison is matched by label.
     """
 
     def __init__(self, set: UncertaintySet, name: str | None = None) -> None:
@@ -29,6 +34,7 @@ class Uncertain(cp.Parameter):
         self._set = set
         super().__init__(set.shape, name=name)
         self._name = name or f"z{self.id}"
+        self._axes = axes_from(set.labels, f"the Uncertain {self._name}", self.id)
 
     @property
     def set(self) -> UncertaintySet:
@@ -50,29 +56,5 @@ class Uncertain(cp.Parameter):
             "data, or a set without dispersion."
         )
 
-    def __getitem__(self, key: Any) -> cp.Expression:
-        """Index by position, or by text labels if the set has them."""
-        parts = key if isinstance(key, tuple) else (key,)
-        if any(map(_is_text, parts)):
-            key = tuple(
-                self._positions(axis, k) if _is_text(k) else k for axis, k in enumerate(parts)
-            )
-        return super().__getitem__(key)
-
-    def _positions(self, axis: int, key: Any) -> Any:
-        labels = self._set.labels
-        known = labels[axis].tolist() if labels and axis < len(labels) else []
-        wanted = [key] if isinstance(key, str) else key
-        if missing := [label for label in wanted if label not in known]:
-            raise InvalidArgumentError(
-                f"{self.name()} has no label {missing[0]!r} on axis {axis}; index it by position, "
-                "or build its set from pandas objects with that label."
-            )
-        return known.index(key) if isinstance(key, str) else [known.index(label) for label in key]
-
     def __repr__(self) -> str:
         return f"Uncertain({self._set!r}, name={self.name()!r})"
-
-
-def _is_text(key: Any) -> bool:
-    return isinstance(key, str) or (isinstance(key, list) and any(isinstance(k, str) for k in key))

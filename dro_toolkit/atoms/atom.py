@@ -35,16 +35,24 @@ from dro_toolkit.atoms.recourse import with_recourse
 from dro_toolkit.atoms.request import Request
 from dro_toolkit.conic.cones import as_expressions
 from dro_toolkit.errors import DROError, UnboundedError, UnsupportedError
+from dro_toolkit.labels.axes import Axes
+from dro_toolkit.labels.expressions import LabelledOperators
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.derived import DerivedParameter
 from dro_toolkit.units.decisions import enlarged
 from dro_toolkit.units.weights import without_tiny_weights
 
 
-class Operator(SelfValuedAtom):
+class Operator(LabelledOperators, SelfValuedAtom):
     """What every operator returns. ``plan`` has the request and its counterpart."""
 
     plan: Plan
+    _wraps_results = False
+
+    @property
+    def _axes(self) -> Axes:  # type: ignore[override]
+        request = self.plan.request
+        return (request.axes or ()) if request.expr.shape == self.shape else ()
 
     def name(self) -> str:
         return str(self.plan.request)

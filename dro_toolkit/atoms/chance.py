@@ -9,7 +9,9 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import Equality, Inequality
-from dro_toolkit.arrays import Floats, Layout, Shape, as_floats, flag, probabilities
+from dro_toolkit.analysis.by_row import in_row_order
+from dro_toolkit.analysis.text import type_name
+from dro_toolkit.arrays import Floats, Layout, Shape, as_floats, flag, labels_of, probabilities
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.request import Request, as_options
 from dro_toolkit.errors import InvalidArgumentError
@@ -65,11 +67,7 @@ def chance(
         How close a safe rule that converges, such as ``"chords"``, comes to the exact one.
     """
     violations = _violations(constraints)
-    expr = (
-        violations[0]
-        if len(violations) == 1
-        else cp.hstack([cp.vec(p, order="C") for p in violations])
-    )
+    expr = _end_to_end(violations)
     if joint is None and expr.size > 1:
         raise InvalidArgumentError(
             f"constraints has {expr.size} rows, so joint must be given: joint=True if all must "
@@ -169,6 +167,12 @@ def _violations(constraints: Any) -> list[cp.Expression]:
     return [_violation(f"constraints[{k}]", item) for k, item in enumerate(constraints)]
 
 
+def _end_to_end(violations: list[cp.Expression]) -> cp.Expression:
+    if len(violations) == 1:
+        return violations[0]
+    return cp.hstack([cp.vec(violation, order="C") for violation in violations])
+
+
 def _violation(name: str, item: Any) -> cp.Expression:
     if isinstance(item, Inequality | cp.NonNeg):
         if item.size == 0:
@@ -180,13 +184,14 @@ def _violation(name: str, item: Any) -> cp.Expression:
             "abs(lhs - rhs) <= tolerance, or use robust to impose it on the whole support."
         )
     raise InvalidArgumentError(
-        f"{name} is of type {type(item).__name__}, but must be a CVXPY inequality written with "
+        f"{name} is of type {type_name(item)}, but must be a CVXPY inequality written with "
         "<= or >=, such as demand <= stock."
     )
 
 
 def _by_row(name: str, value: Any, violations: list[cp.Expression]) -> Floats:
     """One number for each row, from one for all, one a row, or one for each inequality."""
+    value = in_row_order(name, value, _end_to_end(violations)) if labels_of(value) else value
     if len(violations) == 1:
         given = as_floats(name, value)
         return Layout(violations[0].shape).align(name, given.item() if given.size == 1 else given)
@@ -209,4 +214,4 @@ def _positive(name: str, value: Any, violations: list[cp.Expression]) -> Floats 
     Layout(given.shape).require(
         holds, name, given, "must be positive and finite.", InvalidArgumentError
     )
-    return _by_row(name, given, violations)
+    return _by_row(name, value, violations)

@@ -16,6 +16,7 @@ from dro_toolkit.analysis.rewriting import holding
 from dro_toolkit.analysis.rule_atoms import Select
 from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.space import Space
+from dro_toolkit.analysis.text import is_hidden
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import DROError, InvalidArgumentError, TooLargeError, UnsupportedError
@@ -94,8 +95,11 @@ def _half_spaces(name: str, excess: cp.Expression, uncertains: Sequence[Uncertai
     leaves = leaves_in(excess)
     for leaf in leaves:
         if not isinstance(leaf, Uncertain):
+            held = (
+                "a DecisionRule" if is_hidden(leaf) else f"the {type(leaf).__name__} {leaf.name()}"
+            )
             raise UnsupportedError(
-                f"{name} holds the {type(leaf).__name__} {leaf.name()}, but an event may hold only "
+                f"{name} holds {held}, but an event may hold only "
                 "uncertain data and numbers. Pass its .value, and call the operator again when "
                 "that changes."
             )

@@ -16,11 +16,25 @@ from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.read import uncertains_in
 from dro_toolkit.analysis.rule_atoms import Bend, ByEvent, Partition
 from dro_toolkit.analysis.scenarios import guard
+from dro_toolkit.analysis.text import hidden
 from dro_toolkit.analysis.uncertain import Uncertain
-from dro_toolkit.arrays import Floats, Ints, Layout, as_floats, count, labels_of, reindex
+from dro_toolkit.arrays import (
+    Floats,
+    Ints,
+    Layout,
+    as_floats,
+    count,
+    is_default,
+    labels_of,
+    reindex,
+    same_labels,
+)
 from dro_toolkit.errors import DROError, InvalidArgumentError
+from dro_toolkit.labels.axes import axes_from, meet
+from dro_toolkit.labels.expressions import aligned
 from dro_toolkit.set_data.samples import BallData
 from dro_toolkit.sets.base import data_of, layout_of
+from dro_toolkit.tables import as_pandas
 
 BEST_AMONG_RULES = (
     "The model holds a DecisionRule, so its optimum is the best among such rules; a decision that "
@@ -69,7 +83,10 @@ class DecisionRule(Wrap):
             raise InvalidArgumentError(
                 "z must be an Uncertain, or an expression of Uncertain leaves without variables."
             )
-        self._layout = layout_of(z.set) if isinstance(z, Uncertain) else Layout(z.shape)
+        z, axes = aligned(z)
+        labels = tuple(axis.index for axis in axes if axis and not axis.default)
+        layout = Layout(z.shape, labels if labels and len(labels) == z.ndim else None)
+        self._layout = layout_of(z.set) if isinstance(z, Uncertain) else layout
         self._knots = _read_breakpoints(breakpoints, self._layout)
         self._partition: Partition | None
         leaf, self._partition = (None, None) if events is None else _read_events(events, z)
@@ -86,11 +103,11 @@ class DecisionRule(Wrap):
             gaps = cp.hstack([features] * len(self._knots)) - self._knots.ravel()
             features = cp.hstack([features, Bend(cp.pos(gaps))])
         # With events the variable is a matrix, since CVXPY is slower on more axes.
-        expr = cp.Variable((*rules, len(seen)) if rules else shape)
+        expr = hidden(cp.Variable((*rules, len(seen)) if rules else shape))
         self._intercept = cp.reshape(expr, rules + shape, order="C") if rules else expr
         self._weights = Matrix.zeros(*mask.shape)
         if len(rows):
-            slopes = cp.Variable(len(rows))
+            slopes = hidden(cp.Variable(len(rows)))
             self._weights = Matrix.of(mask.shape, rows, cols, slopes)
             terms = Vector.of(cp.multiply(slopes, features[cols]))
             expr = expr + terms.add_up(rows, size).expr(expr.shape)
@@ -101,10 +118,12 @@ class DecisionRule(Wrap):
     def _mask(self, depends_on: Any, shape: tuple[int, ...]) -> np.ndarray:
         if depends_on is None:
             return np.ones(shape, dtype=bool)
-        if self._layout.labels and labels_of(depends_on):
-            depends_on = reindex(
-                "depends_on", depends_on, self._layout.labels, InvalidArgumentError
-            )
+        depends_on, labels = as_pandas("depends_on", depends_on), self._layout.labels
+        if labels and (given := labels_of(depends_on)):
+            # Rows with the labels of z are decisions that will meet z entry by entry.
+            if len(given) == 2 * len(labels) and same_labels(given[0], labels[0]):
+                labels = labels if is_default(labels[0]) else labels * 2
+            depends_on = reindex("depends_on", depends_on, labels, InvalidArgumentError)
         mask = as_floats("depends_on", np.asarray(depends_on))
         rule = "a mask holds True and False only."
         Layout(mask.shape).require(
@@ -134,12 +153,15 @@ class DecisionRule(Wrap):
         For a rule with events, ``event`` is the number of the event, or one for each row. By
         default it is that of the set's own point, or in a Wasserstein ball of the nearest sample.
         """
-        layout = self._layout
+        layout, scenario = self._layout, as_pandas("scenario", scenario)
         if layout.labels and labels_of(scenario):
             scenario = reindex("scenario", scenario, layout.labels, InvalidArgumentError)
         values = as_floats("scenario", scenario)
         many = values.ndim == len(layout.shape) + 1 and values.shape[1:] == layout.shape
         rows = values.reshape(len(values), -1) if many else layout.align("scenario", values)[None]
+        if many and len(labels_of(scenario) or ()) == 2 and len(labels_of(event) or ()) == 1:
+            draws = axes_from([scenario.index], "scenario")[0], axes_from(event.axes, "event")[0]
+            event = event if (order := meet(*draws)[1]) is None else event.iloc[order]
         events = self._events(event, rows)
         if self._intercept.value is None:
             raise DROError("The DecisionRule has no coefficients yet; solve the problem first.")
@@ -174,7 +196,7 @@ class DecisionRule(Wrap):
         return events.astype(np.int64)
 
     def name(self) -> str:
-        return f"rule{self.id}"
+        return "DecisionRule"
 
     def copy(self, args: Any = None, id_objects: Any = None) -> cp.Expression:
         return self if args is None else args[0]

@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from dro_toolkit.analysis.by_row import in_row_order
 from dro_toolkit.arrays import probabilities
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.request import Request, as_conditions, as_expression, as_options
@@ -69,7 +70,8 @@ def sup_cvar(
     ``eps`` lies strictly between 0 and 1; it is one number, or one for each entry. The other
     arguments are those of `sup_expectation`.
     """
-    levels = probabilities("eps", eps, as_expression(expr).shape)
+    loss = as_expression(expr)
+    levels = probabilities("eps", in_row_order("eps", eps, loss), loss.shape)
     return _operator("sup_cvar", 1, expr, levels, given, method, max_size, accuracy)
 
 

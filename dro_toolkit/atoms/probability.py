@@ -10,9 +10,11 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import AtomKind, Equality, Inequality, atom_kind
+from dro_toolkit.analysis.by_row import in_row_order
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.read import read
+from dro_toolkit.analysis.text import shown, type_name
 from dro_toolkit.arrays import Floats, flag, probabilities
 from dro_toolkit.atoms.atom import Explicit, make_atom
 from dro_toolkit.atoms.plan import Plan
@@ -82,6 +84,7 @@ def sup_quantile(
     curve. The other arguments are those of `sup_expectation`.
     """
     loss = as_expression(expr)
+    eps = in_row_order("eps", eps, loss)
     if loss.shape == () and np.ndim(eps) > 0 and np.size(eps) > 0:
         loss = loss + np.zeros(np.shape(eps))
     request = Request(
@@ -123,7 +126,7 @@ class ProbabilityRequest(Request):
         return supremum
 
     def __str__(self) -> str:
-        return f"{self.name}({', '.join(map(str, self.event))})"
+        return f"{self.name}({', '.join(map(shown, self.event))})"
 
 
 def _probability(
@@ -209,7 +212,7 @@ def _excess(name: str, constraint: Any, strict: bool) -> cp.Expression:
         return as_expression(-constraint.expr, name)
     if not isinstance(constraint, Equality | cp.Zero):
         raise InvalidArgumentError(
-            f"{name} is of type {type(constraint).__name__}, but must be a constraint written "
+            f"{name} is of type {type_name(constraint)}, but must be a constraint written "
             "with <=, >= or ==, such as z >= 3, or a list of these."
         )
     if strict:

@@ -22,10 +22,12 @@ from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.read import read, uncertains_in
 from dro_toolkit.analysis.scenarios import values_at
+from dro_toolkit.analysis.text import type_name
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic.cones import stack
 from dro_toolkit.errors import DROError, InvalidArgumentError, UnsupportedError
+from dro_toolkit.labels.expressions import aligned, aligned_constraint
 from dro_toolkit.second_stage.compiling import Affine, Compiled, compiled
 from dro_toolkit.second_stage.solving import optimal_values, solver_for
 from dro_toolkit.sets.base import layout_of
@@ -55,10 +57,12 @@ def recourse(objective: Any, constraints: Any, variables: Any) -> Recourse:
     """
     if not isinstance(objective, cp.Minimize | cp.Maximize):
         raise InvalidArgumentError(
-            f"objective is of type {type(objective).__name__}, but must be cp.Minimize(...) or "
+            f"objective is of type {type_name(objective)}, but must be cp.Minimize(...) or "
             "cp.Maximize(...)."
         )
     constraints = _listed("constraints", constraints, cp.Constraint, "a CVXPY constraint")
+    objective = type(objective)(aligned(objective.expr).expr)
+    constraints = list(map(aligned_constraint, constraints))
     variables = _listed("variables", variables, cp.Variable, "a whole cp.Variable")
     variables = list({id(variable): variable for variable in variables}.values())
     if not variables:
@@ -197,7 +201,7 @@ def _listed(name: str, items: Any, kind: type, what: str) -> list[Any]:
     for k, item in enumerate(listed):
         if not isinstance(item, kind):
             raise InvalidArgumentError(
-                f"{name}[{k}] is of type {type(item).__name__}, but must be {what}."
+                f"{name}[{k}] is of type {type_name(item)}, but must be {what}."
             )
     return listed
 
@@ -212,7 +216,7 @@ def _flat(scenario: Any, uncertains: Sequence[Uncertain]) -> Floats:
     by_array = isinstance(scenario, Mapping) or hasattr(scenario, "_uncertains")
     if len(uncertains) > 1 and not by_array:
         raise InvalidArgumentError(
-            f"scenario is of type {type(scenario).__name__}, but the second stage holds "
+            f"scenario is of type {type_name(scenario)}, but the second stage holds "
             f"{len(uncertains)} Uncertain arrays; give a dict from each to its value."
         )
     flat = [np.empty(0)]

@@ -9,11 +9,13 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.read import read, uncertains_in
-from dro_toolkit.analysis.text import shown
+from dro_toolkit.analysis.text import shown, type_name
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, Shape, as_floats, count
 from dro_toolkit.atoms.conditioning import conditioned
 from dro_toolkit.errors import InvalidArgumentError
+from dro_toolkit.labels.axes import Axes
+from dro_toolkit.labels.expressions import aligned, aligned_constraint
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import Options, Task
 from dro_toolkit.routes import PLANNER
@@ -36,6 +38,14 @@ class Request:
     method: str = "auto"
     given: tuple[cp.Constraint, ...] = ()
     options: Options = field(default_factory=Options)
+    axes: Axes | None = None
+    """The labels of ``expr``, which is aligned when they are found."""
+
+    def __post_init__(self) -> None:
+        if self.axes is None:
+            expr, axes = aligned(self.expr)
+            object.__setattr__(self, "expr", expr)
+            object.__setattr__(self, "axes", axes)
 
     @property
     def shape(self) -> Shape:
@@ -83,10 +93,9 @@ def as_conditions(given: Any) -> tuple[cp.Constraint, ...]:
     for k, item in enumerate(items):
         if not isinstance(item, cp.Constraint):
             raise InvalidArgumentError(
-                f"given[{k}] is of type {type(item).__name__}, "
-                "but must be a constraint such as z >= 0."
+                f"given[{k}] is of type {type_name(item)}, but must be a constraint such as z >= 0."
             )
-    return items
+    return tuple(map(aligned_constraint, items))
 
 
 def as_options(max_size: Any = None, accuracy: Any = None, eliminate: Any = None) -> Options:

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from dro_toolkit._cvxpy import Equality, Inequality
+from dro_toolkit.analysis.text import type_name
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.equation import equation_atom
 from dro_toolkit.atoms.request import Request, as_expression, as_options
@@ -87,5 +88,5 @@ def _excess(constraint: Any) -> cp.Expression:
     elif isinstance(constraint, cp.Expression):
         way_out = "a constraint; for the worst case of an expression use sup_value or inf_value."
     raise InvalidArgumentError(
-        f"constraint is of type {type(constraint).__name__}, but must be {way_out}"
+        f"constraint is of type {type_name(constraint)}, but must be {way_out}"
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.scenarios import values_at
+from dro_toolkit.analysis.text import leaf_name
 from dro_toolkit.arrays import Floats
 from dro_toolkit.atoms.atom import Operator, operators_in
 from dro_toolkit.atoms.explain import roots_of
@@ -43,7 +44,7 @@ def worst_case_distribution(atom: Any, index: Any = None) -> Distribution:
     request, values = operator.plan.request, operator.value
     if values is None:
         unset = next(leaf for leaf in operator.plan.inputs if leaf.value is None)
-        raise DROError(f"{unset.name()} has no value; solve the problem or set its .value first.")
+        raise DROError(f"{leaf_name(unset)} has no value; solve the problem or set it first.")
     rows = entries(operator, index)
     target = request.sense * float(np.ravel(values)[rows].sum())
     if np.isinf(target) and operator.plan.counterpart.exact:

@@ -21,6 +21,7 @@ from dro_toolkit.analysis.composite import Composite
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.read import read, uncertains_in
 from dro_toolkit.analysis.rule_atoms import ByEvent
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.analysis.uncertain import Uncertain
 from dro_toolkit.arrays import Floats, Shape
 from dro_toolkit.errors import UnsupportedError
@@ -54,7 +55,9 @@ class Evaluator:
 
     def __init__(self, expr: cp.Expression, uncertains: Sequence[Uncertain]) -> None:
         if expr.is_complex():
-            raise UnsupportedError(f"{expr} is complex; simulate its real and imaginary parts.")
+            raise UnsupportedError(
+                f"{shown(expr)} is complex; simulate its real and imaginary parts."
+            )
         self._inputs = [_stand_in(z.shape) for z in uncertains]
         self._copies = {
             id(z): stand_in for z, stand_in in zip(uncertains, self._inputs, strict=True)

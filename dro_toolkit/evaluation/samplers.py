@@ -25,6 +25,7 @@ from dro_toolkit.set_data.second_moments import covariance_factor
 from dro_toolkit.sets.base import data_of, layout_of
 from dro_toolkit.sets.checks import read_second_moments
 from dro_toolkit.sets.mean_mad import MeanMADFamily
+from dro_toolkit.tables import as_pandas
 
 MAX_GRID = 500
 MAX_WORK = 5e9
@@ -99,6 +100,7 @@ def gaussian_copula(marginals: Any, correlation: Any) -> Distribution:
         pairs. The correlations of the law itself differ from it.
     """
     layout, laws = _marginals(marginals)
+    correlation = as_pandas("correlation", correlation)
     if layout.labels and len(layout.shape) == 1 and len(labels_of(correlation) or ()) == 2:
         correlation = reindex("correlation", correlation, layout.labels * 2, InvalidArgumentError)
     matrix = as_floats("correlation", correlation)

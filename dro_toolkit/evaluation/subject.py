@@ -15,6 +15,7 @@ from dro_toolkit.arrays import Layout
 from dro_toolkit.atoms.atom import Operator
 from dro_toolkit.atoms.request import as_expression
 from dro_toolkit.errors import DROError, InvalidArgumentError, UnsupportedError
+from dro_toolkit.labels.expressions import aligned
 from dro_toolkit.sets.base import layout_of
 
 
@@ -80,7 +81,7 @@ def _opened(expr: cp.Expression) -> cp.Expression:
                 copies[id(node)] = node if same else node.copy(args)
         return copies[id(node)]
 
-    return expr if uncertains_in(expr) else copied(expr)
+    return aligned(expr if uncertains_in(expr) else copied(expr)).expr
 
 
 def _argument(operator: Operator) -> cp.Expression:
@@ -113,7 +114,7 @@ def _excess(constraint: Any) -> tuple[cp.Expression, cp.Expression]:
         return cp.abs(expr), cp.maximum(_magnitude(expr), 1) * 10
     if isinstance(constraint, Inequality | cp.NonNeg | cp.NonPos):
         expr = _opened(constraint.expr)
-        return -expr if isinstance(constraint, cp.NonNeg) else expr, _magnitude(expr)
+        return _opened(-expr) if isinstance(constraint, cp.NonNeg) else expr, _magnitude(expr)
     raise UnsupportedError(
         f"A {type(constraint).__name__} constraint cannot be simulated; write it with <=, >=, == "
         "or >>."

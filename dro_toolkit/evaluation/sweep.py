@@ -18,6 +18,7 @@ from dro_toolkit.estimation.table import warn
 from dro_toolkit.evaluation.parcel import Parcel, run_in_worker
 from dro_toolkit.evaluation.point import Point, Row, failed, run_point
 from dro_toolkit.extras import optional
+from dro_toolkit.tables import as_pandas
 
 MAX_POINTS = 1_000_000
 
@@ -112,6 +113,7 @@ def read_grid(grid: Any) -> list[dict[str, Any]]:
             if not len(axis):
                 raise InvalidArgumentError(f"grid[{name!r}] is empty; give at least one value.")
         return [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
+    grid = as_pandas("grid", grid)
     if labels_of(grid) is not None and grid.ndim == 2:
         grid = grid.to_dict("records")
     points = list(itertools.islice(grid, MAX_POINTS + 1)) if isinstance(grid, Iterable) else []

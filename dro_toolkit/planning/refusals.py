@@ -12,6 +12,7 @@ from dro_toolkit.analysis.rule_atoms import Hinge, Select
 from dro_toolkit.errors import DROError, InvalidArgumentError, UnsupportedError
 from dro_toolkit.planning.route import Route
 from dro_toolkit.planning.task import Task
+from dro_toolkit.set_data.conditional import ConditionalData
 
 NO_EXACT = "No exact rule gives"
 
@@ -92,7 +93,11 @@ def _of_decision_rules(task: Task, errors: list[DROError]) -> DROError | None:
 
 
 def _names(task: Task) -> str:
-    return " and ".join(dict.fromkeys(data.name for data in task.space.sets))
+    names = (
+        f"{data.base.name} given an event" if isinstance(data, ConditionalData) else data.name
+        for data in task.space.sets
+    )
+    return " and ".join(dict.fromkeys(names))
 
 
 def _subject(task: Task) -> str:

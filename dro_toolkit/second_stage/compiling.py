@@ -252,7 +252,7 @@ class _Substitution:
         if not sign or not operand.is_dcp():
             raise UnsupportedError(
                 f"{name} multiplies a curved function by a factor of unknown sign in "
-                f"{shown(node)}; declare a parameter with nonneg=True, or bound the uncertain data."
+                f"{shown(node)}; the support and the signs of any parameters must fix its sign."
             )
         convex = operand.is_convex()
         self.definitions.append(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -109,6 +110,13 @@ class SetData:
     def relaxed(self) -> Relaxation | None:
         """A larger set of the same size that more rules know. A bound over it is safe."""
         return None
+
+    def standing_for(self, *stated: SetData) -> SetData:
+        """This set under the name of those that the user made, which is what a message shows."""
+        renamed = copy(self)
+        names = (name for data in stated for name in data.name.split(" and "))
+        object.__setattr__(renamed, "name", " and ".join(dict.fromkeys(names)))
+        return self if renamed.name == self.name else renamed
 
     def joined(self, others: Sequence[SetData]) -> SetData | None:
         """One set for this and ``others`` with unknown dependence, if that loses nothing."""

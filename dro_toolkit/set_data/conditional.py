@@ -83,7 +83,7 @@ class ConditionalData(SetData):
         }
         if not larger:
             return None
-        base = joined([larger.get(id(block), (block,))[0] for block in sets])
+        base = joined([larger.get(id(block), (block,))[0].standing_for(block) for block in sets])
         forgotten = " and ".join(dict.fromkeys(what for _, what in larger.values() if what))
         return Relaxation(ConditionalData.of(base, self.faces, self.limits), forgotten)
 

@@ -25,7 +25,6 @@ class Block(NamedTuple):
 class JointData(SetData):
     """All laws of a vector whose blocks have their laws in their own sets."""
 
-    name: str = "Joint"
     blocks: tuple[Block, ...]
 
     @classmethod
@@ -34,6 +33,7 @@ class JointData(SetData):
         starts = np.cumsum([0, *(data.size for data in sets)])[:-1]
         places = zip(sets, starts, strict=True)
         return cls(
+            name=" and ".join(dict.fromkeys(data.name for data in sets)),
             blocks=tuple(Block(data, start + np.arange(data.size)) for data, start in places),
             lower=np.concatenate([data.lower for data in sets]),
             upper=np.concatenate([data.upper for data in sets]),

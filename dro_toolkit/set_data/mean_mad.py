@@ -104,7 +104,7 @@ class MeanMADData(SetData):
         sets = [self, *(data for data in others if isinstance(data, MeanMADData))]
         if len(sets) <= len(others) or any(
             (data.independent and data.size > 1)
-            or (data.name, data.at_most) != (self.name, self.at_most)
+            or (data.beta is None, data.at_most) != (self.beta is None, self.at_most)
             for data in sets
         ):
             return None
@@ -154,7 +154,7 @@ class MeanMADData(SetData):
         if self.independent and self.size > 1:
             return Relaxation(replace(self, independent=False), "independence")
         if self.beta is not None:
-            return Relaxation(replace(self, name="MeanMAD", beta=None), "beta")
+            return Relaxation(replace(self, beta=None), "beta")
         if not self.at_most:
             return Relaxation(replace(self, at_most=True), "that the MAD is attained")
         return None

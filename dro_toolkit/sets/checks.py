@@ -8,6 +8,7 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats, Layout, as_floats, broadcast, labels_of, reindex
 from dro_toolkit.errors import InvalidSetError
+from dro_toolkit.tables import as_pandas
 
 _CORRELATION_SLACK = 1e-8
 """By how much a correlation matrix may fail to be symmetric and positive semidefinite."""
@@ -60,6 +61,7 @@ def read_second_moments(
         return layout, np.diag(arrays[1] ** 2) if layout.size == 1 else None, arrays
 
     layout, _ = broadcast(mean=mean, **others)
+    cov = as_pandas("cov", cov, InvalidSetError) if layout.labels else cov
     matrix, axes = as_floats("cov", cov, InvalidSetError), labels_of(cov)
     if axes is not None and len(axes) == 2 and len(layout.shape) <= 1:
         index = layout.labels[0] if layout.labels else axes[0]

@@ -40,7 +40,7 @@ class Conditional(UncertaintySet):
             )
         self._freeze(
             _layout=base._layout,
-            _data=ConditionalData.of(base._data, *read_event(event, base.shape)),
+            _data=ConditionalData.of(base._data, *read_event(event, base._layout)),
             base=base.base if isinstance(base, Conditional) else base,
         )
 

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit._cvxpy import Equality, Inequality
-from dro_toolkit.arrays import Floats, Shape
+from dro_toolkit.arrays import Floats, Layout
 from dro_toolkit.errors import DROError, InvalidSetError
+from dro_toolkit.labels.expressions import aligned, with_labels
 from dro_toolkit.set_data.conditional import largest_on
 from dro_toolkit.set_data.formula import Formula, domain_of
 
@@ -30,7 +31,7 @@ def require_defined(formula: Formula, lower: Floats, upper: Floats) -> None:
         )
 
 
-def called(name: str, function: Callable[[Any], Any], z: cp.Variable, example: str) -> Any:
+def called(name: str, function: Callable[[Any], Any], z: cp.Expression, example: str) -> Any:
     """The result of the user's function for a variable that stands for the random array."""
     if not callable(function):
         raise InvalidSetError(
@@ -64,10 +65,10 @@ def _require_only_z(name: str, expr: cp.Expression, z: cp.Variable) -> None:
             raise InvalidSetError(f"{name} holds a number that is not real and finite.")
 
 
-def read_dispersion(dispersion: Callable[[Any], Any], shape: Shape) -> Formula:
+def read_dispersion(dispersion: Callable[[Any], Any], layout: Layout) -> Formula:
     """A convex expression of ``z``; a list is laid end to end."""
-    z = cp.Variable(shape, name="z")
-    expr = called("dispersion", dispersion, z, "lambda z: cp.abs(z - mean)")
+    z = cp.Variable(layout.shape, name="z")
+    expr = called("dispersion", dispersion, with_labels(z, layout), "lambda z: cp.abs(z - mean)")
     items = list(expr) if isinstance(expr, list | tuple) else [expr]
     if not items or not all(isinstance(item, cp.Expression) for item in items):
         raise InvalidSetError(
@@ -76,6 +77,7 @@ def read_dispersion(dispersion: Callable[[Any], Any], shape: Shape) -> Formula:
         )
     if isinstance(expr, list | tuple):
         expr = cp.hstack([cp.vec(item, order="C") for item in items])
+    expr = aligned(expr).expr
     _require_only_z("dispersion", expr, z)
     if not expr.is_convex():
         raise InvalidSetError(
@@ -85,15 +87,16 @@ def read_dispersion(dispersion: Callable[[Any], Any], shape: Shape) -> Formula:
     return Formula(z, expr)
 
 
-def read_event(event: Callable[[Any], Any], shape: Shape) -> tuple[Floats, Floats]:
+def read_event(event: Callable[[Any], Any], layout: Layout) -> tuple[Floats, Floats]:
     """``A`` and ``b`` such that the event is ``A @ z.ravel() <= b``."""
-    z = cp.Variable(shape, name="z")
-    result = called("event", event, z, "lambda z: [z >= 0]")
+    z = cp.Variable(layout.shape, name="z")
+    result = called("event", event, with_labels(z, layout), "lambda z: [z >= 0]")
     items = list(result) if isinstance(result, list | tuple) else [result]
     half_spaces = [(np.empty((0, z.size)), np.empty(0))]
     for k, item in enumerate(items):
         name = f"event(z)[{k}]"
         for expr in excesses(name, item, InvalidSetError):
+            expr = aligned(expr).expr
             _require_only_z(name, expr, z)
             if not expr.is_affine():
                 raise InvalidSetError(

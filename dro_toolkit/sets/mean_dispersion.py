@@ -50,7 +50,7 @@ class MeanDispersion(WithMean, WithRange):
     ) -> None:
         layout, (mean, lower, upper) = broadcast(mean=mean, lower=lower, upper=upper)
         check_mean(layout, mean, lower, upper)
-        formula = read_dispersion(dispersion, layout.shape)
+        formula = read_dispersion(dispersion, layout)
         require_defined(formula, lower, upper)
         bound_layout = layout if formula.expr.shape == layout.shape else Layout(formula.expr.shape)
         bound = bound_layout.align("bound", bound, InvalidSetError)
@@ -100,7 +100,7 @@ class MeanDispersion(WithMean, WithRange):
                 "MeanMAD.from_samples or Chebyshev.from_samples for that."
             )
         table = read_table(data, missing=missing)
-        formula = read_dispersion(dispersion, table.layout.shape)
+        formula = read_dispersion(dispersion, table.layout)
         bound = formula.at(table.rows).mean(axis=0)
         return cls._fitted(table.layout, table.mean, formula, bound, table.support(lower, upper))
 
@@ -121,7 +121,7 @@ class MeanDispersion(WithMean, WithRange):
         which the entries of a list of laws are independent.
         """
         scipy_law = read_law(law)
-        formula = read_dispersion(dispersion, scipy_law.layout.shape)
+        formula = read_dispersion(dispersion, scipy_law.layout)
         if scipy_law.layout.size == 1:
             bound = expectation(scipy_law.marginals[0], formula.at)
         else:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dro_toolkit._cvxpy import CompiledProblem, Equality, Inequality
 from dro_toolkit.analysis.domains import extended_value
+from dro_toolkit.analysis.text import leaf_name, type_name
 from dro_toolkit.arrays import Floats, as_floats
 from dro_toolkit.atoms.atom import operators_in
 from dro_toolkit.atoms.sides import bounds_by_operators, unguarded
@@ -111,7 +112,7 @@ def verify(problem: cp.Problem, *, tolerance: float = 1e-4) -> Verification:
 def require_problem(problem: Any) -> None:
     if not isinstance(problem, cp.Problem):
         raise InvalidArgumentError(
-            f"problem is of type {type(problem).__name__}, but must be a cp.Problem."
+            f"problem is of type {type_name(problem)}, but must be a cp.Problem."
         )
 
 
@@ -172,7 +173,7 @@ def _no_decision(problem: cp.Problem) -> str:
         return f"the problem is {problem.status} with value {problem.value}, so it has no decision"
     for leaf in (*problem.variables(), *problem.parameters()):
         if not isinstance(leaf, cp.CallbackParam) and leaf.value is None:
-            return f"{leaf.name()} has no value; solve the problem again"
+            return f"{leaf_name(leaf)} has no value; solve the problem again"
     return ""
 
 

@@ -75,7 +75,8 @@ class Relax(Rule):
 
     def build(self, task: Task) -> Counterpart:
         larger = [ambiguity.relaxed() or (ambiguity, "") for ambiguity in task.space.sets]
-        form = task.form.rebuilt(Space([ambiguity for ambiguity, _ in larger]))
+        pairs = zip(larger, task.space.sets, strict=True)
+        form = task.form.rebuilt(Space([new.standing_for(old) for (new, _), old in pairs]))
         forgotten = " and ".join(dict.fromkeys(what for _, what in larger if what))
         note = f"Does not use {forgotten}." if forgotten else ""
         return replace(task.on(form).counterpart(), note=note)
@@ -92,7 +93,7 @@ def _narrowed(task: Task) -> list[tuple[Ints, Task, Ints]]:
     space = task.space
     joined = space.sets[0].joined(space.sets[1:])
     if joined is not None:
-        whole = task.on(task.form.rebuilt(Space([joined])))
+        whole = task.on(task.form.rebuilt(Space([joined.standing_for(*space.sets)])))
         return [(np.arange(task.size), whole, np.arange(space.size))]
     blocks, result = _touched_sets(task.form), []
     for _, rows in groups(pattern_labels(blocks)):

@@ -12,6 +12,7 @@ from dro_toolkit.conic.cones import Cones, ConicForm, Kind
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.set_data.supports import ConicData
 from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.tables import as_pandas
 
 
 class Polyhedron(UncertaintySet):
@@ -27,6 +28,7 @@ class Polyhedron(UncertaintySet):
     b: Floats
 
     def __init__(self, A: Any, b: Any) -> None:
+        A = as_pandas("A", A, InvalidSetError)
         matrix, axes = np.atleast_2d(as_floats("A", A, InvalidSetError)), labels_of(A)
         if matrix.ndim != 2 or not matrix.size:
             raise InvalidSetError(

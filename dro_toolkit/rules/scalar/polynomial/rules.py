@@ -205,8 +205,8 @@ def _affine(task: Task) -> Counterpart:
     if (lower > upper).any():
         if task.operator == "quantile":
             raise UnsupportedError(
-                "At this eps the quantile is not convex in a coefficient of unknown sign; declare "
-                "the sign of the variable, or lower eps."
+                "At this eps the quantile is not convex in a coefficient of unknown sign; lower "
+                "eps, or make that coefficient one variable that has a sign."
             )
         lower = np.minimum(lower, upper)
     counterpart = largest_on_box(linear, lower, upper) + task.form.offset

@@ -29,6 +29,7 @@ from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Norm
 from dro_toolkit.analysis.indexing import groups, owners
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.support.adjustable import cones, perspective
@@ -221,7 +222,7 @@ class Certificate:
         function, sheet = term.function, items.sheet
         conic = perspective.derive(term)
         if (items.sense != conic.sense).any():
-            raise UnsupportedError(f"{term.sources[0]} does not make the expression convex.")
+            raise UnsupportedError(f"{shown(term.sources[0])} does not make the expression convex.")
         args = []
         for arg, width, rising, free in zip(
             term.args, function.widths, _monotonicity(term), conic.free, strict=True

@@ -27,6 +27,7 @@ from dro_toolkit.analysis.functions import (
     Stock,
 )
 from dro_toolkit.analysis.linear import Vector
+from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Ints
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.rules.support.adjustable import recession
@@ -193,7 +194,7 @@ def derive(term: Term) -> Perspective:
             known[key] = _derived(function)  # type: ignore[index]
         except (ValueError, cp.DCPError, cp.SolverError):
             raise UnsupportedError(
-                f"{term.sources[0]} has no conic form in which only its arguments vary. Put "
+                f"{shown(term.sources[0])} has no conic form in which only its arguments vary. Put "
                 "numbers in the place of the parameters or variables that define the function."
             ) from None
     return known[key]  # type: ignore[index]
