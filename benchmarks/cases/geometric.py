@@ -73,7 +73,7 @@ def at_vertices(B):
     ]
     constraints = [cp.log_sum_exp(cp.vstack(exponents), axis=0) <= 0, total == cp.sum(x)]
     problem = cp.Problem(cp.Minimize(total), constraints)
-    problem.solve(cp.CLARABEL)
+    dro.solve(problem)
     return problem
 
 

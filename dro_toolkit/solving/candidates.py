@@ -87,14 +87,14 @@ def candidates(problem: cp.Problem, solver: Any, settings: Settings) -> Iterator
     if problem.is_lp():
         yield Candidate(cp.HIGHS, _SETTINGS[cp.HIGHS])
     if problem.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in problem.constraints):
-        others = (*_COMMERCIAL, cp.SCIP)
+        others = [*_COMMERCIAL, cp.SCIP]
     else:
         yield Candidate(cp.CLARABEL, _SETTINGS[cp.CLARABEL])
-        others = (cp.ECOS, *_COMMERCIAL, cp.SCS)
+        others = [cp.ECOS, *_COMMERCIAL, cp.SCS]
     for name in others:
         if name in _installed():
-            own = [_SCS | _SCS_AS_LAST_RESORT] if name == cp.SCS else _SETTINGS.get(name, [{}])
-            yield Candidate(name, own)
+            tries = [_SCS | _SCS_AS_LAST_RESORT] if name == cp.SCS else _SETTINGS.get(name, [{}])
+            yield Candidate(name, tries)
 
 
 def has_deadline(settings: Settings) -> bool:

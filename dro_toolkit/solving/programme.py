@@ -31,7 +31,7 @@ _VERDICTS = {
     INFEASIBLE_OR_UNBOUNDED: cp.UNBOUNDED,
 }
 _NONSYMMETRIC = {"min_switch_step_length": 1e-3, "max_step_fraction": 0.9}
-"""On many exponential or power cones, Clarabel's defaults give up its better steps too early."""
+"""On many exponential or power cones these cure Clarabel's stalls, in several times the steps."""
 _FAILED = SolverResult(cp.SOLVER_ERROR, None, None, {})
 
 
@@ -67,6 +67,7 @@ class Programme:
             )
         self.rescaler = Rescaler(data, compiled.layout, compiled.integer)
         self.balanced = self.rescaler.with_units(self.rescaler.balanced_units())
+        self._has_run = False
 
     def run(
         self, rescaling: Rescaling, settings: dict[str, Any], verbose: bool, costless: bool = False
@@ -91,8 +92,10 @@ class Programme:
 
     def _result(self, data: ConeData, settings: dict[str, Any], verbose: bool) -> SolverResult:
         layout = self.compiled.layout
-        if self.compiled.solver == cp.CLARABEL and (layout.exponential or layout.power):
+        nonsymmetric = layout.exponential or layout.power
+        if self._has_run and nonsymmetric and self.compiled.solver == cp.CLARABEL:
             settings = _NONSYMMETRIC | settings
+        self._has_run = True
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -20,7 +20,7 @@ from dro_toolkit.conic.rescaling import Rescaler
 from dro_toolkit.errors import InvalidArgumentError, SolveError
 from dro_toolkit.solving.scales import Scales, dense
 
-_SIZE_OF_ZERO = 1e-3
+_SIZE_OF_ZERO = 1e-2
 """A variable at zero counts as this share of the unit that the data give it."""
 _SHOWN, _WIDTH = 10, 70
 
