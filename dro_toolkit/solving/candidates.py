@@ -84,9 +84,10 @@ def candidates(problem: cp.Problem, solver: Any, settings: Settings) -> Iterator
         merged = [default | settings for default in _SETTINGS.get(solver, [{}])]
         yield Candidate(solver, [s for k, s in enumerate(merged) if s not in merged[:k]])
         return
-    if problem.is_lp():
+    finite_sets = any(isinstance(c, cp.FiniteSet) for c in problem.constraints)
+    if finite_sets or problem.is_lp():  # CVXPY calls no problem with a FiniteSet linear.
         yield Candidate(cp.HIGHS, _SETTINGS[cp.HIGHS])
-    if problem.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in problem.constraints):
+    if finite_sets or problem.is_mixed_integer():
         others = [*_COMMERCIAL, cp.SCIP]
     else:
         yield Candidate(cp.CLARABEL, _SETTINGS[cp.CLARABEL])
