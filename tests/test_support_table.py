@@ -36,6 +36,9 @@ SETS = {
         dro.Chebyshev(MEAN, COV), lambda z: [z[0] >= 0.2]
     ),
     "`Wasserstein`": lambda: dro.Wasserstein(SAMPLES, 0.1, **BOX),
+    "`Wasserstein`, a label": lambda: dro.Wasserstein(SAMPLES[:6], 0.1, scale=[1, 0], **BOX),
+    "`Wasserstein`, order 2": lambda: dro.Wasserstein(SAMPLES[:6], 0.1, order=2, **BOX),
+    "`Wasserstein`, order infinity": lambda: dro.Wasserstein(SAMPLES[:6], 0.1, order=np.inf, **BOX),
     "`Divergence`": lambda: dro.Divergence(SAMPLES, 0.1),
     "`Scenarios`": lambda: dro.Scenarios(SAMPLES, np.arange(40) / 780),
     "`Box`": lambda: dro.Box(MEAN - STD, MEAN + STD),

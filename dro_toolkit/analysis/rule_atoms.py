@@ -52,7 +52,15 @@ class Partition:
         least, most = np.full(len(points), self.count), np.zeros(len(points), dtype=np.int64)
         np.minimum.at(least, position.ravel(), self.event)
         np.maximum.at(most, position.ravel(), self.event)
-        return KDTree(points), least, most
+        return KDTree(points / self._units), least, most
+
+    @cached_property
+    def _units(self) -> Floats:
+        """What distances are measured in. A label outweighs every coordinate that moves."""
+        ball = self.ball
+        scale = getattr(ball, "scale", np.ones(ball.size))
+        widest = (ball.spread / np.where(ball.labels, np.inf, scale)).max()
+        return np.where(ball.labels, _SAME_POINT**0.5 * ball.spread / widest, scale)
 
     @property
     def follows_points(self) -> bool:
@@ -68,11 +76,14 @@ class Partition:
         (tree, least, most), ball = self._distinct, self.ball
         known = np.asarray(np.isfinite(points).all(axis=1))
         points = np.where(known[:, None], points, ball.points[0])
-        nearest = tree.query(points, p=getattr(ball, "norm", 2))[1]
+        nearest = tree.query(points / self._units, p=getattr(ball, "norm", 2))[1]
         if strict and ball.on_samples:
             room = _SAME_POINT * ball.spread + ROUNDING * np.abs(points)
             for faulty, fault in (
-                ((np.abs(points - tree.data[nearest]) > room).any(axis=1), "is not listed"),
+                (
+                    (np.abs(points - tree.data[nearest] * self._units) > room).any(axis=1),
+                    "is not listed",
+                ),
                 ((least != most)[nearest] & known, "is listed in several events"),
             ):
                 if faulty.any():

@@ -155,4 +155,6 @@ def _is_bilinear(form: Form) -> Mask:
 
 def _has_known_factors(term: Term) -> Mask:
     is_product = isinstance(term.function, Product)
-    return term.every(lambda arg: arg.is_affine & arg.linear.numeric) & is_product
+    # A product with labels is affine wherever they are known, which squares would hide.
+    moving = term.every(lambda arg: arg.touching(~arg.space.labels))
+    return term.every(lambda arg: arg.is_affine & arg.linear.numeric) & moving & is_product

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.set_data.base import SetData
 
 
@@ -54,6 +54,11 @@ class Space:
         """Labels below ``size`` such that nothing is known about dependence across labels."""
         labels = [s.components() + start for s, start in zip(self.sets, self.starts, strict=False)]
         return _joined(labels).astype(np.int64)
+
+    @cached_property
+    def labels(self) -> Mask:
+        """The coordinates that keep their observed values while the others move."""
+        return _joined([s.labels for s in self.sets]).astype(bool)
 
     def unbounded(self) -> Space:
         """The same coordinates, free to take any value."""

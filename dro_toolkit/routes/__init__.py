@@ -18,10 +18,17 @@ from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.interval_mad import IntervalMADData
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.moments import MomentsData
-from dro_toolkit.set_data.samples import DivergenceData, WassersteinData
+from dro_toolkit.set_data.samples import DivergenceData
 from dro_toolkit.set_data.second_moments import ChebyshevData, DelageYeData
 from dro_toolkit.set_data.shape import ShapeData
 from dro_toolkit.set_data.supports import BudgetData, ConicData, EllipsoidData, SupportData
+from dro_toolkit.set_data.transport import (
+    LabelledData,
+    OrderTwoData,
+    SampleWiseData,
+    ScaledData,
+    WassersteinData,
+)
 
 _BY_SET: Routes = {
     None: general.SEVERAL_SETS,
@@ -34,6 +41,10 @@ _BY_SET: Routes = {
     ConditionalData: moments.CONDITIONAL,
     ShapeData: shape.SHAPE,
     WassersteinData: samples.WASSERSTEIN,
+    ScaledData: samples.SCALED,
+    LabelledData: samples.LABELLED,
+    OrderTwoData: samples.ORDER_TWO,
+    SampleWiseData: samples.SAMPLE_WISE,
     DivergenceData: samples.DIVERGENCE,
     SupportData: support.SUPPORT,
     BudgetData: support.BUDGET,

@@ -19,8 +19,9 @@ from dro_toolkit.rules.decision_rules.transport import TransportBySample
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.mean_mad import MeanMADData
-from dro_toolkit.set_data.samples import DivergenceData, WassersteinData
+from dro_toolkit.set_data.samples import DivergenceData
 from dro_toolkit.set_data.supports import BudgetData
+from dro_toolkit.set_data.transport import WassersteinData
 
 _Place = tuple[type[SetData] | None, str]
 

@@ -1,6 +1,9 @@
 """Routes for `Moments`, and for the laws of any set given an event."""
 
+from dataclasses import replace
+
 from dro_toolkit.planning.route import Route
+from dro_toolkit.planning.rule import Only
 from dro_toolkit.planning.task import Tier
 from dro_toolkit.routes.general import (
     JOINT_EXACTLY,
@@ -18,6 +21,7 @@ from dro_toolkit.rules.reductions.mean import Jensen
 from dro_toolkit.rules.reductions.sets import Certain, Relax
 from dro_toolkit.rules.reductions.splitting import Termwise
 from dro_toolkit.rules.samples.conditioning import SamplesInEvent
+from dro_toolkit.rules.samples.scaled import BoxWithinEvent, cuts_hull_exactly
 from dro_toolkit.rules.scalar.polynomial.chords import Chords
 from dro_toolkit.rules.scalar.polynomial.closed_forms import (
     ConditionalBall,
@@ -48,6 +52,8 @@ MOMENTS = {
 _WITHOUT_EVENT = [Unaffected(), SamplesInEvent()]
 """Where the conditional laws are an ordinary set."""
 
+_ON_HULL = worst_value(first=[SamplesInEvent()])
+
 CONDITIONAL = {
     "expectation": Route(
         exact=[
@@ -72,5 +78,9 @@ CONDITIONAL = {
         whole=[EventWise()],
         loose=[Markov(), Relax()],
     ),
-    "value": worst_value(first=[SamplesInEvent()]),
+    "value": replace(
+        _ON_HULL,
+        exact=[r if r.structural else Only(r, cuts_hull_exactly) for r in _ON_HULL.exact],
+        tight=[BoxWithinEvent()],
+    ),
 }  # fmt: skip

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import cvxpy as cp
 import numpy as np
 
-from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.set_data.description import Description, DescriptionSize, Exactness, Focus
@@ -79,6 +79,11 @@ class SetData:
     def has_linear_rules(self) -> bool:
         """Whether a piecewise-linear loss gets a linear counterpart, which needs no units."""
         return False
+
+    @property
+    def labels(self) -> Mask:
+        """The coordinates that keep their observed values while the others move."""
+        return np.zeros(self.size, dtype=bool)
 
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         """Constraints on ``z`` that, with the box, give the convex hull of the support.

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass
 from typing import Any, Self
 
 import cvxpy as cp
@@ -11,16 +10,10 @@ import numpy as np
 
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Discrete, Law
-from dro_toolkit.set_data.base import Relaxation, SetData
-from dro_toolkit.set_data.description import (
-    Constraints,
-    Description,
-    DescriptionSize,
-    Focus,
-    Moments,
-    absolute_values,
-    axes,
-)
+from dro_toolkit.set_data.base import SetData
+
+UNSEEN = 1e-15
+"""The weight that stands for 0 in a total-variation ball, which can move mass to such a point."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,6 +57,11 @@ class BallData(SetData):
         """Whether every law of the set lives on the observations."""
         return True
 
+    @property
+    def is_scattered(self) -> bool:
+        """Whether the support may be less than its convex hull."""
+        return True
+
     def deviation_scale(self) -> Floats:
         return self.points.std(axis=0)
 
@@ -78,51 +76,15 @@ class BallData(SetData):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WassersteinData(BallData):
-    """The samples may move, by ``radius`` on average in this ``norm``."""
-
-    name: str = "Wasserstein"
-    norm: float
-
-    @property
-    def on_samples(self) -> bool:
-        return self.radius == 0
-
-    def deviation_scale(self) -> Floats:
-        return np.maximum(super().deviation_scale(), self.radius)
-
-    def describe(self, focus: Focus) -> list[Description]:
-        """Each sample is a scenario, and ``w`` is how far it moves, in radii."""
-        used = focus.coordinates
-        basis = axes(np.full(self.size, self.radius), used)
-        moves = _unit_moves(len(used), self.norm)
-        return [moves.placed(basis, shifts=self.samples - self.center, weights=self.weights)]
-
-    def description_size(self, touched: Floats, rank: Floats, nonconvex: Floats) -> DescriptionSize:
-        return DescriptionSize(np.where(touched > 0, len(self.samples), 1.0), touched, shared=False)
-
-    def relaxed(self) -> Relaxation | None:
-        if self.norm == 1:
-            return None
-        larger = replace(self, norm=1.0, radius=self.radius * self.size ** (1 - 1 / self.norm))
-        return Relaxation(larger, "the norm, but a 1-norm ball that holds the set")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
 class DivergenceData(BallData):
     """The samples may be reweighted; ``kind`` is ``"kl"``, ``"chi2"`` or ``"tv"``."""
 
     name: str = "Divergence"
     kind: str
 
-
-@lru_cache(maxsize=64)
-def _unit_moves(width: int, norm: float) -> Description:
-    def lifting(u: cp.Expression, w: cp.Expression) -> Constraints:
-        return [cp.SOC(w[0], u)] if norm == 2 else absolute_values(u, w)
-
-    def within_radius(moments: Moments) -> Constraints:
-        return [cp.sum(moments.lifted_mean) <= 1]
-
-    lifted = width if norm == 1 else 1
-    return Description.of(width, within_radius, lifted=lifted, lifting=lifting, order=1)
+    @classmethod
+    def of(cls, points: Floats, radius: float, weights: Floats | None, kind: str) -> Self:
+        """The ball as a user states it."""
+        if weights is not None and kind == "tv" and radius > 0:
+            weights = np.maximum(weights / weights.sum(), UNSEEN)
+        return cls.around(points, radius, weights, kind=kind)

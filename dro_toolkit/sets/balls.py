@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from numbers import Real
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dro_toolkit.arrays import as_floats
+from dro_toolkit.arrays import Floats, as_floats
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.table import Table, read_table
-from dro_toolkit.set_data.samples import BallData, DivergenceData, WassersteinData
+from dro_toolkit.set_data.samples import UNSEEN, BallData, DivergenceData
+from dro_toolkit.set_data.transport import TransportData
 from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.checks import check_spread
+from dro_toolkit.sets.scenarios import read_weights
 from dro_toolkit.sets.views import WithRange
 
 _KINDS = {
@@ -18,6 +22,12 @@ _KINDS = {
     "chi2": ("chi2", "chisquare", "chisquared"),
     "tv": ("tv", "totalvariation"),
 }
+_EXPONENTS = (1, 2, np.inf)
+
+
+class _Observations(NamedTuple):
+    table: Table
+    weights: Floats | None
 
 
 class Ball(UncertaintySet):
@@ -32,41 +42,64 @@ class Ball(UncertaintySet):
         build: Any = cls
         return build(data, radius, **keywords)
 
-    def _read(self, samples: Any, radius: Any, missing: str) -> Table:
+    def _read(self, samples: Any, radius: Any, weights: Any, missing: str) -> _Observations:
         table = read_table(samples, "samples", missing=missing, least=1)
         size = as_floats("radius", radius, InvalidSetError)
         if size.shape or not 0 <= size < np.inf:
             raise InvalidSetError(f"radius is {radius!r}, but must be one finite number >= 0.")
+        if weights is not None:
+            given = read_table(samples, "samples", least=1, lazy=True)
+            weights = read_weights(weights, given)[~np.isnan(given.rows).any(axis=1)]
+            if not weights.any():
+                raise InvalidSetError("weights is 0 for every complete row; fill in the others.")
+            self._freeze(_shown=(*self._shown, "weights"))
         self._freeze(_layout=table.layout, radius=float(size))
-        return table
+        return _Observations(table, weights)
 
     @property
     def samples(self) -> Any:
         """The observations, one a row."""
         return self._layout.wrap_rows(self._data.points.copy())
 
+    @property
+    def weights(self) -> Floats:
+        """The probability of each observation."""
+        weights = self._data.point_weights
+        return weights * (weights > 2 * UNSEEN)
+
 
 class Wasserstein(Ball, WithRange):
-    """All laws that the empirical law can be moved to, at a mean distance of at most ``radius``.
+    """All laws that the samples can be moved to, with ``E cost ** order <= radius ** order``.
 
-    This is the type-1 Wasserstein ball (Mohajerin Esfahani and Kuhn 2018).
+    A move costs ``norm(move / scale)`` (Mohajerin Esfahani and Kuhn 2018).
 
     Parameters
     ----------
     samples
         The observations, one a row: an array or a DataFrame.
     radius
-        In the units of the data; 0 gives the sample average.
+        In the units of the data, or of ``scale``; 0 gives the sample average.
     norm
-        1, 2 or ``numpy.inf``: how the distance between two points is measured.
+        1, 2 or ``numpy.inf``: how the length of a move is measured.
+    order
+        1, 2 or ``numpy.inf``. Order 2 keeps a squared loss finite. With order infinity no sample
+        moves further than ``radius``.
+    scale
+        One number >= 0 for each column. A column with scale 0 cannot move, as a label or a
+        response; the loss may be any function of it.
+    weights
+        The probabilities of the samples, by default equal.
     lower, upper
         The support, which has to hold the observations. None is the sample's own, with a warning.
     missing
-        ``"drop"`` leaves out rows with a missing value, which are otherwise an error.
+        ``"drop"`` leaves out rows with a missing value, which are otherwise an error. The other
+        rows share their weight.
     """
 
     _shown = ("samples", "radius", "norm", "lower", "upper")
     norm: float
+    order: float
+    _scale: Floats
 
     def __init__(
         self,
@@ -74,39 +107,67 @@ class Wasserstein(Ball, WithRange):
         radius: float,
         *,
         norm: Any = 1,
+        order: Any = 1,
+        scale: Any = None,
+        weights: Any = None,
         lower: Any = -np.inf,
         upper: Any = np.inf,
         missing: str = "error",
     ) -> None:
-        table = self._read(samples, radius, missing)
-        order = np.inf if isinstance(norm, str) and norm.lower() == "inf" else norm
-        if np.ndim(order) or isinstance(order, bool) or order not in (1, 2, np.inf):
-            raise InvalidSetError(f"norm is {norm!r}, but must be 1, 2 or numpy.inf.")
+        table, weights = self._read(samples, radius, weights, missing)
+        norm, order = _exponent("norm", norm), _exponent("order", order)
+        stated = ("order",) * (order != 1) + ("scale",) * (scale is not None)
+        scale = table.layout.align("scale", 1 if scale is None else scale, InvalidSetError)
+        check_spread(table.layout, "scale", scale)
         ends = table.support(lower, upper)
-        box = {"lower": ends[0], "upper": ends[1]} if self.radius > 0 else {}
-        data = WassersteinData.around(table.rows.copy(), self.radius, norm=float(order), **box)
-        self._freeze(_data=data, _ends=ends, norm=data.norm)
+        data = TransportData.of(
+            table.rows.copy(), self.radius, weights, ends, norm=norm, order=order, scale=scale
+        )
+        self._freeze(_data=data, _ends=ends, _scale=scale, norm=norm, order=order)
+        self._freeze(_shown=(*self._shown, *stated))
+
+    @property
+    def scale(self) -> Any:
+        """The unit in which each entry moves."""
+        return self._layout.wrap(self._scale.copy())
 
 
 class Divergence(Ball):
-    """All reweightings ``q`` of the ``N`` observations within ``radius`` of equal weights.
+    """All reweightings ``q`` of the observations within ``radius`` of their ``weights`` ``w``.
 
-    ``kind`` is ``"kl"`` for ``sum(q log(N q))``, ``"chi2"`` for ``mean((N q - 1)^2)``, or ``"tv"``
-    for ``sum(|q - 1 / N|) / 2`` (Ben-Tal et al. 2013). Radius 0 gives the sample average. No law
-    of the set puts weight on a point that was not observed. ``missing`` is as for `Wasserstein`.
+    ``kind`` is ``"kl"`` for ``sum(q log(q / w))``, ``"chi2"`` for ``sum((q - w)^2 / w)``, or
+    ``"tv"`` for ``sum(|q - w|) / 2`` (Ben-Tal et al. 2013). The weights are equal by default, and
+    radius 0 keeps them. No law of the set puts weight on a point that is not listed, and only
+    ``"tv"`` on one of weight 0. ``missing`` is as for `Wasserstein`.
     """
 
     _shown = ("samples", "radius", "kind")
     kind: str
 
     def __init__(
-        self, samples: Any, radius: float, *, kind: str = "kl", missing: str = "error"
+        self,
+        samples: Any,
+        radius: float,
+        *,
+        kind: str = "kl",
+        weights: Any = None,
+        missing: str = "error",
     ) -> None:
-        table = self._read(samples, radius, missing)
+        table, weights = self._read(samples, radius, weights, missing)
         spelled = "".join(filter(str.isalnum, str(kind).lower()))
         name = next((name for name, spellings in _KINDS.items() if spelled in spellings), None)
         if name is None:
             raise InvalidSetError(f"kind is {kind!r}, but must be 'kl', 'chi2' or 'tv'.")
-        self._freeze(
-            _data=DivergenceData.around(table.rows.copy(), self.radius, kind=name), kind=name
-        )
+        data = DivergenceData.of(table.rows.copy(), self.radius, weights, kind=name)
+        self._freeze(_data=data, kind=name)
+
+
+def _exponent(name: str, value: Any) -> float:
+    number = np.inf if isinstance(value, str) and value.lower() == "inf" else value
+    plain = isinstance(number, Real) and not isinstance(number, bool)
+    if (
+        not (plain or (isinstance(number, np.ndarray) and not number.shape))
+        or number not in _EXPONENTS
+    ):
+        raise InvalidSetError(f"{name} is {value!r}, but must be 1, 2 or numpy.inf.")
+    return float(number)

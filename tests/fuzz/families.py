@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import dro_toolkit as dro
+from tests.oracles.balls import least_transport
 from tests.oracles.core import measure, mesh
 
 FAR = 2000.0
@@ -270,6 +271,42 @@ def wasserstein(rng, n, place):
     return own, Search(points, laws=laws, conditions=conditions)
 
 
+def transport(rng, n, place):
+    """Wasserstein balls of every order, with scales, labels and weights."""
+    lower, upper = _ranges(rng, n, rng.choice([1, 1, 0.5, 0]))
+    samples = np.clip(rng.normal(size=(int(rng.integers(1, 4)), n)), lower, upper)
+    radius, norm, order = rng.choice([0.05, 0.5, 2]), *rng.choice([1, 2, np.inf], 2)
+    scale, weights = rng.choice([0.5, 1, 2], n), rng.dirichlet(np.full(len(samples), 3))
+    scale[1:] *= rng.random() < 0.6
+    own = dro.Wasserstein(
+        np.array([place.at(s) for s in samples]),
+        radius,
+        norm=norm,
+        order=order,
+        scale=place.size(scale),
+        weights=weights,
+        lower=place.at(lower),
+        upper=place.at(upper),
+    )
+    angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    ring = np.column_stack([np.cos(angles), np.sin(angles)])[:, :n] * (scale > 0)
+    ring = ring[np.abs(ring).sum(1) > 1e-9]
+    ring = np.unique(np.round(ring / np.linalg.norm(ring, norm, axis=1)[:, None], 12), axis=0)
+    steps = np.linspace(0, 1, 6 if len(ring) > 2 else 60)
+    if order < np.inf:
+        steps = [*steps, *np.geomspace(1.1, 40, len(steps)), FAR / radius]
+    moves = np.concatenate([radius * step * scale * ring for step in steps])
+    points = np.clip(samples[:, None] + moves, lower, upper)
+    lengths = np.linalg.norm((points - samples[:, None]) / (scale + (scale == 0)), norm, axis=2)
+    source = np.kron(np.eye(len(samples)), np.ones(len(moves)))
+    budget = ([(lengths.ravel() / radius) ** order], [1]) if order < np.inf else ([], [])
+    search = Search(points.reshape(-1, n), conditions=([*source], [*weights], *budget))
+    search.holds = lambda points, shares: (
+        least_transport(samples, weights, points, shares, norm, order, scale) <= radius * 1.01
+    )
+    return own, search
+
+
 def divergence(rng, n, place):
     samples, radius = rng.normal(size=(3, n)), rng.choice([0, 0.05, 0.3, 2])
     kind, q = rng.choice(["kl", "chi2", "tv"]), mesh([np.arange(31)] * 2) / 30
@@ -390,5 +427,6 @@ FAMILIES = {
     interval_mad: 3,
     delage_ye: 2,
     scenarios: 3,
+    transport: 2,
 }
 """Each family with its largest dimension."""

@@ -36,6 +36,46 @@ def transport_distance(samples, points, weights, norm):
     return linprog(cost.ravel(), None, None, equal, np.append(np.full(n, 1 / n), np.ones(m))).fun
 
 
+def move_lengths(samples, points, norm, scale):
+    """From each sample to each point; inf if a column of scale 0 would change."""
+    gaps = np.abs(samples[:, None] - points)
+    lengths = np.linalg.norm(gaps * (scale > 0) / np.where(scale > 0, scale, 1), norm, axis=2)
+    return np.where((gaps[:, :, scale == 0] > 1e-7).any(axis=2), np.inf, lengths)
+
+
+def least_transport(samples, weights, points, shares, norm, order, scale):
+    """The Wasserstein distance of a discrete law from the weighted samples."""
+    lengths, (n, m) = move_lengths(samples, points, norm, scale), (len(samples), len(points))
+    equal = sp.vstack(
+        [sp.kron(sp.eye_array(n), shares[None]), sp.kron(np.ones((1, n)), sp.eye_array(m))]
+    )
+
+    def cheapest(costs, allowed):
+        bounds = np.column_stack([np.zeros(n * m), allowed.ravel()])
+        margins = np.append(weights, np.ones(m))
+        rows = sp.vstack([equal, -equal]), np.append(margins, -margins) + 1e-7
+        return linprog((np.where(allowed, costs, 0) * shares).ravel(), *rows, bounds=bounds).fun
+
+    if order < np.inf:
+        cost = cheapest(lengths**order, np.isfinite(lengths))
+        return np.inf if cost is None else cost ** (1 / order)
+    levels = np.unique(lengths[lengths >= lengths.min(axis=0).max()])
+    return next((r for r in levels if cheapest(0 * lengths**0, lengths <= r) is not None), np.inf)
+
+
+def on_grid(loss, samples, weights, radius, norm, order, scale, axes, eps=None):
+    """The largest mean, or CVaR, of laws that move the samples to a grid."""
+    points = mesh([np.union1d(axis, column) for axis, column in zip(axes, samples.T, strict=True)])
+    lengths = move_lengths(samples, points, norm, scale) / radius
+    sample, point = np.nonzero(lengths <= (1 + 1e-9 if order == np.inf else 1e9))
+    cost = lengths[sample, point] ** order if order < np.inf else np.zeros(len(point))
+    gain, source = loss(points)[point], 1.0 * (sample == np.arange(len(samples))[:, None])
+    if eps is not None:
+        source = np.block([[source, source], [np.ones(len(gain)), np.zeros(len(gain))]])
+        gain, cost, weights = np.append(gain / eps, 0 * gain), np.tile(cost, 2), [*weights, eps]
+    return -linprog(-gain, cost[None], [1], source, weights).fun
+
+
 def divergence(losses, radius, kind, eps=None):
     n = len(losses)
     q, tail = cp.Variable(n, nonneg=True), cp.Variable(n, nonneg=True)

@@ -17,7 +17,7 @@ from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import Task
-from dro_toolkit.rules.support.base import finite_support, largest_of
+from dro_toolkit.rules.support.base import largest_of, scattered
 from dro_toolkit.rules.support.points import numbers
 
 _ROUNDS = 10
@@ -49,7 +49,7 @@ class Scenarios(InnerApproximation):
     @classmethod
     def applies(cls, task: Task) -> bool:
         # A point between observations bounds a convex row only.
-        between = task.form.touching(finite_support(task.space)) & ~task.form.convex
+        between = task.form.touching(scattered(task.space)) & ~task.form.convex
         return is_worst_value(task) and not (between | holding(task.form, Select)).any()
 
     @classmethod

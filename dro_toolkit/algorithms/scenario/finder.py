@@ -21,7 +21,7 @@ from dro_toolkit.errors import SolveError, TooLargeError, UnboundedError, Unsupp
 from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.task import Options, Task
 from dro_toolkit.routes import PLANNER
-from dro_toolkit.rules.support.base import center_of, finite_support, tied
+from dro_toolkit.rules.support.base import center_of, scattered, tied
 from dro_toolkit.rules.support.corners import Corners
 from dro_toolkit.rules.support.points import numbers
 
@@ -88,7 +88,7 @@ class Finder:
 
     def _is_listed(self, row: Form, index: int, thorough: bool) -> bool:
         """Whether a rule should solve the second stages of a row at all its points."""
-        if row.touching(finite_support(self.space))[0]:
+        if row.touching(scattered(self.space))[0]:
             return True
         unstructured = thorough and self._search(row, index).budgeted is None
         return unstructured and bool(Corners(row).totals[0] <= _LISTED_STAGES)
@@ -114,7 +114,7 @@ class Finder:
         if (key := touched.tobytes()) not in self._vertices:
             corners, bounded = Corners(row), np.isfinite(self.space.upper - self.space.lower)
             whole = bounded[touched].all() and len(tied(self.space, touched)) == len(touched)
-            few = whole and corners.totals[0] <= _FEW and not finite_support(self.space).any()
+            few = whole and corners.totals[0] <= _FEW and not scattered(self.space).any()
             self._vertices[key] = corners.points()[:, touched].toarray() if few else None
         return self._vertices[key]
 

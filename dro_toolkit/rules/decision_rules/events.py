@@ -81,6 +81,10 @@ class EachEvent(Rule):
     def applies(self, task: Task) -> Rows:
         return has_moving_events(task.form)
 
+    def is_exact(self, task: Task) -> Rows:
+        balls = (_partition(term).ball for term in terms_of(task.form, Select))
+        return all(ball.on_samples or not ball.is_scattered for ball in balls)
+
     def cases(self, form: Form) -> Cases:
         """The cases, of which the worst counts."""
         return by_event(form)

@@ -21,9 +21,10 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.recourse.bent import Bent, Requirements, variable_slopes
 from dro_toolkit.rules.recourse.policy import Call, policy_cost
 from dro_toolkit.rules.recourse.substitution import substituted
+from dro_toolkit.rules.samples.priced_moves import squares_over
 from dro_toolkit.second_stage.function import SecondStage
-from dro_toolkit.set_data.samples import WassersteinData
 from dro_toolkit.set_data.supports import SupportData
+from dro_toolkit.set_data.transport import OrderTwoData, WassersteinData
 
 
 class LiftedRecourse(Rule):
@@ -71,7 +72,8 @@ def _bound(task: Task) -> Counterpart:
     substituted(task.form, task.space, listed)
     size, most = sum(call.size for call in calls), max(MOST_COPIED, task.options.max_size or 0)
     guard(size)
-    if [type(data) for data in task.space.sets] == [WassersteinData] and task.operator != "value":
+    priced = len(task.space.sets) == 1 and isinstance(task.set, WassersteinData | OrderTwoData)
+    if priced and not task.space.labels.any() and task.operator != "value":
         fits = 2 * size * len(task.set.samples) <= most
         if fits and (by_sample := _by_sample(task, calls, most)):
             return replace(by_sample, note="Each sample has its own rule for the second stage.")
@@ -95,7 +97,8 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
 
     The row ``f`` must be a maximum of pieces that are affine in z and in the second stages; None if
     it is not. Each piece lies below ``s_i + h @ abs(z - z_i)`` for an ``h`` of dual norm at most
-    ``p`` (Mohajerin Esfahani and Kuhn 2018, Theorem 4.2).
+    ``p`` (Mohajerin Esfahani and Kuhn 2018, Theorem 4.2). For order 2 ``h`` is free, and adds
+    ``radius |h|^2 / 4p`` to ``s_i``.
     """
     space, ball, form, extra = task.space, task.set, task.form, Vector.zeros(1)
     if task.operator == "cvar":
@@ -128,8 +131,14 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
 
     unit, (rows, cols) = calls[0].unit, total.cells
     heights, price = Vector.of(cp.Variable(count)), Vector.of(cp.Variable(1, nonneg=True))
-    price *= 1 / space.spread.max()
-    if ball.norm == 1 or not len(rows):
+    price *= 1 / (space.spread / ball.scale).max()
+    levels = heights.take(total.copy)
+    if ball.order == 2 and len(rows):
+        rates = variable_slopes(space, total.size, rows, cols, nonneg=True)
+        sizes = dual_norms(rates.entries[2] * ball.scale[cols], rows, total.size, ball.norm)
+        gains = squares_over(sizes * ball.radius, price.take(0 * total.copy) * ball.radius)
+        levels, bounded = levels - gains.value, gains.constraints
+    elif ball.norm == 1 or not len(rows):
         rates = Matrix.of((total.size, space.size), rows, cols, price.take(0 * rows))
         bounded = []
     else:
@@ -137,8 +146,7 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
         sizes = dual_norms(rates.entries[2], rows, total.size, ball.norm)
         bounded = [((sizes - price.take(0 * total.copy)) * space.spread.max()).expr() <= 0]
     required.at_most_zero(
-        total * (1 / unit)
-        - replace(total, level=heights.take(total.copy), slopes=-rates, kinks=rates * 2)
+        total * (1 / unit) - replace(total, level=levels, slopes=-rates, kinks=rates * 2)
     )
     value = (price * ball.radius + (heights * ball.weights).total()) * unit + extra
     return Counterpart.of(value, bounded) + required.counterpart

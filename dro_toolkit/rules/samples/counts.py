@@ -12,7 +12,7 @@ import numpy as np
 from dro_toolkit import tolerances
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.scenarios import values_at
-from dro_toolkit.arrays import Floats, Mask
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.bounds.reweighting import worst_weights
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.computed import computed
@@ -26,6 +26,8 @@ _TIE = 1e-12
 """A weight this little above ``eps``, relatively, equals it."""
 _WHOLE = 1e-9
 """A ratio of two weights this near to a whole number is one."""
+_SOLVED = 1e-8
+"""The relative accuracy of a loss that comes from a solver."""
 _MOST_MULTIPLE = 1000
 _FINEST = 2**52
 """The steps into which the total weight is cut if the samples' weights share no unit."""
@@ -76,7 +78,7 @@ class SampleTail(Rule):
 
     It is at most the worst-case CVaR, and linear for a linear loss. Here ``k`` samples can
     weigh at most ``eps``, and for ``k = 0`` it is exact. With unequal weights it is the nominal
-    CVaR at the `_Allowance`'s ``tail``.
+    CVaR at the `Allowance`'s ``tail``.
     """
 
     name = "largest-samples"
@@ -88,16 +90,28 @@ class SampleTail(Rule):
         return task.set.on_samples
 
     def is_exact(self, task: Task) -> Rows:
-        return _allowance(task).above < task.set.weights.min()
+        return allowance(task).above < task.set.weights.min()
 
     def build(self, task: Task) -> Counterpart:
-        losses, row = at_samples(task.form.without_offset, task.set.samples)
-        finite, level = Counterpart.of(losses), Vector.of(cp.Variable(task.size))
-        above = Vector.of(cp.Variable(len(row), nonneg=True))
-        shares = np.tile(task.set.weights, task.size) / _allowance(task).tail[row]
-        mean = level + (above * shares).add_up(row, task.size)
-        tail = replace(finite.add_up(row, task.size), value=mean + task.form.offset)
-        return tail.subject_to([(finite.value - level.take(row) - above).expr() <= 0])
+        losses, _ = at_samples(task.form.without_offset, task.set.samples)
+        return largest_samples(task, Counterpart.of(losses)) + task.form.offset
+
+
+def largest_samples(task: Task, losses: Counterpart) -> Counterpart:
+    """The bound of `SampleTail`, from the loss of each row at each sample in turn."""
+    row = np.arange(losses.value.size) // len(task.set.samples)
+    return mean_of_tail(
+        losses, row, np.tile(task.set.weights, task.size) / allowance(task).tail[row]
+    )
+
+
+def mean_of_tail(losses: Counterpart, row: Ints, caps: Floats) -> Counterpart:
+    """For each row, the largest mean of its losses under weights of at most ``caps``."""
+    size = int(row[-1]) + 1
+    level, above = Vector.of(cp.Variable(size)), Vector.of(cp.Variable(len(row), nonneg=True))
+    shares = np.minimum(caps, 1)
+    tail = replace(losses.add_up(row, size), value=level + (above * shares).add_up(row, size))
+    return tail.subject_to([(losses.value - level.take(row) - above).expr() <= 0])
 
 
 def _weights(ball: BallData, chosen: Mask) -> Floats:
@@ -120,10 +134,14 @@ def _largest_weight(ball: BallData, nominal: float) -> float:
 
 
 def _inside(task: Task) -> Mask:
-    """For each sample and row, whether the event holds."""
-    values = values_at(task.form, task.set.samples)
-    sizes = np.abs(task.form.offset.value) + np.median(np.abs(values), axis=0)
-    rounding = tolerances.ROUNDING * np.nan_to_num(sizes, posinf=0)
+    return in_event(task, values_at(task.form, task.set.samples))
+
+
+def in_event(task: Task, values: Floats, solved: bool = False) -> Mask:
+    """For each sample and row, whether the event holds at these values, which may be ``solved``."""
+    sizes = np.nan_to_num(np.median(np.abs(values), axis=0), posinf=0)
+    rounding = tolerances.ROUNDING * (np.abs(task.form.offset.value) + sizes)
+    rounding += solved * _SOLVED * sizes
     return values > rounding if task.options.strict else values >= -rounding
 
 
@@ -134,7 +152,7 @@ def _probabilities(task: Task) -> Floats:
     return np.array([_largest_weight(task.set, weight) for weight in sums])[position]
 
 
-class _Allowance(NamedTuple):
+class Allowance(NamedTuple):
     """For each row, what ``eps`` comes to in nominal weight."""
 
     above: Floats
@@ -143,7 +161,7 @@ class _Allowance(NamedTuple):
     """Samples that weigh less than this weigh at most ``above``."""
 
 
-def _allowance(task: Task) -> _Allowance:
+def allowance(task: Task) -> Allowance:
     ball, (levels, position) = task.set, np.unique(task.eps, return_inverse=True)
     lightest = ball.weights.min()
     multiples = np.minimum(ball.weights, lightest * (_MOST_MULTIPLE + 0.5)) / lightest
@@ -156,12 +174,17 @@ def _allowance(task: Task) -> _Allowance:
         for eps in levels
     ])[position]  # fmt: skip
     if whole:
-        return _Allowance((most + 0.5) / steps, (most + 1) / steps)
-    return _Allowance(most / steps, np.maximum(most / steps / (1 + _TIE), lightest))
+        return Allowance((most + 0.5) / steps, (most + 1) / steps)
+    return Allowance(most / steps, np.maximum(most / steps / (1 + _TIE), lightest))
 
 
 def _quantiles(task: Task) -> Floats:
-    losses, rows = values_at(task.form, task.set.samples), np.arange(task.size)
+    return quantiles_of(task, values_at(task.form, task.set.samples))
+
+
+def quantiles_of(task: Task, losses: Floats) -> Floats:
+    """The worst quantile of each column of losses, which has one row for each sample."""
+    rows = np.arange(task.size)
     order = np.argsort(losses, axis=0)[::-1]
     heavier = np.cumsum(task.set.weights[order], axis=0)[:-1]
-    return losses[order[(heavier <= _allowance(task).above).sum(axis=0), rows], rows]
+    return losses[order[(heavier <= allowance(task).above).sum(axis=0), rows], rows]

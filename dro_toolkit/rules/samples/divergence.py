@@ -18,7 +18,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.empirical import SampleAverage, at_samples, require_defined
-from dro_toolkit.set_data.samples import BallData, DivergenceData
+from dro_toolkit.set_data.samples import UNSEEN, BallData, DivergenceData
 
 
 class Reweighting(Rule):
@@ -147,7 +147,9 @@ def _tv(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
         return Counterpart.of(top, [(losses - Vector.of(top).take(row)).expr() <= 0])
     level, above = cp.Variable(size), cp.Variable((size, len(ball.weights)), nonneg=True)
     excess = losses - Vector.of(level).take(row) - Vector.of(above)
-    value = radius * top + (1 - radius) * level + above @ ball.weights
+    value = (
+        radius * top + (1 - radius) * level + above @ (ball.weights * (ball.weights > 2 * UNSEEN))
+    )
     highest = Vector.of(above) + Vector.of(level - top).take(row)
     return Counterpart.of(value, [excess.expr() <= 0, highest.expr() <= 0])
 

@@ -12,7 +12,7 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Mixture, comonotone
 from dro_toolkit.rules.samples.moves import Moves
-from dro_toolkit.set_data.samples import WassersteinData
+from dro_toolkit.set_data.transport import TransportData, WassersteinData
 
 _RARE = 1e-6
 """The share of a sample that is sent far away when the worst case is only approached."""
@@ -51,7 +51,7 @@ def law_of_moves(summands: Form, ball: WassersteinData) -> Law:
     best = int(rays.slopes.value.argmax())
     shift = np.zeros(ball.size)
     shift[rays.coordinate[best]] = rays.sign[best] * far.value * ball.radius
-    return _with_far_point(law, shift, ball)
+    return with_far_point(law, shift, ball)
 
 
 def law_of_slopes(separable: Form, ball: WassersteinData) -> Law:
@@ -65,7 +65,7 @@ def law_of_slopes(separable: Form, ball: WassersteinData) -> Law:
     shift[rays.coordinate[steepest]] = rays.sign[steepest] * (
         rates.max(axis=1) if ball.norm == 2 else 1
     )
-    return _with_far_point(law, shift * ball.radius / np.linalg.norm(shift, ball.norm), ball)
+    return with_far_point(law, shift * ball.radius / np.linalg.norm(shift, ball.norm), ball)
 
 
 def _rare(radius: float, gap: float) -> float:
@@ -73,14 +73,17 @@ def _rare(radius: float, gap: float) -> float:
     return max(_RARE * min(1.0, 10 * radius / gap) if gap > 0 else _RARE, _NO_SHARE)
 
 
-def _with_far_point(law: Discrete, shift: Floats, ball: WassersteinData) -> Law:
-    """Raise the mean by ``shift`` through a little mass far away."""
+def with_far_point(
+    law: Discrete, shift: Floats, ball: TransportData, source: int | None = None
+) -> Law:
+    """Raise the mean by ``shift`` through a little mass of the point ``source``, sent far away."""
     weights: Floats = law.weights.copy()
-    heaviest = int(weights.argmax())
+    source = int(weights.argmax()) if source is None else source
+    gap = (np.ptp(ball.samples, axis=0) / np.where(ball.labels, np.inf, ball.scale)).max()
     mass = max(
-        _rare(ball.radius, np.ptp(ball.samples, axis=0).max()) * weights[heaviest],
+        _rare(ball.radius, gap) * weights[source],
         tolerances.ROUNDING,
     )
-    weights[heaviest] -= mass
-    points = np.vstack([law.points, law.points[heaviest] + shift / mass])
+    weights[source] -= mass
+    points = np.vstack([law.points, law.points[source] + shift / mass])
     return Discrete(law.coordinates, points, np.append(weights, mass), False)

@@ -18,7 +18,7 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.mean_mad.grid import grid, grid_sizes
 from dro_toolkit.rules.reductions.splitting import linked
-from dro_toolkit.set_data.samples import WassersteinData
+from dro_toolkit.set_data.transport import WassersteinData
 
 
 class Choices(NamedTuple):

@@ -26,7 +26,7 @@ from dro_toolkit.rules.samples.moves import (
     options_per_sample,
     separable_summands,
 )
-from dro_toolkit.set_data.samples import WassersteinData
+from dro_toolkit.set_data.transport import WassersteinData
 
 
 class Transport(Rule):

@@ -44,6 +44,12 @@ def finite_support(space: Space) -> Mask:
     return np.array(flags, dtype=bool)[space.block]
 
 
+def scattered(space: Space) -> Mask:
+    """Which coordinates have a support that may be less than its hull, which `support` gives."""
+    flags = [isinstance(s, BallData) and s.is_scattered for s in space.sets]
+    return np.array(flags, dtype=bool)[space.block]
+
+
 def center_of(space: Space) -> Floats:
     """A point well inside the support."""
     return support(space).center

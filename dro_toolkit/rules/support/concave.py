@@ -25,8 +25,8 @@ from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.duality import support_function
 from dro_toolkit.rules.support.base import (
     affine_slopes,
-    finite_support,
     point_mass,
+    scattered,
     tied,
     unbounded,
 )
@@ -64,7 +64,7 @@ class Concave(Rule):
         )
 
     def is_exact(self, task: Task) -> Rows:
-        return ~task.form.touching(finite_support(task.space))
+        return ~task.form.touching(scattered(task.space))
 
     def build(self, task: Task) -> Counterpart:
         form = task.form

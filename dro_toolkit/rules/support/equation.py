@@ -64,7 +64,7 @@ def _constant(task: Task, form: Form) -> Counterpart:
     curved = form.nonlinear_part
     if curved.touching(finite_support(form.space)).any():
         return _in_all_cases(task, by_point(form))
-    if has_moving_events(form).any():
+    if has_moving_events(form).any() and not form.space.labels.any():
         return _in_all_cases(task, by_event(form))
     if (products := has_products(form)).any() and (prices := priced(form)).holds[products].all():
         # An affine function of the prices is constant if its slopes are zero.

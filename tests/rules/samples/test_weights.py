@@ -1,7 +1,7 @@
 """Samples with weights: `Scenarios`, and the balls against the same with repeated samples."""
 
-import copy
 import pickle
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import dro_toolkit as dro
-from dro_toolkit.sets.base import data_of
 
 POINTS = np.array([[1.0, 4], [3, 1], [9, 9], [2, 2], [3, 1]])
 WEIGHTS = np.array([0.13, 0.2, 0, 0.37, 0.3])
@@ -70,12 +69,10 @@ def test_a_weight_is_a_repeated_sample(kind):
     counts, points = np.array([1, 3, 2]), POINTS[[0, 1, 3]]
     rows = np.repeat(points, counts, axis=0)
     if isinstance(kind, str):
-        repeated, fields = dro.Divergence(rows, 0.1, kind=kind), {"kind": kind}
+        build = partial(dro.Divergence, radius=0.1, kind=kind)
     else:
-        repeated = dro.Wasserstein(rows, 0.1, norm=kind, lower=0, upper=5)
-        fields = {"norm": kind, "lower": np.zeros(2), "upper": np.full(2, 5.0)}
-    weighted = copy.copy(repeated)
-    weighted._freeze(_data=type(data_of(repeated)).around(points, 0.1, counts, **fields))
+        build = partial(dro.Wasserstein, radius=0.1, norm=kind, lower=0, upper=5)
+    repeated, weighted = build(rows), build(points, weights=counts / 6)
 
     def results(ball):
         z, x = dro.Uncertain(ball), cp.Variable()
