@@ -151,7 +151,11 @@ def holds_recourse(atom: Operator) -> bool:
 
 
 def is_large(model: cp.Problem | Operator) -> bool:
-    return sum(variable.size for variable in model.variables()) > _MANY_VARIABLES
+    return variable_count(model) > _MANY_VARIABLES
+
+
+def variable_count(model: cp.Problem | Operator) -> int:
+    return sum(variable.size for variable in model.variables())
 
 
 def _is_nonneg(atom: Operator) -> bool:

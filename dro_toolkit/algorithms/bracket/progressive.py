@@ -15,7 +15,13 @@ from dro_toolkit.algorithms.bracket.decomposition import is_continuous
 from dro_toolkit.algorithms.bracket.display import Display
 from dro_toolkit.algorithms.bracket.inner import InnerApproximation
 from dro_toolkit.algorithms.bracket.l_shaped import Accuracy
-from dro_toolkit.algorithms.bracket.model import Model, holds_recourse, is_large, short_name
+from dro_toolkit.algorithms.bracket.model import (
+    Model,
+    holds_recourse,
+    is_large,
+    short_name,
+    variable_count,
+)
 from dro_toolkit.algorithms.bracket.relaxations import WHAT, Relaxations, complete_decision
 from dro_toolkit.algorithms.bracket.result import Bracket, relative_gap
 from dro_toolkit.algorithms.bracket.sampling import Sampling
@@ -33,6 +39,10 @@ from dro_toolkit.solving.solve import LimitReached, optimum
 
 _FOR_WRITTEN = 1 / 3
 """The share of the time that a model with recourse gets as written, if rounds are to follow."""
+_VARIABLES_A_SECOND = 2_000
+"""A model that is larger for its time is not begun, since compiling cannot be interrupted."""
+_UNFINISHED = "The model as written is too large for its share of time_limit."
+_FAILED = "The solver failed on the model as written."
 _OPEN = ("stalled", "time limit", "solver failed")
 _CLOSED_GAP = 1e-9
 """An absolute gap this small counts as closed once no bound rises."""
@@ -118,6 +128,10 @@ class Search:
         """With recourse, the rounds go on without this solve if it fails or takes too long."""
         model, solve, what = self.model, self.settings.solve, "the model as written"
         exact = all(atom.plan.counterpart.exact for atom in model.atoms)
+        hopeless = variable_count(self.problem) > _VARIABLES_A_SECOND * clock.remaining
+        if model.has_recourse and model.atoms and hopeless:
+            self.notes.append(_UNFINISHED)
+            return
         try:
             if not model.has_recourse:
                 solve(self.problem, what)
@@ -128,9 +142,7 @@ class Search:
         except (SolveError, TooLargeError) as error:
             if not model.has_recourse or not (model.atoms or clock.remaining == 0):
                 raise
-            self.notes.append("The model as written was not solved in its share of the time.")
-            if not isinstance(error, LimitReached):
-                self.notes[-1] = "The solver failed on the model as written."
+            self.notes.append(_UNFINISHED if isinstance(error, LimitReached) else _FAILED)
             if not isinstance(error, LimitReached) or error.incumbent is None:
                 return
             error.incumbent.compiled.unpack(error.incumbent.result._replace(status=cp.USER_LIMIT))
