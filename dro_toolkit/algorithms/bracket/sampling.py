@@ -138,11 +138,13 @@ class Sampling:
         """Size the next round, given the seconds that are ``left`` and those of one replication.
 
         The gap is ``excess`` times too wide, and narrows with the root of the size. A round that
-        would take much of the time takes all of it, and all of the risk.
+        would take much of the time takes all of it, and all of the risk, unless it should suffice.
         """
-        growth = _GROWTH if np.isinf(excess) else np.clip(2 * min(excess, 10) ** 2, 2, 2 * _GROWTH)
+        needed = 2 * min(excess, 10) ** 2
+        growth = _GROWTH if np.isinf(excess) else np.clip(needed, 2, 2 * _GROWTH)
         affordable = (_FOR_LOWER * left / (_REPLICATIONS * each or TINY)) ** (1 / _EFFORT)
-        self._last = self._size == self._largest or affordable < 3 * growth
+        ample = affordable >= (1.5 if needed <= growth else 3) * growth
+        self._last = self._size == self._largest or not ample
         size = self._size * (min(0.7 * affordable, _GROWTH**2) if self._last else growth)
         rounded = max(round(size / _ROUND_SIZE), 1) * _ROUND_SIZE if affordable > 3 else size
         self._size = int(np.clip(rounded, self._size, self._largest))
