@@ -82,6 +82,11 @@ def homogeneity_of(atom: cp.Expression) -> Homogeneity | None:
     return _TABLE.get(type(atom))
 
 
+def is_square(atom: cp.Expression) -> bool:
+    """Whether the atom is ``cp.square``."""
+    return isinstance(atom, cp.Power) and not atom.p.parameters() and bool(atom.p.value == 2)
+
+
 def exponent_shift(low: Floats, high: Floats) -> Floats:
     """The point nearest to zero in the range of an exponent."""
     return np.clip(np.clip(0.0, low, high), -_LARGEST_SHIFT, _LARGEST_SHIFT)

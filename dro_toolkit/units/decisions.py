@@ -21,13 +21,15 @@ from dro_toolkit.analysis.inner_minimum import InnerVariable
 from dro_toolkit.analysis.leaves import ENTRY_BITS, leaf_flags, leaf_number
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.table import Table
-from dro_toolkit.conic.homogeneity import homogeneity_of
+from dro_toolkit.conic.homogeneity import homogeneity_of, is_square
 
 _PRODUCTS = (AtomKind.MULTIPLY, AtomKind.DIVIDE, AtomKind.MATMUL, AtomKind.KRON, AtomKind.CONVOLVE)
 _CONES = {"nonneg", "nonpos", "symmetric", "PSD", "NSD", "diag"}
 """The attributes that a variable keeps when it is multiplied by a positive number."""
 _SOLVER_SCALING = 2.0**13
 """Clarabel and SCS scale a row or a column by at most 1e4, and cannot undo more."""
+_INTERIOR_POINT_SLACK = 16.0
+"""Without a matrix inequality the solver is Clarabel, which does best somewhat nearer to 1."""
 
 
 class Magnitudes(NamedTuple):
@@ -77,11 +79,13 @@ def enlarged(
     """
     if magnitudes == Magnitudes():
         return value, below, zero
-    nodes = _nodes([*value.used_leaves(), *below, *zero])
+    nodes = list(_nodes([*value.used_leaves(), *below, *zero]))
     rigid = [node for node in nodes if node.args and not _takes_factor(node)]
     size = magnitudes.decisions
     if not rigid:
         size = max(size, min(magnitudes.rows, _SOLVER_SCALING))
+    if size > 1 and not any(atom_kind(node) is AtomKind.LAMBDA_MAX for node in nodes):
+        size = max(size / _INTERIOR_POINT_SLACK, 1)
     if size == 1:
         return value, below, zero
     times_size = _Enlarger(size, {id(node) for node in _nodes([written, *rigid])})
@@ -140,7 +144,7 @@ class _Enlarger:
                 place = 0  # The numbers take the factor, which saves a node.
             args[place] = self(args[place])
             return node.copy(args)
-        if _is_square(node):
+        if is_square(node):
             row = cp.reshape(self(args[0]), (1, node.size), order="F")
             return cp.reshape(cp.quad_over_lin(row, self.size, axis=0), node.shape, order="F")
         return node.copy([self(arg) for arg in args])
@@ -158,11 +162,7 @@ def _nodes(roots: Iterable[cp.Expression]) -> Iterator[cp.Expression]:
 
 def _takes_factor(node: cp.Expression) -> bool:
     """Whether `_Enlarger` can move a factor inside this atom."""
-    if isinstance(node, AffAtom) or _is_square(node):
+    if isinstance(node, AffAtom) or is_square(node):
         return True
     identity = homogeneity_of(node)
     return identity is not None and identity.is_pure and sum(identity.degrees) == 1
-
-
-def _is_square(node: cp.Expression) -> bool:
-    return atom_kind(node) is AtomKind.POWER and not node.p.parameters() and node.p.value == 2

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.form import Form
-from dro_toolkit.analysis.indexing import owners
+from dro_toolkit.analysis.indexing import owners, starts
+from dro_toolkit.analysis.leaves import ENTRY_BITS
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.reductions import largest
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import boxed, support
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.conic.homogeneity import is_square
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnboundedError
 from dro_toolkit.planning.counterpart import UpperBounds
@@ -81,5 +84,22 @@ def affine_slopes(form: Form, bounds: UpperBounds) -> Matrix:
 
 
 def largest_of(values: Vector, counts: Ints) -> Vector:
-    """The maximum of each run of entries; ``counts`` gives the positive lengths of the runs."""
-    return largest(values, owners(counts), len(counts))
+    """The maximum of each run of entries; ``counts`` gives the positive lengths of the runs.
+
+    Squares with one weight give ``w square(max(abs(y)))``. A solver takes that as a quadratic
+    objective, which it scales; a maximum of squares near 1e9 it may call infeasible.
+    """
+    owner, leaves = owners(counts), values.used_leaves()
+    if len(leaves) == 1 and is_square(leaves[0]) and _is_affine_vector(leaves[0].args[0]):
+        single = (values.counts == 1).all() and values.keys.all()
+        weights = values.vals[starts(counts)[:-1]] if single else None
+        if weights is not None and (weights > 0).all() and (values.vals == weights[owner]).all():
+            roots = Vector.of(leaves[0].args[0]).take(values.keys % (1 << ENTRY_BITS))
+            both = Vector.stack([roots, -roots]).take(np.argsort(np.tile(owner, 2), kind="stable"))
+            top = largest(both, np.repeat(owner, 2), len(counts)).nonnegative()
+            return Vector.of(cp.square(top.expr())) * weights
+    return largest(values, owner, len(counts))
+
+
+def _is_affine_vector(expr: cp.Expression) -> bool:
+    return expr.ndim == 1 and expr.is_affine() and not expr.is_constant()
