@@ -32,6 +32,7 @@ from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.tables import named_columns
 
 _TOTALS = ("total", "totals", "subtotal", "grand total", "sum")
+_ROUNDED_TOTAL = 0.01
 _DURATIONS = {*TIME_COLUMNS, "range"} - {"beta"}
 _INDEX = "index"
 """The column for a DataFrame's index or a dict's keys, which name the rows if nothing else does."""
@@ -146,17 +147,25 @@ def activities_of(source: str, rows: list[Row]) -> list[Activity]:
         },
     )
     names, links = linked(rows, naming)
-    for position, name in enumerate(names.names):
-        is_total = str(name).casefold().rstrip(":") in _TOTALS
-        if is_total and not links[position] and not any(position in before for before in links):
+    ends = set(range(len(rows))).difference(*links)
+    totals = [n for n in sorted(ends) if str(names.names[n]).casefold().rstrip(":") in _TOTALS]
+    for position in totals:
+        # A spreadsheet also adds up a column of links, and that sum can be an activity's number.
+        if not links[position] or _adds_up(rows, names.places, position):
             raise InvalidArgumentError(
-                f"{names.places[position]} has no links and looks like a row of totals; "
-                "remove it, or rename it if it is an activity."
+                f"{names.places[position]} looks like a row of totals; remove it, or rename it if "
+                "it is an activity."
             )
     return [
         Activity(name, before, _duration(place, row), row.place)
         for name, place, before, row in zip(names.names, names.places, links, rows, strict=True)
     ]
+
+
+def _adds_up(rows: list[Row], places: list[str], position: int) -> bool:
+    """Whether the mean duration in one row is the sum of all others."""
+    means = [_duration(place, row).mean for place, row in zip(places, rows, strict=True)]
+    return bool(np.isclose(2 * means[position], sum(means), rtol=_ROUNDED_TOTAL, atol=0))
 
 
 def _duration(place: str, row: Row) -> Duration:

@@ -245,11 +245,12 @@ def test_a_harmless_column_is_passed_over(tmp_path, column):
         (SPREAD.replace("Optimistic,Most likely", "Min (h),Likely [days]"), "different units"),
         (SPREAD.replace("Optimistic,Most likely", "Min workdays,Mode calendar days"), "units"),
         (SPREAD.replace("4,1,", "4,1FS+2d,"), "line 5.*'1FS.2d' is not modelled"),
+        (SPREAD + "Total,1,2,3,12,16,20\n", "line 6.*a row of totals"),
         (SPREAD.replace("4,1,", "4,1SS,"), "line 5.*'1SS' is not modelled"),
         (SPREAD.replace("Predecessors", "Vorher"), "Not understood: 'Vorher'"),
         (SPREAD.replace("Most likely", "Guess"), "likely is missing.*Not understood: 'Guess'"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_what_would_change_the_duration_is_named(tmp_path, text, message):
     with pytest.raises(DROError, match=message):
