@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dro_toolkit.errors import DROError, InvalidArgumentError, InvalidSetError
-from dro_toolkit.tables import as_pandas, is_pandas
+from dro_toolkit.tables import as_pandas, is_pandas, shows_labels
 
 # The names document the element type. NumPy's stubs infer it wrongly too often to enforce it.
 Floats = NDArray[Any]
@@ -46,6 +46,18 @@ class Layout:
 
     def wrap(self, flat: Floats) -> Any:
         """Present one value of the array: a float, an array, a Series or a DataFrame."""
+        return self._shown.labelled(flat)
+
+    def wrap_rows(self, rows: Floats) -> Any:
+        """Present many values, one a row; a labelled vector gives a DataFrame."""
+        return self._shown.labelled_rows(rows)
+
+    @property
+    def _shown(self) -> Layout:
+        return self if shows_labels(*self.labels or ()) else Layout(self.shape)
+
+    def labelled(self, flat: Floats) -> Any:
+        """`wrap` for the package's own use, with the labels of any library's table."""
         values = np.reshape(flat, self.shape)
         if self.labels is None:
             return values if self.shape else float(values)
@@ -53,8 +65,8 @@ class Layout:
 
         return (pd.Series if len(self.shape) == 1 else pd.DataFrame)(values.copy(), *self.labels)
 
-    def wrap_rows(self, rows: Floats) -> Any:
-        """Present many values, one a row; a labelled vector gives a DataFrame."""
+    def labelled_rows(self, rows: Floats) -> Any:
+        """The same for `wrap_rows`."""
         if self.labels is None or len(self.shape) != 1:
             return rows.reshape(len(rows), *self.shape)
         import pandas as pd

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import sys
+import warnings
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from dro_toolkit.extras import optional
 
 _STORED_INDEX = re.compile(r"__index_level_\d+__")
 """The column in which Arrow and Parquet keep the index of a pandas table."""
+_NAMES_ONLY = "column of a table"
+"""Marks an index that holds the column names of a table from another library."""
 
 
 def is_pandas(value: Any) -> bool:
@@ -62,9 +66,26 @@ def named_columns(
 
 
 def as_pandas(name: str, value: Any, error: type[DROError] = InvalidArgumentError) -> Any:
-    """A table with named columns as a pandas DataFrame; anything else as it is."""
+    """A table with named columns as a pandas DataFrame; anything else as it is.
+
+    Without pandas there are no labels, so a table of numbers becomes an array, with a warning.
+    """
     columns = named_columns(name, value, error)
-    return value if columns is None else dataframe(name, columns, error)
+    if columns is None:
+        return value
+    numbers = all(isinstance(c, np.ndarray) and c.dtype.kind in "iuf" for c in columns.values())
+    if numbers and columns and not find_spec("pandas"):
+        warnings.warn(
+            f"The columns of {name} are taken by position. To match them by name, install pandas.",
+            stacklevel=2,
+        )
+        return np.column_stack(list(columns.values()))
+    return dataframe(name, columns, error).rename_axis(columns=_NAMES_ONLY)
+
+
+def shows_labels(*axes: Any) -> bool:
+    """Whether a result on these axes is a pandas object. Other libraries' users get arrays."""
+    return not any(getattr(axis, "name", None) == _NAMES_ONLY for axis in axes)
 
 
 def dataframe(name: str, content: Any, error: type[DROError]) -> Any:

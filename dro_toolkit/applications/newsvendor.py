@@ -83,7 +83,7 @@ class _Newsvendors(NamedTuple):
 
 def _read(demand: Any, price: Any, cost: Any, salvage: Any) -> _Newsvendors:
     ambiguity = checked_set("demand", demand)
-    positions = layout_of(ambiguity).wrap(np.arange(ambiguity.size, dtype=float))
+    positions = layout_of(ambiguity).labelled(np.arange(ambiguity.size, dtype=float))
     layout, (entries, *prices) = broadcast(
         InvalidArgumentError, demand=positions, price=price, cost=cost, salvage=salvage
     )

@@ -12,6 +12,7 @@ from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.estimation.display import Displayed, cells
 from dro_toolkit.estimation.table import Table, read_rows, read_table, warn
 from dro_toolkit.extras import optional
+from dro_toolkit.tables import shows_labels
 
 _COLLINEAR = 1e-9
 """A singular value of the standardised rows below this share of the largest is zero."""
@@ -129,6 +130,6 @@ def _kept(n_factors: Any, shares: Floats) -> int:
 
 
 def _framed(values: Floats, index: Any, columns: Any) -> Any:
-    if index is None:
+    if index is None or not shows_labels(index, columns):
         return values
     return optional("pandas", "data", "A labelled result").DataFrame(values, index, columns)

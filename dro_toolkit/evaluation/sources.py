@@ -129,7 +129,7 @@ def _sampler(source: Any, z: Uncertain, name: str) -> Sampler | None:
     """A function of a count and a generator; None if the source is a table."""
     if isinstance(source, Scenarios):
         listed = data_of(source).member(np.arange(source.size))
-        return lambda n, rng: layout_of(source).wrap_rows(listed.draw(n, rng))
+        return lambda n, rng: layout_of(source).labelled_rows(listed.draw(n, rng))
     if isinstance(source, UncertaintySet):
         raise InvalidArgumentError(
             f"{name} is a set of laws, but must be one law: use worst_case_distribution(atom), "
@@ -150,5 +150,5 @@ def _sampler(source: Any, z: Uncertain, name: str) -> Sampler | None:
         law = read_law(source, name, InvalidArgumentError)
         if law.layout.shape == ():
             return lambda n, rng: law.marginals[0].rvs(size=(n, *z.shape), random_state=rng)
-        return lambda n, rng: law.layout.wrap_rows(law.draw(n, rng))
+        return lambda n, rng: law.layout.labelled_rows(law.draw(n, rng))
     return source if callable(source) else None

@@ -105,7 +105,7 @@ class Chebyshev(WithSecondMoments, WithRange):
             ``"drop"`` leaves out rows with a missing value, which are otherwise an error.
         """
         table = read_table(data, missing=missing)
-        lower, upper = map(table.layout.wrap, table.support(lower, upper))
+        lower, upper = map(table.layout.labelled, table.support(lower, upper))
         if confidence is None:
             moments = sample_second_moments(table, correlations, ddof)
             return cls(**moments, lower=lower, upper=upper, at_most=at_most)
@@ -115,7 +115,9 @@ class Chebyshev(WithSecondMoments, WithRange):
                 "ddof, or use MeanMAD.from_samples(data, confidence=...)."
             )
         radii = delage_ye_radii(table, read_confidence(confidence))
-        return DelageYe(table.layout.wrap(table.mean), table.cov, *radii, lower=lower, upper=upper)
+        return DelageYe(
+            table.layout.labelled(table.mean), table.cov, *radii, lower=lower, upper=upper
+        )
 
     @classmethod
     def from_distribution(
@@ -132,7 +134,7 @@ class Chebyshev(WithSecondMoments, WithRange):
         For a list or dict of scalar laws the correlations are unknown, or zero if ``independent``.
         """
         scipy_law = read_law(law)
-        lower, upper = map(scipy_law.layout.wrap, scipy_law.support(lower, upper))
+        lower, upper = map(scipy_law.layout.labelled, scipy_law.support(lower, upper))
         moments = law_second_moments(scipy_law, independent)
         return cls(**moments, lower=lower, upper=upper, at_most=at_most)
 

@@ -60,7 +60,7 @@ class MeanMADFit:
             Go to the constructor.
         """
         table = read_table(data, missing=missing)
-        wrap, stated = table.layout.wrap, lower is not None and upper is not None
+        wrap, stated = table.layout.labelled, lower is not None and upper is not None
         if flag("guaranteed", guaranteed) and (confidence is None or not stated):
             raise InvalidSetError("guaranteed=True needs confidence, lower and upper; pass them.")
         ends = table.support(lower, upper)
@@ -93,7 +93,7 @@ class MeanMADFit:
     def _from(cls, source: Table | ScipyLaw, ends: tuple[Floats, Floats], **keywords: Any) -> Any:
         arrays = [*(getattr(source, name) for name in cls._fitted), *ends]
         build: Any = cls
-        return build(*map(source.layout.wrap, arrays), **keywords)
+        return build(*map(source.layout.labelled, arrays), **keywords)
 
 
 class SecondMomentFit:
@@ -143,7 +143,7 @@ class SecondMomentFit:
         scipy_law = read_law(law)
         moments = law_second_moments(scipy_law, independent)
         if keywords.get("mode") is None:
-            keywords["mode"] = scipy_law.layout.wrap(law_modes(scipy_law))
+            keywords["mode"] = scipy_law.layout.labelled(law_modes(scipy_law))
         return build(**moments, **keywords)
 
 
@@ -155,7 +155,7 @@ def widened_second_moments(table: Table, confidence: float, unused: str, **ends:
             f"With confidence the result is a DelageYe set, which makes no use of {unused}. It is "
             "the same as that of Chebyshev.from_samples."
         )
-    return DelageYe(table.layout.wrap(table.mean), table.cov, *radii, **ends)
+    return DelageYe(table.layout.labelled(table.mean), table.cov, *radii, **ends)
 
 
 def sample_second_moments(table: Table, correlations: bool = True, ddof: int = 0) -> dict[str, Any]:
@@ -188,8 +188,8 @@ def _second_moments(
     layout: Layout, mean: Floats, std: Floats, cov: Floats | None
 ) -> dict[str, Any]:
     if cov is None:
-        return {"mean": layout.wrap(mean), "std": layout.wrap(std)}
-    return {"mean": layout.wrap(mean), "cov": cov}
+        return {"mean": layout.labelled(mean), "std": layout.labelled(std)}
+    return {"mean": layout.labelled(mean), "cov": cov}
 
 
 def _widened(

@@ -140,7 +140,7 @@ class MeanDispersion(WithMean, WithRange):
                 "and is defined on the whole support."
             )
         bound = np.maximum(bound, formula.at(mean[None, :])[0]).reshape(formula.expr.shape)
-        return cls(layout.wrap(mean), formula, bound, *map(layout.wrap, ends))
+        return cls(layout.labelled(mean), formula, bound, *map(layout.labelled, ends))
 
     @property
     def bound(self) -> Any:

@@ -30,7 +30,7 @@ def table(request):
 
 def test_columns_are_matched_by_name(table):
     fitted = dro.MeanMAD.from_samples(table(SALES), 0, np.inf)
-    assert fitted.mean.to_dict() == {"bread": 3, "milk": 30}
+    assert dict(zip(fitted.labels[0], fitted.mean, strict=True)) == {"bread": 3, "milk": 30}
     held_out = table({"day": [date(2024, 1, 1)] * 2, "milk": [7, 9], "bread": [1, 1]})
     z = dro.Uncertain(fitted)
     assert dro.simulate(z["milk"], held_out).mean == 8
@@ -52,6 +52,15 @@ def test_the_bad_cell_is_shown(table, cells, message):
         dro.Scenarios(table({**SALES, "x": cells}))
 
 
+def test_a_table_of_another_library_gives_arrays_and_needs_no_pandas(monkeypatch):
+    sales = pytest.importorskip("polars").DataFrame(SALES)
+    fitted = dro.Chebyshev.from_samples(sales)
+    assert type(fitted.mean) is type(fitted.cov) is np.ndarray
+    monkeypatch.setattr("dro_toolkit.tables.find_spec", lambda name: None)
+    with pytest.warns(UserWarning, match="by position"):
+        assert dro.MeanMAD.from_samples(sales, 0, np.inf).mean.tolist() == [3, 30]
+
+
 def test_the_index_that_arrow_stores_is_no_quantity():
     stored = pytest.importorskip("pyarrow").table(pd.DataFrame(SALES, index=[7, 3, 9, 4]))
     assert dro.Scenarios(stored).labels[0].tolist() == ["bread", "milk"]
@@ -60,3 +69,12 @@ def test_the_index_that_arrow_stores_is_no_quantity():
 def test_columns_without_names_go_by_position():
     z = dro.Uncertain(dro.Scenarios(SALES))
     assert dro.simulate(z["milk"], pd.DataFrame([[1, 7], [1, 9]])).mean == 8
+
+
+@pytest.mark.parametrize("kind", [dro.MeanMAD, dro.Chebyshev])
+@pytest.mark.parametrize("confidence", [None, 0.9])
+def test_every_fitted_set_keeps_the_names(kind, confidence):
+    rows = np.random.default_rng(0).uniform(1, 2, (200, 2))
+    sales = pytest.importorskip("polars").DataFrame(rows, schema=["bread", "milk"])
+    fitted = kind.from_samples(sales, lower=0, upper=3, confidence=confidence)
+    assert fitted.labels[0].tolist() == ["bread", "milk"]

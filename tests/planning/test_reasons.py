@@ -29,13 +29,13 @@ def test_too_large():
 
 
 def test_a_limit_that_only_the_rows_together_pass():
-    z = dro.Uncertain(dro.MeanMAD(np.zeros(8), 0.5, **INDEPENDENT))
+    z = dro.Uncertain(dro.MeanMAD(np.zeros(6), 0.5, **INDEPENDENT))
 
     def rows(count):
-        return dro.sup_expectation(cp.hstack([cp.norm(z - cp.Variable(8)) for _ in range(count)]))
+        return dro.sup_expectation(cp.hstack([cp.norm(z - cp.Variable(6)) for _ in range(count)]))
 
-    assert dro.explain(rows(15)).exact
-    assert "counts all 16 rows or terms together; each alone would fit" in why(rows(16))
+    assert dro.explain(rows(9)).exact
+    assert "counts all 10 rows or terms together; each alone would fit" in why(rows(10))
 
 
 def test_a_limit_inside_a_reduction():
