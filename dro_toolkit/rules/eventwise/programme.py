@@ -98,12 +98,18 @@ class Programme:
         cells, description = self.cells, self.cells.description
         cell, piece = cells.pieces
         offsets = at_point(cells.affine, cells.center).take(piece)
+        apart = np.zeros(len(cell))
         if description.shifts is not None and description.shifts.nnz:
             shifts = description.shifts.toarray()
-            offsets += linear_at(cells.affine.linear, piece, shifts, cells.scenario[cell])
+            shifted = linear_at(cells.affine.linear, piece, shifts, cells.scenario[cell])
+            offsets += shifted
+            if not cells.inside.all() or not offsets.numeric.all():
+                # No level takes the scenarios' differences off, and they may dwarf every slope.
+                apart = largest_by_row(shifted.rows, shifted.vals, len(cell), otherwise=0)
         slopes = conic.product(cells.affine.linear, description.basis).take(piece)
         row = cells.row[cell]
         unit = largest_by_row(row[slopes.rows], slopes.vals, cells.rows, otherwise=0)
+        unit = np.maximum(unit, largest_by_row(row, apart, cells.rows, otherwise=0))
         level, taken_off = self._levels(offsets, unit > 0)
         gain, entry, values = slopes.entries
         column = cells.size + positions(self.entries, cell[gain], entry)

@@ -117,6 +117,10 @@ class EventWise(Rule):
             ~form.touching(exactness < Exactness.CONVEX),
             ~form.touching(exactness < continuous),
         )
+        delicate = ~is_convex_payoff(task) & form.touching(exactness < Exactness.ALWAYS) & exact
+        if delicate.any() and self.size(task).min() <= self.entry.limit.of(task):
+            # A rare event goes to the best point of the range, where the set may allow no mass.
+            exact &= ~delicate | (rarity(task) is not Rarity.AVOIDABLE)
         ignores_ranges = not self.all_ranges and np.isfinite([base.lower, base.upper]).any(axis=0)
         if np.any(ignores_ranges & (base.lower < base.upper)):
             return False

@@ -150,3 +150,19 @@ def test_rows_take_only_their_own_parts_of_a_shared_description(event):
     assert dro.explain(many).size <= 2.5 * dro.explain(few).size
     alone = [dro.sup_expectation(loss[i], given=given).value for i in (0, 1, 7, 18)]
     assert many.value[[0, 1, 7, 18]] == approx(alone, abs=1e-7)
+
+
+def test_a_rare_event_is_not_exact_where_the_mass_must_lie_on_the_ends():
+    z = dro.Uncertain(dro.MeanMAD([0, 0], [1, 0.5], -1, 1))  # z[0] is 1 or -1
+    atom = dro.sup_expectation(cp.minimum(-cp.abs(z[0]), z[1] + 5), given=z[1] >= 0.9)
+    assert atom.value >= -1 - 1e-7
+    assert not dro.explain(atom).exact or atom.value == pytest.approx(-1, rel=1e-7)
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_a_tiny_ball_given_an_event_is_well_scaled(norm):
+    samples = np.array([[1, 2], [3, 1], [2, 5], [4, 4.0]])
+    z, x = dro.Uncertain(dro.Wasserstein(samples, 1e-6, norm=norm, lower=0, upper=6)), cp.Variable()
+    atom = dro.sup_expectation(cp.pos(z[0] + 2 * z[1] - x), given=z[0] >= 2.5)
+    problem = cp.Problem(cp.Minimize(0.6 * x + atom))
+    assert problem.solve(solver=cp.CLARABEL) == pytest.approx(0.6 * 5 + 3.5, rel=1e-4)
