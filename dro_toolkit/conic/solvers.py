@@ -33,6 +33,8 @@ _TRUSTED = 1e-5
 """The largest relative effect of its residuals on the objective at which a solution is kept."""
 _SMALL_OBJECTIVE = 1e-3
 """After equilibration, the error of an objective below this is judged absolutely."""
+_PLAINLY = 1e-3
+"""Beside its terms and every right-hand side, a row broken by this much is no solver's error."""
 _TIGHT_HIGHS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _TIGHT_CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
 
@@ -75,11 +77,22 @@ def solve_rescaled(problem: cp.Problem, what: str, strict: bool = False) -> floa
     infeasible = True
     for A, b in _spellings(program):
         x, refuted = _equilibrated_optimum(program, A, b)
+        if x is not None and _is_broken(program, x):
+            return solve(problem, what)
         if x is not None:
             program.unpack(x)
             return float(problem.value)
         infeasible &= refuted
     return np.inf if strict and infeasible else solve(problem, what)
+
+
+def _is_broken(program: ConeProgram, x: Floats) -> bool:
+    """Whether a linear row plainly fails: entries that are noise can scale it out of sight."""
+    rows = slice(program.zero + program.nonneg)
+    excess = (program.A @ x - program.b)[rows]
+    excess[: program.zero] = np.abs(excess[: program.zero])
+    terms = (abs(program.A) @ np.abs(x) + np.abs(program.b))[rows]
+    return bool((excess > _PLAINLY * np.maximum(terms, np.abs(program.b).max(initial=1))).any())
 
 
 def _spellings(program: ConeProgram) -> Iterator[tuple[sp.sparray, Floats]]:

@@ -14,7 +14,7 @@ from dro_toolkit.conic.cones import Kind
 from dro_toolkit.conic.equilibration import balancing_factors
 from dro_toolkit.conic.region import ConicRegion
 from dro_toolkit.errors import InvalidSetError, SolveError
-from dro_toolkit.tolerances import SOLVER_NOISE
+from dro_toolkit.tolerances import ROUNDING, SOLVER_NOISE
 
 
 def standardised(support: ConicRegion, name: str) -> ConicRegion:
@@ -28,7 +28,7 @@ def standardised(support: ConicRegion, name: str) -> ConicRegion:
         support = support.shifted(origin)
     # What is left of an equation, or of an inequality that is always tight, is the solver's error.
     linear = support.cones.kinds[support.cones.owner] <= Kind.NONNEG
-    tight = support.cones.rows_of(Kind.ZERO) | (linear & (support.offset < 0))
+    tight = support.cones.rows_of(Kind.ZERO) | (linear & (support.offset < ROUNDING))
     return replace(support, offset=np.where(tight, 0.0, support.offset))
 
 
