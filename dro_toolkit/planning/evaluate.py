@@ -16,7 +16,7 @@ from dro_toolkit.analysis.leaves import leaves_in, present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats
 from dro_toolkit.conic import solvers
-from dro_toolkit.errors import SolveError, UnboundedError
+from dro_toolkit.errors import SolveError, UnboundedError, UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.tolerances import FEASIBLE
 
@@ -60,6 +60,12 @@ def _minimise(counterpart: Counterpart, freeze: Freezer) -> Floats | None:
             if freeze.endless:
                 return None
             problem = cp.Problem(cp.Minimize(cp.sum(value)), constraints)
+            if not problem.is_dcp():
+                raise UnsupportedError(
+                    "The worst case is not convex in a quantity that its rule minimises over. Use "
+                    "a loss that is convex in the uncertain data and in each DecisionRule, or a "
+                    "set of finitely many points."
+                )
             strict = all(isinstance(c, Inequality | Equality) for c in constraints)
             optimum = solvers.solve_rescaled(problem, "a worst-case value", strict)
             if optimum == np.inf:

@@ -224,3 +224,12 @@ def test_breakpoints_by_label_and_bad_ones():
             dro.DecisionRule((), z, breakpoints=bad)
     with pytest.raises(dro.UnsupportedError, match="affine in the uncertain data"):
         dro.sup_value(dro.DecisionRule((), cp.square(z), breakpoints=1))
+
+
+def test_the_value_of_a_minimum_of_bent_rules_is_refused_clearly():
+    z = dro.Uncertain(dro.MeanMAD([2, 0], [0.8, 0.9], [0, -2], [4, 3]))
+    rule = dro.DecisionRule(2, z, breakpoints=1)
+    for variable in rule.variables():
+        variable.value = np.cos(np.arange(variable.size))
+    with pytest.raises(dro.UnsupportedError, match="not convex"):
+        _ = dro.sup_expectation(cp.min(rule)).value
