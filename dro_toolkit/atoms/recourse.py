@@ -53,7 +53,7 @@ def recourse(objective: Any, constraints: Any, variables: Any) -> Recourse:
         other variables may be uncertain. So may costs and the coefficients of ``variables``, and
         these may be integers, if the set has finitely many points.
     variables
-        A list of the second-stage variables. They should appear nowhere else in the model.
+        A list of the second-stage variables. They may appear elsewhere only in another `recourse`.
     """
     if not isinstance(objective, cp.Minimize | cp.Maximize):
         raise InvalidArgumentError(
@@ -171,12 +171,16 @@ class Recourse(Composite):
 
 
 def with_recourse(expr: cp.Expression) -> cp.Expression:
-    """Put a `recourse` in the place of each ``partial_optimize`` that holds uncertain data."""
-    replaced, seen, waiting = {}, set(), [expr]
+    """Put a `recourse` in the place of each ``partial_optimize`` that holds uncertain data.
+
+    A second-stage variable that also stands outside its stage is refused.
+    """
+    replaced, seen, waiting, has_stage = {}, set(), [expr], False
     while waiting:
         if id(node := waiting.pop()) in seen:
             continue
         seen.add(id(node))
+        has_stage |= isinstance(node, Recourse)
         if atom_kind(node) is not AtomKind.PARTIAL_PROBLEM:
             waiting += [] if isinstance(node, SelfValuedAtom) else node.args
         elif uncertains_in(node):
@@ -193,7 +197,27 @@ def with_recourse(expr: cp.Expression) -> cp.Expression:
             done[id(node)] = node if same else node.copy(args)
         return done[id(node)]
 
-    return copied(expr) if replaced else expr
+    expr = copied(expr) if replaced else expr
+    if has_stage and (strays := stray_variables([expr], leaves_in(expr))):
+        raise InvalidArgumentError(strays[0])
+    return expr
+
+
+def stray_variables(exprs: Sequence[cp.Expression], leaves: Sequence[cp.Expression]) -> list[str]:
+    """A sentence on each of ``leaves`` that is a variable of a second stage within ``exprs``."""
+    later: set[int] = set()
+    seen, waiting = set(), list(exprs)
+    while waiting:
+        if id(node := waiting.pop()) not in seen and isinstance(node, Atom):
+            seen.add(id(node))
+            later.update(map(id, node._later.variables if isinstance(node, Recourse) else ()))
+            waiting += [] if isinstance(node, SelfValuedAtom) else node.args
+    return [
+        f"{leaf.name()} is a second-stage variable, but also stands outside its recourse, where it "
+        "would be an unrelated decision. Move its costs and constraints into the recourse."
+        for leaf in leaves
+        if id(leaf) in later
+    ]
 
 
 def _listed(name: str, items: Any, kind: type, what: str) -> list[Any]:

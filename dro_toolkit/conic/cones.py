@@ -249,11 +249,13 @@ def _compiled(
     variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]
 ) -> tuple[ConeProgram, Ints]:
     """CVXPY's programme for Clarabel, and the columns of the variables."""
-    entries = stack(variables)
-    if any(v.attributes[name] for v in variables for name in _STRUCTURE):
-        # A structured variable has fewer columns than entries.
-        plain = cp.Variable(entries.size)
-        entries, constraints = plain, [*constraints, plain == entries]
+    plain, constraints = list(variables), list(constraints)
+    for k, variable in enumerate(variables):
+        if any(variable.attributes[name] for name in _STRUCTURE):
+            # A structured variable has fewer columns than entries.
+            plain[k] = cp.Variable(variable.shape)
+            constraints.append(plain[k] == variable)
+    entries = stack(plain)
     # The costs 1, 2, 3, ... show which column CVXPY gives to each entry.
     costs = np.arange(1.0, entries.size + 1)
     problem = cp.Problem(cp.Minimize(costs @ entries), list(constraints))

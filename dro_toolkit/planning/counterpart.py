@@ -13,12 +13,18 @@ import numpy as np
 from dro_toolkit.analysis.leaves import leaf_flags
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.arrays import Floats, Ints, Mask
+from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.declined import Declined
 from dro_toolkit.planning.derived import DerivedParameter
 from dro_toolkit.units.decisions import Magnitudes
 
 Pin = tuple[cp.Variable, Vector, Callable[[Floats], Floats]]
 """A variable, a vector, and the function of that vector's value which is best for the variable."""
+
+INFINITELY_FAVOURABLE = (
+    "The expression is infinitely favourable at the point that decides its value, as log(0) is for "
+    "a loss, or an infeasible second stage for a best case; narrow the set, or keep it finite."
+)
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,8 @@ class Counterpart:
         value = Vector.of(value)
         endless = value.rows_with(~np.isfinite(value.vals))
         if endless.any():
+            if (endless & ~value.rows_with(~(value.vals < np.inf))).any():
+                raise UnsupportedError(INFINITELY_FAVOURABLE)
             kept = np.flatnonzero(~endless)
             value = value.take(kept).add_up(kept, value.size)
             more["infinite"] = endless | more.get("infinite", False)

@@ -26,14 +26,20 @@ from dro_toolkit.analysis.read import read
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.conic.cones import ConicSystem, Kind, conic_form, stack
-from dro_toolkit.conic.equilibration import balancing_factors
-from dro_toolkit.errors import DROError, UnsupportedError
+from dro_toolkit.conic.cones import ConicForm, ConicSystem, Kind, conic_form, stack
+from dro_toolkit.conic.equilibration import Factors, balancing_factors
+from dro_toolkit.errors import DROError, InvalidArgumentError, UnsupportedError
 from dro_toolkit.second_stage.function import SecondStage
 from dro_toolkit.second_stage.stage import Products, Stage
 from dro_toolkit.units.rows import largest_by_row
 
 _PRODUCTS = {AtomKind.MULTIPLY, AtomKind.MATMUL, AtomKind.KRON, AtomKind.CONVOLVE}
+_NO_LIMIT = 1e20
+"""Solvers read a constant limit of this size as none."""
+_FAR_LIMIT = 1e4
+"""A fixed limit that is this far above the demands says nothing of the size of a variable."""
+_SPREADS, _DIGITS = 16.0, 1e-6
+"""An input counts as at most so many of its spreads, but as at least this share of its size."""
 
 
 class Affine(NamedTuple):
@@ -76,6 +82,7 @@ def compiled(
     named = [height, *substitution.placeholders, *substitution.copies, *substitution.auxiliaries]
     form = conic_form(named, [*stated, *substitution.definitions])
     column = dict(zip(map(id, named), _runs(form.columns, named), strict=True))
+    _require_finite(form)
     inputs = np.concatenate([column[id(p)] for p in substitution.placeholders])
     columns = np.setdiff1d(np.arange(form.matrix.shape[1]), [*inputs, *column[id(height)]])
 
@@ -261,6 +268,15 @@ class _Substitution:
         return _curved_like(sign * operand, product.result)
 
 
+def _require_finite(form: ConicForm) -> None:
+    no_limit = form.cones.rows_of(Kind.NONNEG) & (form.offset == np.inf)
+    if not np.isfinite(np.append(form.matrix.data, form.offset[~no_limit])).all():
+        raise InvalidArgumentError(
+            "The second stage holds a constant that is NaN or infinite; only a limit that does "
+            "not bind, as in y <= np.inf, may be infinite."
+        )
+
+
 def _is_number(node: cp.Expression) -> bool:
     """Whether its value can be compiled in. A safe bound stays an input, where it can be seen."""
     return not leaves_in(node) and not _holds_bound(node)
@@ -331,14 +347,20 @@ def _standardised(
     is_sign &= np.diff(matrix.indptr) == 1
     is_sign[is_sign] = matrix.data[matrix.indptr[:-1][is_sign]] < 0
     nonneg = np.isin(np.arange(matrix.shape[1]), matrix.indices[matrix.indptr[:-1][is_sign]])
-    cones, kept = cones.take(np.delete(np.arange(len(cones.sizes)), cones.owner[is_sign]))
+    needless = is_sign | (cones.rows_of(Kind.NONNEG) & (offset >= _NO_LIMIT))
+    cones, kept = cones.take(np.delete(np.arange(len(cones.sizes)), cones.owner[needless]))
     matrix, offset, sides = matrix[kept], offset[kept], sides[kept]
     products = products._replace(row=np.searchsorted(kept, products.row))
 
-    sizes = _typical_sizes(inputs)
+    middle, moves = _middle_and_moves(inputs)
+    sizes = np.maximum(moves, np.abs(middle))
     typical = np.where(sizes > 0, sizes, 1)[products.coefficient]
     whole = matrix + sp.csr_array((typical, (products.row, products.column)), matrix.shape)
-    factors = balancing_factors(whole, np.maximum(np.abs(offset), abs(sides) @ sizes), cones.owner)
+    # Far from zero, a unit as large as the data would put their spread below the tolerances.
+    sizes = np.where(moves > 0, np.minimum(sizes, _SPREADS * moves + _DIGITS * sizes), sizes)
+    is_limit = cones.rows_of(Kind.NONNEG) & (abs(sides) @ inputs.dimension == 0)
+    is_limit &= offset + sides @ middle > 0
+    factors = _factors(whole, np.maximum(np.abs(offset), abs(sides) @ sizes), cones.owner, is_limit)
     rows, columns = (16.0 ** np.trunc(np.log2(factor) / 4) for factor in factors)
     columns[integer] = 1
     matrix = sp.csr_array(sp.diags_array(rows) @ matrix @ sp.diags_array(columns))
@@ -372,15 +394,23 @@ def _standardised(
     return SecondStage(stage, bool(inputs.dimension[used].any())), arguments, columns
 
 
-def _typical_sizes(inputs: Form) -> Floats:
-    """The size of each input at the center of the sets or one spread away; 0 if unknown."""
+def _factors(matrix: sp.csr_array, sides: Floats, cone: Ints, is_limit: Mask) -> Factors:
+    """The `balancing_factors` for right-hand sides of these sizes, without the far limits."""
+    if is_limit.any() and sides[~is_limit].any():
+        rows = balancing_factors(matrix, sides * ~is_limit, cone).rows
+        sides = sides * ~(is_limit & (rows * sides > _FAR_LIMIT))
+    return balancing_factors(matrix, sides, cone)
+
+
+def _middle_and_moves(inputs: Form) -> tuple[Floats, Floats]:
+    """Each input at the center of the sets, and how far one spread moves it; 0 if unknown."""
     space, linear = inputs.space, inputs.linear
     known = (linear.keys == 0) * linear.vals * space.spread[linear.cols]
     moves = largest_by_row(linear.rows, known, inputs.size, otherwise=0)
     middle = at_point(inputs.affine_part, space.center)
     with suppress(DROError):
         middle = middle * middle.decided + (middle * ~middle.decided).frozen()
-    return np.maximum(moves, np.abs(middle.constant))
+    return np.nan_to_num(middle.constant, posinf=0, neginf=0), moves
 
 
 def _not_convex(name: str, subject: Any) -> UnsupportedError:

@@ -27,7 +27,8 @@ _LEAST_WORK = 1000
 """What one solve counts at least."""
 _PATIENCE = 2.0
 """Seconds after which a progress bar appears."""
-_HIGHS = {"output_flag": False, "mip_rel_gap": 1e-9}
+_HIGHS = {"output_flag": False, "mip_rel_gap": 1e-9, "infinite_bound": np.inf}
+"""By default HiGHS rejects a demand past 1e20, and then keeps that of the scenario before."""
 _STATUS = highspy.HighsModelStatus
 
 
@@ -67,22 +68,25 @@ class Solver(ABC):
 
     def __init__(self, stage: Stage) -> None:
         self.stage = stage
-        self._cost_unit = float(np.abs(stage.cost).max(initial=0)) or 1.0
+        self._cost_unit = stage.cost_unit
 
     def solve(self, arguments: Floats, scenario: Any = None) -> Solution:
         """The optimum for the arguments, side by side.
 
         A first stage from a solver may leave this one infeasible by that solver's error. So a stage
-        counts as infeasible only if it still is with every linear row loosened by that much.
+        counts as infeasible only if it still is with every row loosened by that share of its own
+        right-hand side.
         A solver may start a named ``scenario`` from where it last left that one.
         """
-        if not np.isfinite(arguments).all():
-            return Solution(np.inf)
         given = self.stage.split(arguments)
-        y = self._minimiser(given, 0.0)
+        unlimited = (given.limits == np.inf) & self.stage.system.cones.polyhedral
+        sides = np.append(np.where(unlimited, 0, given.limits), given.offsets)
+        if not np.isfinite(np.append(sides, given.coefficients)).all():
+            return Solution(np.inf)
+        sizes = np.maximum(np.abs(sides), 1)
+        y = self._minimiser(given, 0 * sizes)
         if y is None:
-            sides = np.abs(np.append(given.limits, given.offsets))
-            y = self._minimiser(given, tolerances.FEASIBLE * sides.max(initial=1))
+            y = self._minimiser(given, tolerances.FEASIBLE * sizes)
         return Solution(np.inf) if y is None else Solution(float(self.stage.cost @ y), y)
 
     @abstractmethod
@@ -90,8 +94,8 @@ class Solver(ABC):
         """A subgradient in the right-hand sides at the last finite optimum, padded with zeros."""
 
     @abstractmethod
-    def _minimiser(self, given: Arguments, room: float) -> Floats | None:
-        """The best ``y`` with the varying linear rows loosened by ``room``, if there is one."""
+    def _minimiser(self, given: Arguments, room: Floats) -> Floats | None:
+        """The best ``y`` with each varying row loosened by its ``room``, if there is one."""
 
 
 class LinearSolver(Solver):
@@ -131,7 +135,7 @@ class LinearSolver(Solver):
         prices = np.array(self.highs.getSolution().row_dual)[self._rows] * self._cost_unit
         return np.append(prices, np.zeros(self.stage.coefficient_count))
 
-    def _minimiser(self, given: Arguments, room: float) -> Floats | None:
+    def _minimiser(self, given: Arguments, room: Floats) -> Floats | None:
         rows, products = self._rows, self.stage.products
         sides = self.stage.system.offset[rows] + np.append(given.limits, given.offsets)
         lower = np.where(self._equation[rows], sides - room, -np.inf)
@@ -171,15 +175,18 @@ class ConicSolver(Solver):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
         self._given = Arguments(*(cp.Parameter(n) if n else None for n in stage.widths))
-        self._room = cp.Parameter(nonneg=True)
+        first, sides = stage.widths.limits, stage.widths.limits + stage.widths.offsets
+        self._room = cp.Parameter(sides, nonneg=True) if sides else None
+        room: Any = self._room
         limits, offsets, coefficients = self._given
         constraints, self._priced = [], []
         if limits is not None:
-            loosened, limits = limits + self._room, cp.Variable(limits.size)
+            loosened, limits = limits + room[:first], cp.Variable(limits.size)
             self._priced.append(limits == loosened)
         if offsets is not None:
             moves = cp.Variable(offsets.size)
-            loosened, offsets = offsets + self._room * moves, cp.Variable(offsets.size)
+            loosened = offsets + cp.multiply(room[first:], moves)
+            offsets = cp.Variable(offsets.size)
             self._priced.append(offsets == loosened)
             constraints = [moves <= 1, moves >= -1]
         self._copy = stacked(stage, Arguments(limits, offsets, coefficients), 1)
@@ -190,15 +197,14 @@ class ConicSolver(Solver):
         prices = [-self._cost_unit * equation.dual_value for equation in self._priced]
         return np.concatenate([*prices, np.zeros(self.stage.coefficient_count)])
 
-    def _minimiser(self, given: Arguments, room: float) -> Floats | None:
-        self._room.value = room
-        for parameter, value in zip(self._given, given, strict=True):
+    def _minimiser(self, given: Arguments, room: Floats) -> Floats | None:
+        for parameter, value in zip((*self._given, self._room), (*given, room), strict=True):
             if parameter is not None:
                 parameter.value = value
         try:
             optimum = solvers.solve(self._problem, "a second stage")
         except SolveError:
-            if room:
+            if room.any():
                 raise
             return None  # On the edge of feasibility there is no interior.
         if optimum == -np.inf:

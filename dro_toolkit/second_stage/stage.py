@@ -11,6 +11,9 @@ import numpy as np
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.conic.cones import ConicSystem
 
+_WIDEST_COSTS = 1e12
+"""A cost that is this much below the largest says nothing of their unit."""
+
 
 class Products(NamedTuple):
     """Entry ``(row[k], column[k])`` of the matrix gains ``value[k]`` times a coefficient."""
@@ -62,6 +65,14 @@ class Stage:
     def size(self) -> int:
         """About how many coefficients one copy adds to a problem."""
         return self.system.matrix.nnz + self.system.width + len(self.products.row)
+
+    @property
+    def cost_unit(self) -> float:
+        """A size midway between the costs, so that a penalty does not hide the others."""
+        sizes = np.abs(self.cost[self.cost != 0])
+        if not sizes.size:
+            return 1.0
+        return float(np.sqrt(sizes.max() * sizes[sizes * _WIDEST_COSTS >= sizes.max()].min()))
 
     @cached_property
     def receding(self) -> Stage:

@@ -15,6 +15,7 @@ from dro_toolkit.analysis.domains import extended_value
 from dro_toolkit.analysis.text import leaf_name, type_name
 from dro_toolkit.arrays import Floats, as_floats
 from dro_toolkit.atoms.atom import operators_in
+from dro_toolkit.atoms.recourse import stray_variables
 from dro_toolkit.atoms.sides import bounds_by_operators, unguarded
 from dro_toolkit.conic.rescaling import Rescaler
 from dro_toolkit.errors import InvalidArgumentError, SolveError
@@ -117,10 +118,13 @@ def require_problem(problem: Any) -> None:
 
 
 def wrong_sides(problem: cp.Problem) -> list[str]:
-    """A sentence on each safe bound whose error can loosen a constraint."""
+    """A sentence on each safe bound whose error can loosen a constraint.
+
+    A constraint that names a second-stage variable outside its stage is lost too, and gets one.
+    """
     roots = [problem.objective, *problem.constraints]
-    wrong = unguarded(roots)
-    return [
+    wrong, exprs = unguarded(roots), [atom.plan.request.expr for atom in operators_in(*roots)]
+    return stray_variables(exprs, problem.variables()) + [
         f"Not safe here: {atom.name()} is a safe bound on the wrong side of a constraint, so the "
         "true value may break that constraint. Check it with method='exact'."
         for atom in (operators_in(*roots, *bounds_by_operators(roots)) if wrong else ())

@@ -15,7 +15,7 @@ from dro_toolkit.conic.maximise import constraints_on
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.computed import computed
-from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.planning.counterpart import INFINITELY_FAVOURABLE, Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.eventwise.payoffs import whole_event
@@ -78,5 +78,7 @@ def _best_points(task: Task) -> tuple[float, Law]:
     best = solvers.solve_rescaled(
         cp.Problem(mean, constraints_on(programme.system, v)), "a best case"
     )
+    if best == -np.inf:
+        raise UnsupportedError(INFINITELY_FAVOURABLE)
     z = np.clip(points.value.reshape(cells.size, size), task.space.lower, task.space.upper)
     return best, Discrete(np.arange(size), z, description.weights)

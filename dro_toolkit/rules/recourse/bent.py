@@ -10,11 +10,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dro_toolkit.analysis.conic import support
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.indexing import pairs
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.rule_atoms import Hinge
-from dro_toolkit.analysis.scenarios import linear_at
+from dro_toolkit.analysis.scenarios import at_point, linear_at
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.supports import boxed
 from dro_toolkit.arrays import Floats, Ints, Mask
@@ -28,8 +29,8 @@ from dro_toolkit.rules.support.equation import along_hull
 class Bent:
     """``level + slopes @ d + kinks @ pos(d)``, where ``d = z - knots[copy[i]]`` in row ``i``.
 
-    The knots are points of the support. Each copy has its own, which a `Lifting` would share out
-    among all rows.
+    The knots are points of the support's box. Each copy has its own, which a `Lifting` would share
+    out among all rows.
     """
 
     space: Space
@@ -189,12 +190,15 @@ class Requirements:
     def zero(self, bent: Bent) -> None:
         """``bent == 0``."""
         self.straight(bent)
-        self._zero(bent.level)
-        self._zero(
-            _per_spread(bent.slopes, bent.space)
-            if boxed(bent.space).all()
-            else along_hull(bent.slopes, bent.space).entries[2] * float(bent.space.spread.max())
-        )
+        space, used = bent.space, np.unique(bent.slopes.cols)
+        if boxed(space)[used].all():
+            self._zero(bent.level)
+            self._zero(_per_spread(bent.slopes, space))
+            return
+        point = np.zeros(space.size)
+        point[used] = support(space, used).center
+        self._zero(at_point(bent.affine_part, point))
+        self._zero(along_hull(bent.slopes, space).entries[2] * float(space.spread.max()))
 
     def straight(self, bent: Bent) -> None:
         """The rows do not bend."""

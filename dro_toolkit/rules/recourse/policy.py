@@ -44,7 +44,7 @@ class Call(NamedTuple):
     @property
     def unit(self) -> float:
         """The size of the cost."""
-        return float(np.abs(self.function.stage.cost).max(initial=0)) or 1.0
+        return self.function.stage.cost_unit
 
 
 def policy_cost(call: Call, knots: Floats, bends: bool, required: Requirements) -> Bent:

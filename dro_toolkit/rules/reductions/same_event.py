@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Square
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.rewriting import holding, terms_of
 from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.marginals import TIE
@@ -17,9 +18,12 @@ from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.scalar.monotone import directions
 from dro_toolkit.rules.scalar.reading import is_piecewise_linear
+from dro_toolkit.second_stage.function import SecondStage
 
 _FARTHEST = 1e100
 """Stands in for an infinite end, in the search for a root."""
+_FARTHEST_SOLVED = 1e9
+"""The same in spreads from the mean, for a function whose values come from a solver."""
 _FLAT = 1e-9
 """For how many spreads beside a root rounding may leave a function at zero."""
 
@@ -64,7 +68,8 @@ class SquareEvent(SameEvent):
 class MonotoneEvent(SameEvent):
     """A monotone function of one coordinate is nonnegative beyond a root. Exact.
 
-    The root is found to the last digit, by bisection on the floating-point numbers.
+    The root is found to the last digit, by bisection on the floating-point numbers. A cone
+    solver's noise would hide where a flat stretch ends, so a second stage must be linear.
     """
 
     needs = "an event that is monotone in one coordinate"
@@ -72,6 +77,8 @@ class MonotoneEvent(SameEvent):
     def applies(self, task: Task) -> Rows:
         form = task.form
         rows = form.numeric & (form.dimension == 1) & ~is_piecewise_linear(form)
+        stages = (getattr(term.function, "stage", None) for term in terms_of(form, SecondStage))
+        rows &= all(stage and stage.system.cones.polyhedral for stage in stages)
         return rows.any() and rows & np.logical_or(*directions(form)) & (form.convex | form.concave)
 
     def rewritten(self, task: Task) -> Form:
@@ -90,6 +97,9 @@ class MonotoneEvent(SameEvent):
             return height(points) > 0 if strict else height(points) >= 0
 
         marks = sign * np.array([space.lower, space.mean, space.upper])[:, cols]
+        spread = space.spread[cols]
+        reach = np.where(holding(form, SecondStage), _FARTHEST_SOLVED * spread, np.inf)
+        marks = np.clip(marks, marks[1] - reach, marks[1] + reach)
         first, mean, last = np.sort(np.clip(marks, -_FARTHEST, _FARTHEST), axis=0)
         low, high = _rank(first), _rank(last)
         for _ in range(64):
@@ -98,7 +108,6 @@ class MonotoneEvent(SameEvent):
             low, high = np.where(inside, low, middle), np.where(inside, middle, high)
         root = _number(low if strict else high)
         # Rounding makes the function flat beside a root, and the bounds jump at these points.
-        spread = space.spread[cols]
         for point in (first, mean, last):
             near = np.abs(root - point) <= TIE * np.abs(point) + _FLAT * spread
             root = np.where(near & (height(point) == 0), point, root)
