@@ -64,7 +64,9 @@ class ConicRegion:
     def shifted(self, origin: Floats) -> ConicRegion:
         """The same set, with ``v`` measured from ``origin``."""
         center, offset = self.center + self.basis @ origin, self.offset - self.matrix @ origin
-        return replace(self, center=center, offset=offset)
+        # What rounding leaves of a cancelled entry would pass for its scale in a later solve.
+        cancelled = np.abs(offset) < tolerances.ROUNDING * np.abs(self.offset)
+        return replace(self, center=center, offset=np.where(cancelled, 0.0, offset))
 
     def near_center(self, reach: float) -> ConicRegion:
         """The part of the set in which no entry of ``v`` is larger than ``reach``."""
