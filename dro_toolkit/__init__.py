@@ -44,6 +44,8 @@ from dro_toolkit.sets.balls import Divergence, Wasserstein
 from dro_toolkit.sets.chebyshev import Chebyshev
 from dro_toolkit.sets.conditional import Conditional
 from dro_toolkit.sets.delage_ye import DelageYe
+from dro_toolkit.sets.eventwise import EventWise
+from dro_toolkit.sets.gelbrich import Gelbrich
 from dro_toolkit.sets.interval_mad import IntervalMAD
 from dro_toolkit.sets.mean_dispersion import MeanDispersion
 from dro_toolkit.sets.mean_mad import MeanMAD, MeanMADBeta
@@ -76,8 +78,10 @@ __all__ = [
     "Distribution",
     "Divergence",
     "Ellipsoid",
+    "EventWise",
     "Explanation",
     "FactorModel",
+    "Gelbrich",
     "IntervalMAD",
     "InvalidArgumentError",
     "InvalidSetError",

@@ -253,6 +253,23 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def scenario_numbers(
+    name: str, members: Any, total: int, owner: str, error: type[DROError] = InvalidArgumentError
+) -> Ints:
+    """Read a list of at least one of the ``total`` scenarios of the set ``owner``."""
+    members = sorted(members) if isinstance(members, set | frozenset) else members
+    numbers = as_floats(name, members, error)
+    if numbers.ndim != 1 or not numbers.size or np.asarray(members).dtype == bool:
+        raise error(
+            f"{name} is {members!r:.60}, but must be a list of at least one scenario number, "
+            "such as [0, 1]."
+        )
+    valid = (numbers >= 0) & (numbers < total) & (numbers == numbers.round())
+    rule = f"the {owner} has the scenarios 0 to {total - 1}."
+    Layout(numbers.shape).require(valid, name, numbers, rule, error)
+    return numbers.astype(np.int64)
+
+
 def flag(name: str, value: Any, error: type[DROError] = InvalidSetError) -> bool:
     """Read True or False; anything else is more likely a misplaced argument."""
     if not isinstance(value, bool | np.bool_):

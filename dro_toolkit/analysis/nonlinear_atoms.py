@@ -14,6 +14,7 @@ from dro_toolkit._cvxpy import AtomKind, Elementwise, atom_kind
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Product, Square, Stock
 from dro_toolkit.analysis.linear_atoms import broadcast, positions, runs, total
+from dro_toolkit.analysis.quadratic_form import QuadraticForm
 from dro_toolkit.analysis.simplify import signed_squares
 from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Ints
@@ -186,7 +187,13 @@ def _quad_over_lin(node: cp.Expression, args: Sequence[Form]) -> Form | None:
 
 
 def _quad_form(node: cp.Expression, args: Sequence[Form]) -> Form | None:
-    if not args[1].numeric.all() or args[1].dimension.any():
+    if args[1].dimension.any():
+        if args[0].dimension.any():
+            raise UnsupportedError(
+                f"{node} has uncertain data both in its vector and in its matrix; keep them to one."
+            )
+        return Form.call(QuadraticForm(args[0].size), args, node)
+    if not args[1].numeric.all():
         return None
     matrix = args[1].offset.constant.reshape(node.args[1].shape)
     return signed_squares(args[0], matrix, node)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Function, Product
-from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.linear import Matrix
 from dro_toolkit.analysis.nonlinear_atoms import multiply
 from dro_toolkit.analysis.rule_atoms import Select
-from dro_toolkit.analysis.scenarios import Points, argument_rows, linear_at, needed
+from dro_toolkit.analysis.scenarios import argument_rows, guard, linear_at, needed
 from dro_toolkit.analysis.simplify import without_constant_entries
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
@@ -69,10 +70,49 @@ def in_scenarios(
     Each rule with events on that set becomes the rule of the event. With ``points``, one for each
     scenario, the coordinates take their values too, and the result no longer depends on them.
     """
-    embedded = None
-    if points is not None:
-        embedded = sp.csr_array(points) @ sp.eye_array(len(coordinates), format="csr")[coordinates]
-    return _in_scenarios(form, rows, scenario, coordinates, embedded)
+    if points is None:
+        return _in_scenarios(
+            form, rows, scenario, coordinates, lambda f, at, _: f.affine_part.take(at)
+        )
+    embedded = sp.csr_array(points) @ sp.eye_array(len(coordinates), format="csr")[coordinates]
+
+    def at_points(inner: Form, rows: Ints, scenario: Ints) -> Form:
+        moved = linear_at(columns(inner.linear, coordinates), rows, embedded, scenario)
+        others = columns(inner.linear, ~coordinates).take(rows)
+        return Form(inner.space, inner.offset.take(rows) + moved, others)
+
+    return _in_scenarios(form, rows, scenario, coordinates, at_points)
+
+
+class Places(NamedTuple):
+    """In scenario ``s``, coordinate ``j`` is ``position[j] + first[s] * moves[j]`` of ``space``."""
+
+    space: Space
+    moves: Mask
+    position: Ints
+    first: Ints
+
+    def of(self, scenario: Ints, coordinates: Ints) -> Ints:
+        return self.position[coordinates] + self.first[scenario] * self.moves[coordinates]
+
+
+def in_places(form: Form, rows: Ints, scenario: Ints, places: Places) -> Form:
+    """As `in_scenarios`, but each scenario has that set's coordinates in its own place."""
+    space = places.space
+    certain = np.where(space.lower == space.upper, space.lower, np.nan)
+
+    def placed(inner: Form, rows: Ints, scenario: Ints) -> Form:
+        guard(inner.linear.counts[rows].sum() + inner.offset.counts[rows].sum())
+        row, cols, values = inner.linear.take(rows).entries
+        cols = places.of(scenario[row], cols)
+        # A choice by the events of another set needs its point, even where that is certain.
+        varies = np.isnan(certain[cols]) | ~moved[cols]
+        offset = (values * np.where(varies, 0, certain[cols])).add_up(row, len(rows))
+        linear = Matrix.of((len(rows), space.size), row, cols, values * varies)
+        return Form(space, inner.offset.take(rows) + offset, linear)
+
+    moved = ~np.isin(np.arange(space.size), places.position[~places.moves])
+    return _in_scenarios(form, rows, scenario, places.moves, placed)
 
 
 def selects_on(term: Term, coordinates: Mask) -> bool:
@@ -81,23 +121,24 @@ def selects_on(term: Term, coordinates: Mask) -> bool:
 
 
 def _in_scenarios(
-    form: Form, rows: Ints, scenario: Ints, coordinates: Mask, points: Points | None
+    form: Form,
+    rows: Ints,
+    scenario: Ints,
+    coordinates: Mask,
+    affine: Callable[[Form, Ints, Ints], Form],
 ) -> Form:
-    offset, linear = form.offset.take(rows), form.linear
-    if points is not None:
-        offset = offset + linear_at(columns(linear, coordinates), rows, points, scenario)
-        linear = columns(linear, ~coordinates)
-    summands = [Form(form.space, Vector.of(offset), linear.take(rows))]
+    """``affine`` gives the affine part of the listed rows of a form, in the listed scenarios."""
+    summands = [affine(form, rows, scenario)]
     for weights, term in form.terms:
         uses, function = needed(weights, term, rows, scenario), term.function
         if not len(uses.request):
             continue
         if isinstance(function, Select) and selects_on(term, coordinates):
             chosen = uses.entries * function.widths[1] + function.partition.event[uses.points]
-            values = _in_scenarios(term.args[1], chosen, uses.points, coordinates, points)
+            values = _in_scenarios(term.args[1], chosen, uses.points, coordinates, affine)
         else:
             arguments = argument_rows(term, uses.entries, uses.points)
-            args = tuple(_in_scenarios(*arg, coordinates, points) for arg in arguments)
+            args = tuple(_in_scenarios(*arg, coordinates, affine) for arg in arguments)
             sources = term.sources[uses.entries]
             if isinstance(function, Product):
                 values = multiply(args[0], args[1], sources[0])

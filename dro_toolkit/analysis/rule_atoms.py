@@ -5,6 +5,7 @@ Each comes as a node of the user's expression, and as the `Function` that the no
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
@@ -17,11 +18,14 @@ from dro_toolkit._cvxpy import Atom, Wrap
 from dro_toolkit.analysis.functions import Function, Max, Traits
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import DROError, UnsupportedError
+from dro_toolkit.set_data.eventwise import EventWiseData
 from dro_toolkit.set_data.samples import BallData
-from dro_toolkit.tolerances import ROUNDING
+from dro_toolkit.tolerances import FEASIBLE, ROUNDING
 
 _SAME_POINT = 1e-9
 """In standard units, how far a point may lie from a scenario and still be that scenario."""
+_COMPARED = 2_000_000
+"""How many pairs of a coordinate and an end of a range are compared at once."""
 
 
 class Bend(Wrap):
@@ -39,11 +43,55 @@ class Hinge(Max):
         return Hinge
 
 
-class Partition:
-    """Puts row ``i`` of ``ball.points`` into the event ``event[i]``."""
+class Partition(ABC):
+    """Puts scenario ``i`` of a set of ``size`` coordinates into the event ``event[i]``."""
+
+    finite = False
+    """Whether each scenario is one of the listed points of the set."""
+
+    def __init__(self, size: int, event: Ints) -> None:
+        self.size, self.event, self.count = size, event, int(event.max()) + 1
+
+    @abstractmethod
+    def events_at(self, points: Floats, strict: bool = True) -> Ints:
+        """The event for each point, one a row. Unless ``strict``, any that is near will do."""
+
+
+class SupportPartition(Partition):
+    """Of the scenarios of an `EventWise`."""
+
+    def __init__(self, data: EventWiseData, event: Ints) -> None:
+        super().__init__(data.size, event)
+        self.data = data
+
+    def events_at(self, points: Floats, strict: bool = True) -> Ints:
+        """The event of the supports whose ranges hold each point; there must be exactly one."""
+        (lower, upper, _, empty), events = self.data.supports.boxes, []
+        lower, upper, event = lower[~empty], upper[~empty], self.event[~empty]
+        points = np.where(np.isfinite(points), points, self.data.center)
+        for chunk in np.array_split(points, 1 + len(points) * lower.size // _COMPARED):
+            gaps = np.maximum(lower - chunk[:, None], chunk[:, None] - upper)
+            gaps = (gaps / self.data.spread).max(axis=2)
+            events.append(event[gaps.argmin(axis=1)])
+            inside = gaps <= FEASIBLE
+            for faulty, fault in (
+                (~inside.any(axis=1), "lies in no support"),
+                (
+                    (inside & (event != events[-1][:, None])).any(axis=1),
+                    "may lie in several events",
+                ),
+            ):
+                if strict and faulty.any():
+                    raise _unknown_event(chunk[faulty][0], f"{fault} of the {self.data.name}")
+        return np.concatenate(events)
+
+
+class PointPartition(Partition):
+    """Of the rows of ``ball.points``."""
 
     def __init__(self, ball: BallData, event: Ints) -> None:
-        self.ball, self.event, self.count = ball, event, int(event.max()) + 1
+        super().__init__(ball.size, event)
+        self.ball, self.finite = ball, ball.on_samples
 
     @cached_property
     def _distinct(self) -> tuple[KDTree, Ints, Ints]:
@@ -87,19 +135,22 @@ class Partition:
                 ((least != most)[nearest] & known, "is listed in several events"),
             ):
                 if faulty.any():
-                    raise UnsupportedError(
-                        f"The point {points[faulty][0]} {fault} in the {ball.name}, so it does not "
-                        "tell which rule of the DecisionRule with events applies. Read that one "
-                        "with .at(scenario, event=k)."
-                    )
+                    raise _unknown_event(points[faulty][0], f"{fault} in the {ball.name}")
         return least[nearest]
+
+
+def _unknown_event(point: Floats, fault: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"The point {point} {fault}, so it does not tell which rule of the DecisionRule with "
+        "events applies. Read that one with .at(scenario, event=k)."
+    )
 
 
 class Select(Function):
     """Of the values in its second argument, the one for the event of the point in its first."""
 
     def __init__(self, partition: Partition) -> None:
-        self.partition, self.widths = partition, (partition.ball.size, partition.count)
+        self.partition, self.widths = partition, (partition.size, partition.count)
 
     @property
     def key(self) -> Hashable:

@@ -14,7 +14,13 @@ from dro_toolkit.analysis.indexing import groups
 from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.read import uncertains_in
-from dro_toolkit.analysis.rule_atoms import Bend, ByEvent, Partition
+from dro_toolkit.analysis.rule_atoms import (
+    Bend,
+    ByEvent,
+    Partition,
+    PointPartition,
+    SupportPartition,
+)
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.text import hidden
 from dro_toolkit.analysis.uncertain import Uncertain
@@ -28,10 +34,12 @@ from dro_toolkit.arrays import (
     labels_of,
     reindex,
     same_labels,
+    scenario_numbers,
 )
 from dro_toolkit.errors import DROError, InvalidArgumentError
 from dro_toolkit.labels.axes import axes_from, meet
 from dro_toolkit.labels.expressions import aligned
+from dro_toolkit.set_data.eventwise import EventWiseData
 from dro_toolkit.set_data.samples import BallData
 from dro_toolkit.sets.base import data_of, layout_of
 from dro_toolkit.tables import as_pandas
@@ -63,9 +71,9 @@ class DecisionRule(Wrap):
         all, one a coordinate, or several along a further last axis. Each adds a term
         ``pos(z - breakpoint)`` with a coefficient of its own.
     events
-        A partition of the rows of a `Scenarios`, `Divergence` or `Wasserstein`, as lists of their
-        numbers from 0. Each part has a rule of its own. Mass that moves in a Wasserstein ball
-        keeps the event of the sample that it came from.
+        A partition of the rows of a `Scenarios`, `Divergence` or `Wasserstein`, or of the scenarios
+        of an `EventWise`, as lists of their numbers from 0. Each part has a rule of its own. Mass
+        that moves in a Wasserstein ball keeps the event of the sample that it came from.
     """
 
     def __init__(
@@ -151,7 +159,8 @@ class DecisionRule(Wrap):
         """The decision, as numbers, for one value of ``z`` or for many, one a row.
 
         For a rule with events, ``event`` is the number of the event, or one for each row. By
-        default it is that of the set's own point, or in a Wasserstein ball of the nearest sample.
+        default it is that of the set's own point, or in a Wasserstein ball of the nearest sample,
+        or in an `EventWise` of the one event whose supports have the point within their ranges.
         """
         layout, scenario = self._layout, as_pandas("scenario", scenario)
         if layout.labels and labels_of(scenario):
@@ -241,15 +250,17 @@ def _read_breakpoints(breakpoints: Any, layout: Layout) -> Floats:
 
 def _read_events(events: Any, z: cp.Expression) -> tuple[Uncertain, Partition]:
     """The `Uncertain` whose scenarios the events are about, and their partition."""
-    leaves = [leaf for leaf in uncertains_in(z) if isinstance(data_of(leaf.set), BallData)]
+    listed = BallData | EventWiseData
+    leaves = [leaf for leaf in uncertains_in(z) if isinstance(data_of(leaf.set), listed)]
     if len(leaves) != 1:
         raise InvalidArgumentError(
             "events lists the scenarios of one set, so z must hold exactly one Uncertain over "
-            f"Scenarios, Divergence or Wasserstein, but it holds {len(leaves)}. Over other sets "
-            "use breakpoints; for a condition, pass given= to the operators."
+            f"Scenarios, Divergence, Wasserstein or EventWise, but it holds {len(leaves)}. Over "
+            "other sets use breakpoints; for a condition, pass given= to the operators."
         )
-    ball = data_of(leaves[0].set)
-    total = len(ball.points)
+    data = data_of(leaves[0].set)
+    of_points = isinstance(data, BallData)
+    total = len(data.points if of_points else data.supports)
     event = np.full(total, -1)
     if isinstance(events, str | Mapping) or not isinstance(events, Iterable):
         raise InvalidArgumentError(
@@ -257,23 +268,13 @@ def _read_events(events: Any, z: cp.Expression) -> tuple[Uncertain, Partition]:
         )
     for k, members in enumerate(events):
         name = f"events[{k}]"
-        members = sorted(members) if isinstance(members, set | frozenset) else members
-        numbers = as_floats(name, members)
-        if numbers.ndim != 1 or not numbers.size or np.asarray(members).dtype == bool:
-            raise InvalidArgumentError(
-                f"{name} is {members!r:.60}, but must be a list of at least one scenario number, "
-                "as in events=[[0, 1], [2]]."
-            )
-        listed = Layout(numbers.shape)
-        valid = (numbers >= 0) & (numbers < total) & (numbers == numbers.round())
-        rule = f"the {ball.name} has the scenarios 0 to {total - 1}."
-        listed.require(valid, name, numbers, rule, InvalidArgumentError)
+        numbers = scenario_numbers(name, members, total, data.name)
         rule = "an earlier event has that scenario too; list each in one event."
-        listed.require(event[numbers.astype(int)] < 0, name, numbers, rule, InvalidArgumentError)
-        event[numbers.astype(int)] = k
+        Layout(numbers.shape).require(event[numbers] < 0, name, numbers, rule, InvalidArgumentError)
+        event[numbers] = k
     if (event < 0).any():
         raise InvalidArgumentError(
-            f"events leaves out scenario {np.argmax(event < 0)} of the {ball.name}; list each of "
+            f"events leaves out scenario {np.argmax(event < 0)} of the {data.name}; list each of "
             f"its {total} scenarios in one event."
         )
-    return leaves[0], Partition(ball, event)
+    return leaves[0], (PointPartition if of_points else SupportPartition)(data, event)

@@ -20,10 +20,15 @@ def maximize_on_ball(slope: Floats, curvature: Floats, radius: float) -> Floats:
     takes the place of problem (4.9).
     """
     values, vectors = np.linalg.eigh(curvature)
-    pull, gaps = vectors.T @ slope, values[-1] - values
+    return vectors @ maximize_on_axes(vectors.T @ slope, values, radius)
+
+
+def maximize_on_axes(pull: Floats, values: Floats, radius: float) -> Floats:
+    """The same for a diagonal curvature, whose ``values`` are in ascending order."""
+    gaps = values[-1] - values
     scale = np.linalg.norm(pull) / max(radius, TINY) + np.abs(values).max()
     if radius == 0 or scale == 0:
-        return radius * vectors[:, -1]
+        return radius * (np.arange(len(pull)) == len(pull) - 1)
 
     def point(log_shift: float) -> Floats:
         return pull / (gaps + scale * np.exp(log_shift))
@@ -32,8 +37,8 @@ def maximize_on_ball(slope: Floats, curvature: Floats, radius: float) -> Floats:
         return float(np.linalg.norm(point(log_shift))) - radius
 
     if excess(_LEAST_LOG_SHIFT) > 0:
-        return vectors @ point(brentq(excess, _LEAST_LOG_SHIFT, 1.0))
+        return point(brentq(excess, _LEAST_LOG_SHIFT, 1.0))
     # The slope has no part along the top eigenvector, which takes up the rest of the radius.
     u = point(_LEAST_LOG_SHIFT)
     u[-1] = np.copysign(np.sqrt(np.maximum(radius**2 - u[:-1] @ u[:-1], 0.0)), u[-1])
-    return vectors @ u
+    return u

@@ -82,6 +82,20 @@ class Cones:
     def polyhedral(self) -> bool:
         return bool((self.kinds <= Kind.NONNEG).all())
 
+    @property
+    def inward(self) -> Floats:
+        """A point inside every cone that has an inside, and 0 in the others."""
+        place, kinds = np.arange(self.size) - self.first[self.owner], self.kinds[self.owner]
+        diagonal = np.sqrt(8 * place + 9) % 1 == 0  # The places k (k + 1) / 2 - 1.
+        inside = {
+            Kind.NONNEG: 1.0,
+            Kind.SECOND_ORDER: place == 0,
+            Kind.SEMIDEFINITE: diagonal,
+            Kind.EXPONENTIAL: np.where(place == 0, -1.0, 1.0),
+            Kind.POWER: self.exponents > 0,
+        }
+        return np.select([kinds == kind for kind in inside], list(inside.values()), 0.0)
+
     def rows_of(self, kind: Kind) -> Mask:
         """Which rows lie in a cone of this kind."""
         return self.kinds[self.owner] == kind

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic import solvers
 from dro_toolkit.conic.cones import Kind
 from dro_toolkit.conic.equilibration import balancing_factors
@@ -56,11 +57,28 @@ def with_balanced_squares(support: ConicRegion, heights: Floats) -> ConicRegion:
     return replace(support, matrix=sp.csr_array(sp.diags_array(factors) @ matrix), offset=offset)
 
 
+class Epigraphs(NamedTuple):
+    """Where the entries that can be taken out are held, and the cones and columns that stay."""
+
+    origin: Floats
+    cones: Ints
+    columns: Ints
+
+
 def without_epigraphs(support: ConicRegion) -> ConicRegion:
     """Put an auxiliary entry at its one upper limit if raising it loosens all else that holds it.
 
     CVXPY writes ``norm(z) <= 1`` as ``norm(z) <= t, t <= 1``; this takes ``t`` out again.
     """
+    origin, cones, kept = epigraphs(support)
+    (left, rows), moved = support.cones.take(cones), support.shifted(origin)
+    return ConicRegion(
+        moved.center, moved.basis[:, kept], moved.matrix[rows][:, kept], moved.offset[rows], left
+    )
+
+
+def epigraphs(support: ConicRegion) -> Epigraphs:
+    """What `without_epigraphs` takes out."""
     matrix, cones, width = support.matrix.tocoo(), support.cones, support.width
     inequality = cones.rows_of(Kind.NONNEG)
     alone = inequality & (np.diff(support.matrix.indptr) == 1)
@@ -80,11 +98,8 @@ def without_epigraphs(support: ConicRegion) -> ConicRegion:
     used = limits & settled[matrix.col]
     origin = np.zeros(width)
     origin[matrix.col[used]] = support.offset[matrix.row[used]] / matrix.data[used]
-    left, rows = cones.take(np.delete(np.arange(len(cones.sizes)), cones.owner[matrix.row[used]]))
-    moved, kept = support.shifted(origin), np.flatnonzero(~settled)
-    return ConicRegion(
-        moved.center, moved.basis[:, kept], moved.matrix[rows][:, kept], moved.offset[rows], left
-    )
+    left = np.delete(np.arange(len(cones.sizes)), cones.owner[matrix.row[used]])
+    return Epigraphs(origin, left, np.flatnonzero(~settled))
 
 
 def _inner_point(support: ConicRegion, name: str) -> Floats:

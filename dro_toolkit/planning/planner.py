@@ -19,6 +19,7 @@ from dro_toolkit.planning.route import Offer, Route, Routes
 from dro_toolkit.planning.rule import Rule
 from dro_toolkit.planning.standard import StandardTask
 from dro_toolkit.planning.task import OPERATORS, Task
+from dro_toolkit.set_data.eventwise import EventWiseData
 
 
 class Planner:
@@ -36,6 +37,8 @@ class Planner:
         """The route for the sets and the operator of a task."""
         sets = task.space.sets
         kinds = type(sets[0]).__mro__ if len(sets) == 1 else (None,)
+        if task.operator == "value" and any(data.has_gaps for data in sets):
+            kinds = (EventWiseData,)  # Every other route would take the hull for the support.
         return next(self.routes[kind] for kind in kinds if kind in self.routes)[task.operator]
 
     def plan(self, task: Task) -> Counterpart:

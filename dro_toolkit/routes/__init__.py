@@ -4,6 +4,7 @@ from dro_toolkit.planning.planner import Planner
 from dro_toolkit.planning.route import Routes
 from dro_toolkit.routes import (
     covariance,
+    eventwise,
     general,
     mean_mad,
     mean_region,
@@ -13,8 +14,11 @@ from dro_toolkit.routes import (
     support,
 )
 from dro_toolkit.routes.decision_rules import with_decision_rules
+from dro_toolkit.routes.matrix import with_matrices
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.conditional import ConditionalData
+from dro_toolkit.set_data.eventwise import EventWiseData
+from dro_toolkit.set_data.gelbrich import GelbrichData
 from dro_toolkit.set_data.interval_mad import IntervalMADData
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.moments import MomentsData
@@ -35,11 +39,13 @@ _BY_SET: Routes = {
     SetData: general.ANY_SET,
     MeanMADData: mean_mad.MEAN_MAD,
     ChebyshevData: covariance.CHEBYSHEV,
+    GelbrichData: covariance.GELBRICH,
     IntervalMADData: mean_region.INTERVAL_MAD,
     DelageYeData: mean_region.DELAGE_YE,
     MomentsData: moments.MOMENTS,
     ConditionalData: moments.CONDITIONAL,
     ShapeData: shape.SHAPE,
+    EventWiseData: eventwise.EVENT_WISE,
     WassersteinData: samples.WASSERSTEIN,
     ScaledData: samples.SCALED,
     LabelledData: samples.LABELLED,
@@ -53,7 +59,9 @@ _BY_SET: Routes = {
 }
 
 ROUTES = {
-    kind: general.with_recourse(routes) for kind, routes in with_decision_rules(_BY_SET).items()
+    kind: general.with_recourse(routes)
+    for kind, routes in with_matrices(with_decision_rules(_BY_SET)).items()
 }
+ROUTES[EventWiseData] = eventwise.with_scenarios_first(ROUTES[EventWiseData])
 
 PLANNER = Planner(ROUTES)

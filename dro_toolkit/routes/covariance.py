@@ -1,8 +1,9 @@
-"""Routes for `Chebyshev`."""
+"""Routes for `Chebyshev` and `Gelbrich`."""
 
 from dro_toolkit.planning.route import Route
 from dro_toolkit.planning.task import Tier
 from dro_toolkit.routes.general import (
+    ANY_SET,
     JOINT_EXACTLY,
     KNOWN_MEAN,
     LOOSE_CVAR,
@@ -11,6 +12,13 @@ from dro_toolkit.routes.general import (
 )
 from dro_toolkit.rules.covariance.closed_forms import ConcavePieces, MeanDeviation
 from dro_toolkit.rules.covariance.cone import Cone, ConeWithoutSupport
+from dro_toolkit.rules.covariance.gelbrich import (
+    GelbrichAffine,
+    GelbrichJensen,
+    GelbrichPieces,
+    GelbrichQuadratic,
+    GelbrichSquare,
+)
 from dro_toolkit.rules.covariance.marginals import MarginalMoments
 from dro_toolkit.rules.covariance.norms import RootMeanSquare
 from dro_toolkit.rules.covariance.polytope import InsidePolytope
@@ -82,4 +90,26 @@ CHEBYSHEV = {
         loose=[Markov(), EventOfSum(), Relax()],
     ),
     "value": worst_value(),
+}  # fmt: skip
+
+GELBRICH = ANY_SET | {
+    "expectation": Route(
+        exact=[
+            Certain(), GelbrichAffine(), GelbrichSquare(), GelbrichQuadratic(), GelbrichPieces(),
+            GelbrichJensen(),
+        ],
+        whole=[GelbrichJensen()],
+        loose=[Termwise(), Relax()],
+    ),
+    "cvar": Route(
+        exact=[Certain(), GelbrichAffine(), Threshold()],
+        whole=[Threshold(Tier.WHOLE)],
+        loose=LOOSE_CVAR,
+    ),
+    "quantile": Route(
+        exact=[Certain(), GelbrichAffine(), *JOINT_EXACTLY], whole=THROUGH_CVAR, loose=[Relax()]
+    ),
+    "probability": Route(
+        exact=[CertainEvent(), GelbrichAffine(), EventWise()], loose=[Markov(), Relax()]
+    ),
 }  # fmt: skip

@@ -15,6 +15,11 @@ TOO_RARE = (
     "from a face of the event, which can then be too rare for a solver to resolve."
 )
 
+TIED = (
+    "Uses only the support within the event: some laws of the set miss the event altogether, and "
+    "what the set states may keep the others from its worst point."
+)
+
 INFINITE = (
     "the support is unbounded, and the set lets mass move ever further out in a direction in which "
     "the expression grows. Bound the support, widen the event, or state more moments or dispersion."

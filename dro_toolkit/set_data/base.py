@@ -85,6 +85,11 @@ class SetData:
         """The coordinates that keep their observed values while the others move."""
         return np.zeros(self.size, dtype=bool)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the support is a union of convex sets, of which `constraints` give the hull."""
+        return False
+
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         """Constraints on ``z`` that, with the box, give the convex hull of the support.
 

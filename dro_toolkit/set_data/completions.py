@@ -44,6 +44,28 @@ def with_covariance(mean: Floats, factor: Floats, law: Discrete, spare: Mask) ->
     return Discrete(law.coordinates, mean + points @ factor.T, weights, attained).listed()
 
 
+def with_missing_covariance(
+    factor: Floats, turn: Floats, law: Discrete, spare: Mask, u: Floats
+) -> Discrete:
+    """Add the covariance that ``factor @ turn @ u`` lacks of ``factor @ factor.T``, at one point.
+
+    ``turn`` has orthonormal columns, one for each of the first entries of ``u``. The heaviest
+    ``spare`` point is split; if there is none, a little of the heaviest point goes far away.
+    """
+    white = u[:, : turn.shape[1]] @ turn.T
+    missing = np.eye(len(turn)) - (white.T * law.weights) @ white
+    variances, directions = np.linalg.eigh(missing)
+    if not (used := variances > tolerances.SOLVER_NOISE).any():
+        return law
+    split = np.argmax(law.weights * (spare | ~spare.any()))
+    mass = law.weights[split] if spare.any() else _LEAST_MASS
+    steps = (factor @ directions[:, used] * np.sqrt(variances[used] * used.sum() / mass)).T
+    points = np.vstack([law.points, law.points[split] + steps, law.points[split] - steps])
+    weights = np.append(law.weights, np.full(2 * len(steps), mass / 2 / len(steps)))
+    weights[split] -= mass
+    return Discrete(law.coordinates, points, weights, law.attained and bool(spare.any())).listed()
+
+
 def with_variances(
     mean: Floats, std: Floats, lower: Floats, upper: Floats, law: Discrete, spare: Mask
 ) -> Discrete:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -14,10 +15,12 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.set_data.base import Relaxation, SetData
+from dro_toolkit.set_data.eventwise import EventWiseData
 from dro_toolkit.set_data.joint import blocks, joined
 from dro_toolkit.set_data.mean_mad import MeanMADData
 from dro_toolkit.set_data.moments import MomentsData
 from dro_toolkit.set_data.samples import BallData
+from dro_toolkit.set_data.scenario_supports import ScenarioSupports
 from dro_toolkit.set_data.second_moments import ChebyshevData
 from dro_toolkit.set_data.shape import ShapeData
 
@@ -69,6 +72,16 @@ class ConditionalData(SetData):
     def deviation_scale(self) -> Floats:
         return self.base.stated_spread
 
+    @property
+    def has_gaps(self) -> bool:
+        return self.base.has_gaps
+
+    @cached_property
+    def apart(self) -> ScenarioSupports:
+        """For an `EventWise`: the part of each support within the event."""
+        assert isinstance(self.base, EventWiseData)
+        return ScenarioSupports.of(self.base.supports.cut(self.faces, self.limits), self.spread)
+
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         rows = self.oblique
         oblique = [self.faces[rows] @ z <= self.limits[rows]] if rows.any() else []
@@ -98,6 +111,10 @@ class ConditionalData(SetData):
     def _require_possible(self) -> None:
         """Refuse an event that misses the support, as far as the set's data show it."""
         if not len(self.limits) or (isinstance(self.base, BallData) and self.base.on_samples):
+            return
+        if isinstance(self.base, EventWiseData):
+            if self.apart.empty[self.base.knowledge.scenarios].all():
+                raise impossible("it misses the support of every scenario that can occur")
             return
         lower, upper = self.lower, self.upper
         if isinstance(self.base, MomentsData) and self.base.unimodal and lower == upper:

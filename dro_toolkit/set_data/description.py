@@ -109,6 +109,10 @@ class Description:
     ranged: Mask | None = None
     """The coordinates whose ranges the core adds to every support; by default all."""
     completions: tuple[Completion, ...] = ()
+    filling: Callable[[Discrete, Mask, Floats], Discrete] | None = None
+    """A `Completion` that also needs ``u`` at each point, since ``z`` does not tell it."""
+    pliant: bool = True
+    """Whether a law that clearly misses an event can put a little mass anywhere in it."""
 
     @classmethod
     def of(

@@ -43,6 +43,10 @@ class JointData(SetData):
     def deviation_scale(self) -> Floats:
         return np.concatenate([data.stated_spread for data, _ in self.blocks])
 
+    @property
+    def has_gaps(self) -> bool:
+        return any(data.has_gaps for data, _ in self.blocks)
+
     def constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         return [c for data, place in self.blocks for c in data.constraints(z[place])]
 

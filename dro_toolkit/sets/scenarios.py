@@ -53,17 +53,20 @@ def read_weights(weights: Any, table: Table) -> Floats:
         if not labels[0].equals(table.index):
             weights = reindex("weights", weights, (table.index,), InvalidSetError)
         labels = (table.index,)
-    given = as_floats("weights", weights, InvalidSetError)
-    if given.shape != (len(table),):
-        raise InvalidSetError(
-            f"weights has shape {given.shape}, but {table.name} has {len(table)} rows; give one "
-            "probability a row."
-        )
+    rows = f"{table.name} has {len(table)} rows; give one probability a row"
+    return read_probabilities("weights", weights, len(table), rows, labels)
+
+
+def read_probabilities(name: str, value: Any, count: int, why: str, labels: Any = None) -> Floats:
+    """``count`` probabilities with the sum 1. ``why`` explains that number in a message."""
+    given = as_floats(name, value, InvalidSetError)
+    if given.shape != (count,):
+        raise InvalidSetError(f"{name} has shape {given.shape}, but {why}.")
     valid = np.isfinite(given) & (given >= 0)
-    Layout(given.shape, labels).require(valid, "weights", given, "must be finite and >= 0.")
+    Layout(given.shape, labels).require(valid, name, given, "must be finite and >= 0.")
     if abs(given.sum() - 1) > _SUM_SLACK:
         raise InvalidSetError(
-            f"weights has the sum {given.sum():.10g}, but probabilities sum to 1; correct them, or "
+            f"{name} has the sum {given.sum():.10g}, but probabilities sum to 1; correct them, or "
             "divide them by their sum."
         )
     return given / given.sum()

@@ -14,6 +14,7 @@ import numpy as np
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Entrywise, Function, Max, Norm, Square, Stock
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.quadratic_form import QuadraticForm
 from dro_toolkit.arrays import Floats, Mask
 from dro_toolkit.conic.homogeneity import Homogeneity, exponent_shift, homogeneity_of
 from dro_toolkit.units.rows import largest_by_row
@@ -58,6 +59,11 @@ def homogeneity(function: Function) -> Homogeneity | None:
     if isinstance(function, Max | Norm):
         return Homogeneity((1,))
     return Homogeneity((2,)) if isinstance(function, Square) else None
+
+
+@homogeneity.register
+def _of_quadratic_form(function: QuadraticForm) -> Homogeneity:
+    return Homogeneity((2, 1))
 
 
 class _Sized(NamedTuple):
@@ -168,6 +174,8 @@ def _is_held_by(function: Function, argument: int) -> bool:
     """Whether the function uses a constant of its own, whatever it is given as this argument."""
     if isinstance(function, Entrywise):
         return False
+    if isinstance(function, QuadraticForm):
+        return argument == 0  # A decision that multiplies z counts as 1.
     return isinstance(function, Stock) and function.known[argument]
 
 

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 import dro_toolkit as dro
-from tests.fuzz.families import FAMILIES, transport
+from tests.fuzz.families import FAMILIES, event_wise, gelbrich, transport
 from tests.fuzz.trees import Trees
 from tests.oracles.core import measure
 
@@ -40,8 +40,11 @@ class Place:
 
 
 def _family(rng):
-    if rng.spawn(1)[0].random() < 0.1:  # From a stream of its own, so the other seeds keep theirs.
+    # From a stream of its own, so the other seeds keep theirs.
+    if (draw := rng.spawn(1)[0].random()) < 0.1:
         return transport
+    if draw < 0.2:
+        return event_wise if draw < 0.15 else gelbrich
     return list(FAMILIES)[rng.choice([0, 0, 1, 1, 2, 2, 3, 4, 5, 5, 6, 7, 8, 8, 9, 10, 11, 12, 13])]
 
 

@@ -246,6 +246,38 @@ def delage_ye(rng, n, place):
     return own, Search(mesh(axes), moments)
 
 
+def gelbrich(rng, n, place):
+    """The search keeps to the moments of a few affine images of the nominal laws."""
+    place.scale[:] = place.scale[0]
+    std, radius = rng.choice([0, 0.3, 0.8], n, p=[0.08, 0.42, 0.5]), rng.choice([0, 0.05, 0.5])
+    cov = np.outer(std, std) * np.where(np.eye(n), 1, rng.choice([0, 0.3, -0.6]))
+    own = dro.Gelbrich(place.at(0), cov * place.scale[0] ** 2, radius * place.scale[0])
+    near = np.sinh(np.linspace(-3.5, 3.5, 401 if n == 1 else 25))
+    points = mesh([np.unique((s + radius) * near) for s in std])
+    values, vectors = np.linalg.eigh(cov)
+    root, cells = vectors * np.sqrt(values.clip(0)), np.triu_indices(n)
+    searches = []
+    for move in rng.normal(size=(4, n, n + 1)):
+        mean, factor = np.split(radius * move / np.linalg.norm(move), [1], axis=1)
+        second = (root + factor) @ (root + factor).T + mean @ mean.T
+        equal = [*points.T, *(points[:, cells[0]] * points[:, cells[1]]).T]
+        searches.append(Search(points, conditions=(equal, [*mean[:, 0], *second[cells]], [], [])))
+
+    def largest(values, eps=None):
+        found = [search.largest(values, eps) for search in searches]
+        return max((value for value in found if value is not None), default=None)
+
+    def holds(points, weights):
+        mean = weights @ points
+        spread = ((points - mean).T * weights) @ (points - mean)
+        between = np.sqrt(np.linalg.eigvalsh(root.T @ spread @ root).clip(0)).sum()
+        return bool(mean @ mean + np.trace(spread + cov) - 2 * between <= radius**2 + 2e-3)
+
+    search = Search(points, coarse=True)
+    search.largest, search.holds = largest, holds
+    return own, search
+
+
 def wasserstein(rng, n, place):
     lower, upper = _ranges(rng, n, rng.choice([1, 0.5, 0]))
     samples = np.clip(rng.normal(size=(int(rng.integers(1, 4)), n)), lower, upper)
@@ -325,6 +357,46 @@ def scenarios(rng, n, place):
     weights = rng.dirichlet(np.ones(len(points)))
     own = dro.Scenarios(np.array([place.at(s) for s in points]), weights)
     return own, Search(points, laws=weights[None], conditions=([], [], [], []))
+
+
+def event_wise(rng, n, place):
+    """Boxes, points and diamonds, perhaps without ends; the search has a copy of the grid each."""
+    count = int(rng.integers(1, 4))
+    kinds = rng.choice(["box", "box", "point", "diamond", "open"], count)
+    middles, radii = rng.integers(-2, 3, (count, n)) / 2, rng.choice([0.5, 1], (count, 1))
+    steps = mesh([np.linspace(-1, 1, 101 if n == 1 else 9)] * n)
+    far = mesh([[-1, 0, 1, 3, 30, FAR]] * n)
+    inside = {"box": steps, "point": 0 * steps[:1], "open": np.vstack([steps, far])}
+    inside["diamond"] = steps[np.abs(steps).sum(1) <= 1 + 1e-9]
+    grids = [m + r * inside[k] for k, m, r in zip(kinds, middles, radii, strict=True)]
+
+    def standard(z):
+        return (cp.vec(z, order="C") - place.centre) / place.scale
+
+    def within(z, k):
+        u = (standard(z) - middles[k]) / radii[k]
+        stated = {"box": [u >= -1, u <= 1], "point": [u == 0], "open": [u >= -1]}
+        return stated.get(kinds[k], [cp.norm1(u) <= 1])
+
+    points, owner = np.vstack(grids), np.repeat(range(count), [len(grid) for grid in grids])
+    shares, room = rng.dirichlet(np.full(count, 3)), rng.choice([0, 0, 0.1, 1])
+    member = [(owner == k) * 1.0 for k in range(count)]
+    below, caps, expectations = [*member], [*shares + room], []
+    for _ in range(rng.integers(3)):
+        event = np.flatnonzero(rng.random(count) < 0.6) if count > 1 else [0]
+        if len(event):
+            mean, width = np.average(middles[event], 0, shares[event]), rng.choice([0, 0.2])
+            gaps = (points - mean).T * np.isin(owner, event)
+            below += [*gaps - width * np.isin(owner, event), *-gaps - width * np.isin(owner, event)]
+            caps += [0] * 2 * n
+            expectations.append((event, lambda m, c=mean, w=width: cp.abs(standard(m) - c) <= w))
+    own = dro.EventWise(
+        place.shape,
+        [partial(within, k=k) for k in range(count)],
+        expectations=expectations,
+        probabilities=(lambda p: p <= shares + room) if room else shares,
+    )
+    return own, Search(points, conditions=([], [], below, caps))
 
 
 def support(rng, n, place):
@@ -428,5 +500,7 @@ FAMILIES = {
     delage_ye: 2,
     scenarios: 3,
     transport: 2,
+    event_wise: 2,
+    gelbrich: 2,
 }
 """Each family with its largest dimension."""

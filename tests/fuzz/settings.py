@@ -61,6 +61,16 @@ def _polyhedron(d):
     return dro.Polyhedron(faces, np.hstack([d.upper, -d.lower, d.mean.sum() + d.radius]))
 
 
+def _event_wise(d):
+    """A calm ball inside the range, and the whole range with a known mean."""
+    supports = [
+        lambda z: [cp.norm((z - d.mean) / d.std) <= 1],
+        lambda z: [z >= d.lower, z <= d.upper],
+    ]
+    means = [([0, 1], lambda mean: [mean == d.mean])]
+    return dro.EventWise(d.n, supports, expectations=means, probabilities=lambda p: [p[1] <= 0.3])
+
+
 def _moments(d):
     std = d.std[0]
     return dro.Moments([d.mean[0], std**2, 0.3 * std**3, 3 * std**4], central=True)
@@ -79,6 +89,7 @@ SETTINGS = {
     "variances": lambda d: dro.Chebyshev(d.mean, std=d.std, lower=d.lower),
     "delage-ye": lambda d: dro.DelageYe(d.mean, d.cov, 0.1, 1.2),
     "delage-ye-range": lambda d: dro.DelageYe(d.mean, d.cov, 0.1, 1.2, **d.ends),
+    "gelbrich": lambda d: dro.Gelbrich(d.mean, d.cov, d.std.min() / 5),
     "moments": _moments,
     "dispersion-squares": lambda d: dro.MeanDispersion(
         d.mean, lambda z: cp.square(z - d.mean), d.std**2, **d.ends
@@ -97,6 +108,7 @@ SETTINGS = {
     "chi2": lambda d: dro.Divergence(d.samples, 0.1, kind="chi2"),
     "tv": lambda d: dro.Divergence(d.samples, 0.05, kind="tv"),
     "scenarios": lambda d: dro.Scenarios(d.samples),
+    "event-wise": _event_wise,
     "box": lambda d: dro.Box(d.lower, d.upper),
     "budget": lambda d: dro.Budget(d.mean, 2 * d.std, 1.5),
     "ellipsoid": lambda d: dro.Ellipsoid(d.mean, 2 * np.linalg.cholesky(d.cov)),

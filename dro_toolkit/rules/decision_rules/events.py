@@ -10,7 +10,7 @@ import numpy as np
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.rewriting import holding, in_scenarios, selects_on, terms_of, widened
-from dro_toolkit.analysis.rule_atoms import Partition, Select
+from dro_toolkit.analysis.rule_atoms import Partition, PointPartition, Select
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints, Mask
@@ -63,7 +63,7 @@ def by_point(form: Form) -> Cases:
 
 def has_moving_events(form: Form) -> Mask:
     """Which rows hold events, if all those of the form are about samples that can move."""
-    finite = any(_partition(term).ball.on_samples for term in terms_of(form, Select))
+    finite = any(_partition(term).finite for term in terms_of(form, Select))
     return holding(form, Select) & (not finite)
 
 
@@ -82,7 +82,8 @@ class EachEvent(Rule):
         return has_moving_events(task.form)
 
     def is_exact(self, task: Task) -> Rows:
-        balls = (_partition(term).ball for term in terms_of(task.form, Select))
+        partitions = map(_partition, terms_of(task.form, Select))
+        balls = (p.ball for p in partitions if isinstance(p, PointPartition))
         return all(ball.on_samples or not ball.is_scattered for ball in balls)
 
     def cases(self, form: Form) -> Cases:
@@ -144,7 +145,9 @@ class NumberedPoints(Rule):
 
     def applies(self, task: Task) -> Rows:
         partitions = map(_partition, terms_of(task.form, Select))
-        if not any(p.ball.on_samples and not p.follows_points for p in partitions):
+        if not any(
+            isinstance(p, PointPartition) and p.finite and not p.follows_points for p in partitions
+        ):
             return False
         return isinstance(getattr(task.set, "base", task.set), BallData)
 
@@ -174,7 +177,7 @@ def _numbered(task: Task) -> Task:
             return None
         last = Matrix.selector(np.full(term.size, ball.size), space.size)
         args = Form(space, Vector.zeros(term.size), last), widened(term.args[1], space, by_number)
-        function = Select(Partition(alone, term.function.partition.event))
+        function = Select(PointPartition(alone, term.function.partition.event))
         return Form.of_term(Term(function, args, term.sources))
 
     return task.on(widened(task.form, space, by_number))

@@ -42,6 +42,9 @@ class Rarity(Enum):
     event, so the worst case is the largest payoff there."""
     TOO_RARE = auto()
     """A cone solver would overlook the worst laws, so only the support can be used safely."""
+    TIED = auto()
+    """Some laws miss it, but the set may tie the mass in one part of it to that in another. The
+    largest payoff there is then only a bound."""
 
 
 _KNOWN: WeakKeyDictionary[SetData, Rarity] = WeakKeyDictionary()
@@ -53,7 +56,10 @@ def rarity(task: Task) -> Rarity:
         return Rarity.BOUNDED
     if task.set not in _KNOWN:
         nothing = task.on(Form.free(task.space, 0.0), operator="expectation")
-        _KNOWN[task.set] = _rarity(task.set, whole_event(nothing, nothing.form.linear, convex=True))
+        event = whole_event(nothing, nothing.form.linear, convex=True)
+        how_rare = _rarity(task.set, event)
+        tied = how_rare is Rarity.AVOIDABLE and not event.description.pliant
+        _KNOWN[task.set] = Rarity.TIED if tied else how_rare
     return _KNOWN[task.set]
 
 

@@ -135,7 +135,7 @@ def _law(task: Task, points: _Points) -> Law:
         (room[~cells.inside[cells.faces.owner]] > CLEAR_OF_EDGE).all()
     )
     law = Discrete(coordinates, z, masses / masses.sum(), attained)
-    if cells.event_faces and description.completions:
+    if cells.event_faces and (description.completions or description.filling):
         # What the law lacks of the set's dispersion has to be added far away, outside the event.
         free = all(np.all(b.exactness() == Exactness.ALWAYS) for b, _ in blocks(base_of(data)))
         if not free:
@@ -145,6 +145,9 @@ def _law(task: Task, points: _Points) -> Law:
             )
         return replace(law, attained=False)
     spare = np.bincount(cells.faces.owner, minlength=cells.size) == 0
+    if description.filling:
+        flat = np.bincount(cells.pieces.owner, minlength=cells.size) <= 1
+        law = description.filling(law, spare & flat, u)
     for complete in description.completions:
         law = complete(law, spare)
     return law

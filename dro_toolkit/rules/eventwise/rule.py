@@ -34,13 +34,15 @@ from dro_toolkit.rules.eventwise.payoffs import (
 )
 from dro_toolkit.rules.eventwise.programme import Programme
 from dro_toolkit.rules.eventwise.scenarios import base_of
-from dro_toolkit.rules.messages import COLLAPSED, INFINITE, TOO_RARE
+from dro_toolkit.rules.messages import COLLAPSED, INFINITE, TIED, TOO_RARE
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.description import Exactness
 from dro_toolkit.set_data.joint import blocks
 
 _REACHED = 1e-6
 """A bound this near to the largest payoff, in standard units, has collapsed to it."""
+_ONLY_SUPPORT = {Rarity.TOO_RARE: TOO_RARE, Rarity.TIED: TIED}
+"""The events for which the bound is only safe, each with its note."""
 
 
 class Entry(NamedTuple):
@@ -109,7 +111,7 @@ class EventWise(Rule):
         if (exactness[involved(task.set)] < Exactness.ALWAYS).any():
             return False
         # Rows past the limit are declined anyway, and their description must not be built.
-        if self.size(task).min() <= self.entry.limit.of(task) and rarity(task) is Rarity.TOO_RARE:
+        if self.size(task).min() <= self.entry.limit.of(task) and rarity(task) in _ONLY_SUPPORT:
             return False
         continuous = Exactness.CONTINUOUS if task.operator == "expectation" else Exactness.ALWAYS
         exact = np.where(
@@ -137,8 +139,8 @@ class EventWise(Rule):
             for decided, rows in groups(is_convex_payoff(task) & ~known)
         ]
         counterpart = Counterpart.gather(task.size, counterparts)
-        too_rare = rarity(task) is Rarity.TOO_RARE
-        return replace(counterpart, note=TOO_RARE) if too_rare else counterpart
+        note = _ONLY_SUPPORT.get(rarity(task))
+        return replace(counterpart, note=note) if note else counterpart
 
     def law(self, task: Task) -> Law | None:
         self.require_size(task)

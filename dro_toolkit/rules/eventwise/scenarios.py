@@ -145,6 +145,8 @@ def _product(first: Description, second: Description) -> Description:
         weights=np.asarray(first.weights) * second.weights if known else None,
         ranged=np.asarray(first.ranged) | second.ranged,
         completions=first.completions + second.completions,
+        filling=first.filling or second.filling,  # Given an event, it is only a mark.
+        pliant=first.pliant and second.pliant,
     )
 
 

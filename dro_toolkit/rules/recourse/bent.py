@@ -42,21 +42,22 @@ class Bent:
 
     @classmethod
     def of(cls, form: Form, knots: Floats) -> Bent:
-        """The affine part of a form, once for each knot."""
-        copy, rows = np.divmod(np.arange(len(knots) * form.size), form.size)
-        level = form.offset.take(rows) + linear_at(form.linear, rows, knots, copy)
+        """The affine part of a form, which has equally many rows for each knot."""
+        rows = np.arange(form.size)
+        copy = rows // (form.size // len(knots))
+        level = form.offset + linear_at(form.linear, rows, knots, copy)
         flat = Matrix.zeros(len(rows), form.space.size)
-        return cls(form.space, knots, copy, level, form.linear.take(rows), flat)
+        return cls(form.space, knots, copy, level, form.linear, flat)
 
     @classmethod
     def variable(
-        cls, space: Space, knots: Floats, size: int, coordinates: Ints, bends: bool
+        cls, space: Space, knots: Floats, size: int, coordinates: sp.csr_array, bends: bool
     ) -> Bent:
-        """``size`` rows for each knot, whose coefficients are new variables."""
+        """``size`` rows for each knot, with new variables for the coordinates in its row."""
         copy = np.repeat(np.arange(len(knots)), size)
-        rows = np.repeat(np.arange(len(copy)), len(coordinates))
-        cols = np.tile(coordinates, len(copy))
-        inside = bends & ((space.lower < knots) & (knots < space.upper))[copy[rows], cols]
+        rows, cols = (index.astype(np.int64) for index in coordinates[copy].tocoo().coords)
+        knot = knots[copy[rows], cols]
+        inside = bends & (space.lower[cols] < knot) & (knot < space.upper[cols])
         slopes = variable_slopes(space, len(copy), rows, cols)
         kinks = variable_slopes(space, len(copy), rows[inside], cols[inside])
         return cls(space, knots, copy, Vector.of(cp.Variable(len(copy))), slopes, kinks)
@@ -81,7 +82,7 @@ class Bent:
         return self._rowwise(copy, lambda table: table.apply(blocks))
 
     def times(self, factor: Vector) -> Bent:
-        """Multiply the rows of each copy by the entries of ``factor``."""
+        """Multiply the rows by the entries of ``factor``, which repeat if there are fewer."""
         tiled = factor.take(np.arange(self.size) % factor.size)
         return self._rowwise(self.copy, lambda table: table.times(tiled))
 
@@ -205,19 +206,21 @@ class Requirements:
         self._zero(_per_spread(bent.kinks, bent.space))
 
     def in_cones(self, bent: Bent, cones: Cones) -> None:
-        """The rows lie in the cones on the support's box: each coordinate has a reserve of its own.
+        """The rows of each copy lie in the cones on the support's box, by a reserve a coordinate.
 
         If ``r_j``, and ``r_j`` plus the change at either end, are in a cone, then so is ``r_j``
         plus any change in between. What is left of the level must be in it too.
         """
-        used = np.unique(bent.cells[1])
-        rows, cols = np.repeat(np.arange(bent.size), len(used)), np.tile(used, bent.size)
-        vectors = [bent.level]
+        rows, cols = bent.cells
+        copy, used, _ = pairs(bent.copy[rows], cols)
+        rows = (cones.size * copy[:, None] + np.arange(cones.size)).ravel()
+        cols = np.repeat(used, cones.size)
+        order, vectors = np.lexsort((cols, rows)), [bent.level]
         if len(used):
-            reserves = Vector.of(cp.Variable(len(rows)))
+            rows, cols, reserves = rows[order], cols[order], Vector.of(cp.Variable(len(rows)))
             ends = [change + reserves * finite for change, finite in bent.at_ends(rows, cols)]
             vectors = [bent.level - reserves.add_up(rows, bent.size)]
-            vectors += [v.take(np.argsort(cols, kind="stable")) for v in (reserves, *ends)]
+            vectors += [v.take(np.argsort(order)) for v in (reserves, *ends)]
         every = Vector.stack(vectors)
         self._require(*cones.repeated(every.size // cones.size).constraints(picker(every.expr())))
 

@@ -15,31 +15,43 @@ from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.conic.cones import Kind
 from dro_toolkit.rules.recourse.bent import Bent, Requirements
-from dro_toolkit.rules.support.base import tied
+from dro_toolkit.rules.support.base import tied_labels
 from dro_toolkit.second_stage.function import SecondStage
 
 
 class Call(NamedTuple):
-    """One use of a second stage: the function, and one run of each of its arguments."""
+    """Some uses of one second stage: the function, and for each use a run of each argument."""
 
     function: SecondStage
     args: tuple[Form, ...]
-    coordinates: Ints
-    """Those that its policy may react to."""
+    coordinates: sp.csr_array
+    """For each use, a one for those that its policy may react to."""
     scale: Vector
-    """A nonnegative factor of its value, and so of all its right-hand sides."""
+    """For each use, a nonnegative factor of its value, and so of all its right-hand sides."""
 
     @classmethod
-    def of(cls, function: SecondStage, entry: Term, scale: Vector) -> Call:
-        space = entry.args[0].space
-        coordinates = tied(space, entry.touches.indices)
-        moving = coordinates[(space.lower < space.upper)[coordinates]]
-        return cls(function, entry.args, moving, scale)
+    def of(cls, function: SecondStage, term: Term, scale: Vector) -> Call:
+        space = term.args[0].space
+        moving = np.flatnonzero(space.lower < space.upper)
+        labels, shape = tied_labels(space), (space.size, space.size)
+        touched = term.touches @ incidence(np.arange(space.size), labels, shape)
+        coordinates = sp.csr_array(touched @ incidence(labels[moving], moving, shape))
+        coordinates.sort_indices()
+        return cls(function, term.args, coordinates, scale)
+
+    @property
+    def uses(self) -> int:
+        return self.scale.size
+
+    def take(self, chosen: Ints) -> Call:
+        """The given uses, which may repeat."""
+        term = Term(self.function, self.args, np.empty(self.uses, dtype=object)).take(chosen)
+        return Call(self.function, term.args, self.coordinates[chosen], self.scale.take(chosen))
 
     @property
     def size(self) -> int:
-        """About how many coefficients an affine policy takes."""
-        return self.function.coefficients * (1 + len(self.coordinates))
+        """About how many coefficients affine policies take."""
+        return self.function.coefficients * (self.uses + self.coordinates.nnz)
 
     @property
     def unit(self) -> float:
@@ -48,24 +60,27 @@ class Call(NamedTuple):
 
 
 def policy_cost(call: Call, knots: Floats, bends: bool, required: Requirements) -> Bent:
-    """The cost of one policy for each knot, each of which is required to be feasible everywhere."""
-    stage, space, count = call.function.stage, call.args[0].space, len(knots)
+    """The cost of a policy for each use, which bends at its knot and is required to be feasible."""
+    stage, space, count = call.function.stage, call.args[0].space, call.uses
     (matrix, offset, cones), given = stage.system, call.function.named(call.args)
+
+    def in_every_copy(rows: Ints, size: int = cones.size) -> Ints:
+        return (size * np.arange(count)[:, None] + rows).ravel()
+
     y = Bent.variable(space, knots, stage.system.width, call.coordinates, bends)
-    sides = Form.free(space, offset)
+    sides = Form.free(space, np.tile(offset, count))
     for rows, argument in ((stage.limit_rows, given.limits), (stage.offset_rows, given.offsets)):
-        sides += argument.add_up(rows, cones.size) if len(rows) else Vector.zeros(cones.size)
-    sides = sides.times(call.scale.take(np.zeros(cones.size, dtype=np.int64)))
+        if len(rows):
+            sides += argument.add_up(in_every_copy(rows), sides.size)
+    sides = sides.times(call.scale.take(np.repeat(np.arange(count), cones.size)))
     slack = Bent.of(sides, knots) - y.apply(matrix)
     if given.coefficients is not None:
         row, column, coefficient, value = stage.products
         every, factors = np.arange(len(row)), at_point(given.coefficients, space.center)
         operands = y.apply(incidence(every, column, (len(row), stage.system.width)))
-        products = operands.times(factors.take(coefficient) * value)
+        factors = factors.take(in_every_copy(coefficient, factors.size // count))
+        products = operands.times(factors * np.tile(value, count))
         slack -= products.apply(incidence(row, every, (cones.size, len(row))))
-
-    def in_every_copy(rows: Ints, size: int = cones.size) -> Ints:
-        return (size * np.arange(count)[:, None] + rows).ravel()
 
     required.at_most_zero(y.take(in_every_copy(np.flatnonzero(stage.nonneg), y.size // count)) * -1)
     for kind, chosen in groups(np.minimum(cones.kinds, Kind.SEMIDEFINITE)):
@@ -74,12 +89,12 @@ def policy_cost(call: Call, knots: Floats, bends: bool, required: Requirements) 
         if kind == Kind.ZERO:
             required.zero(within)
         elif kind == Kind.NONNEG:
-            required.at_most_zero(within * -1, -sides.nonlinear_part.take(np.tile(rows, count)))
+            required.at_most_zero(within * -1, -sides.nonlinear_part.take(in_every_copy(rows)))
         elif kind == Kind.SECOND_ORDER:
             required.straight(within)
             required.worst_at_most_zero(_outside(within.affine_part, np.tile(taken.sizes, count)))
         else:
-            required.in_cones(within, taken.repeated(count))
+            required.in_cones(within, taken)
     return y.apply(sp.csr_array(stage.cost[None, :]))
 
 

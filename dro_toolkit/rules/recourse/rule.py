@@ -33,7 +33,7 @@ class LiftedRecourse(Rule):
     The solver chooses ``y0``, ``Y`` and ``K`` such that ``y(z)`` is feasible on the whole support.
     ``K = 0`` gives an affine rule, so for a linear second stage the bound is never worse than the
     best of those. Over a Wasserstein ball each sample has a rule of its own, which bends at that
-    sample (Chen, Sim and Xiong 2020).
+    sample (Chen, Sim and Xiong 2020). The scenarios of an `EventWise` arrive as rows of their own.
 
     Past `MOST_COPIED` coefficients the samples share one rule, and then that rule is affine.
     """
@@ -55,41 +55,52 @@ class LiftedRecourse(Rule):
         return (next(rows) > 0) & (next(rows) == 0)
 
     def build(self, task: Task) -> Counterpart:
-        rows = np.arange(task.size)[:, None]
-        bounds = map(_bound, task.single_rows())
-        return Counterpart.gather(task.size, list(zip(rows, bounds, strict=True)))
+        return _bound(task)
 
 
 def _bound(task: Task) -> Counterpart:
-    """The counterpart of one row, with the richest rule that fits."""
+    """The counterpart with the richest rule that fits each row; rows that fit go together."""
     calls: list[Call] = []
-    nothing = Form.free(task.space, 0.0)
 
     def listed(call: Call) -> Form:
         calls.append(call)
-        return nothing
+        return Form.free(task.space, np.zeros(call.uses))
 
     substituted(task.form, task.space, listed)
     size, most = sum(call.size for call in calls), max(MOST_COPIED, task.options.max_size or 0)
+    sets, bends = task.space.sets, 2 * size <= most
+    priced = len(sets) == 1 and isinstance(task.set, WassersteinData | OrderTwoData)
+    around_samples = priced and not task.space.labels.any() and task.operator != "value"
+    if task.size > 1 and (around_samples or not bends):
+        return _by_halves(task)
     guard(size)
-    priced = len(task.space.sets) == 1 and isinstance(task.set, WassersteinData | OrderTwoData)
-    if priced and not task.space.labels.any() and task.operator != "value":
-        fits = 2 * size * len(task.set.samples) <= most
-        if fits and (by_sample := _by_sample(task, calls, most)):
+    if around_samples and 2 * size * len(task.set.samples) <= most:
+        uses = [call.take(use) for call in calls for use in np.arange(call.uses)[:, None]]
+        if by_sample := _by_sample(task, uses, most):
             return replace(by_sample, note="Each sample has its own rule for the second stage.")
-    bends = 2 * size <= most
+    cost, required = _shared(task, bends)
+    if task.size > 1 and required.endless.any():
+        return _by_halves(task)
     kind = "bends at the center of each coordinate" if bends else "is affine, because of its size"
-    return replace(_shared(task, bends), note=f"The rule for the second stage {kind}.")
+    bound = cost + required.add_up(np.zeros(1, dtype=np.int64), task.size)
+    return replace(bound, note=f"The rule for the second stage {kind}.")
 
 
-def _shared(task: Task, bends: bool) -> Counterpart:
-    """One policy for each second stage, whose cost goes to the rules for a `DecisionRule`."""
+def _by_halves(task: Task) -> Counterpart:
+    halves = np.array_split(np.arange(task.size), 2)
+    return Counterpart.gather(task.size, [(rows, _bound(task.take(rows))) for rows in halves])
+
+
+def _shared(task: Task, bends: bool) -> tuple[Counterpart, Counterpart]:
+    """One policy for each second stage: its cost, as for a `DecisionRule`, and its feasibility."""
     space, required = task.space, Requirements(task)
-    knots = np.clip(space.center, space.lower, space.upper)[None]
-    form = substituted(
-        task.form, space, lambda call: policy_cost(call, knots, bends, required).form
-    )
-    return task.on(form).counterpart() + required.counterpart
+    knot = np.clip(space.center, space.lower, space.upper)
+
+    def cost(call: Call) -> Form:
+        knots = np.broadcast_to(knot, (call.uses, space.size))
+        return policy_cost(call, knots, bends, required).form
+
+    return task.on(substituted(task.form, space, cost)).counterpart(), required.counterpart
 
 
 def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None:
@@ -111,7 +122,8 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
     places = iter(range(space.size, wider.size))
 
     def coordinate(call: Call) -> Form:
-        return Form(wider, Vector.zeros(1), Matrix.selector(np.array([next(places)]), wider.size))
+        taken = np.fromiter(places, np.int64, call.uses)
+        return Form(wider, Vector.zeros(call.uses), Matrix.selector(taken, wider.size))
 
     form, count = substituted(form, wider, coordinate), len(ball.samples)
     if (
@@ -123,11 +135,13 @@ def _by_sample(task: Task, calls: list[Call], most: float) -> Counterpart | None
     rows, cols, values = affine.linear.entries
     at = np.flatnonzero(cols < space.size)
     linear = Matrix.of((affine.size, space.size), rows[at], cols[at], values.take(at))
-    total = Bent.of(Form(space, affine.offset, linear), ball.samples)
+    each = np.tile(np.arange(affine.size), count)
+    total = Bent.of(Form(space, affine.offset, linear).take(each), ball.samples)
     to_pieces = sp.csr_array(np.ones((affine.size, 1)))
     for place, call in enumerate(calls, space.size):
         weights = affine.linear.dot(1.0 * (np.arange(wider.size) == place))
-        total += policy_cost(call, ball.samples, True, required).apply(to_pieces).times(weights)
+        copies = call.take(np.zeros(count, dtype=np.int64))
+        total += policy_cost(copies, ball.samples, True, required).apply(to_pieces).times(weights)
 
     unit, (rows, cols) = calls[0].unit, total.cells
     heights, price = Vector.of(cp.Variable(count)), Vector.of(cp.Variable(1, nonneg=True))

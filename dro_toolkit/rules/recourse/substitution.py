@@ -18,7 +18,7 @@ from dro_toolkit.second_stage.function import SecondStage
 
 
 def substituted(form: Form, space: Space, put: Callable[[Call], Form]) -> Form:
-    """The form over ``space``, with ``put(call)`` for each second stage in turn.
+    """The form over ``space``, with ``put(call)`` for the uses of each second stage in turn.
 
     A weight that holds a variable moves into the call, since it could not multiply a policy.
     """
@@ -30,9 +30,7 @@ def substituted(form: Form, space: Space, put: Callable[[Call], Form]) -> Form:
         moved = values.decided & holding(Form.of_term(term), SecondStage)
         scales = values * moved + Vector.of(1.0 * ~moved)
         if isinstance(term.function, SecondStage):
-            each = np.arange(term.size)[:, None]
-            calls = (Call.of(term.function, term.take(k), scales.take(k)) for k in each)
-            new = Form.stack([put(call) for call in calls])
+            new = put(Call.of(term.function, term, scales))
         else:
             if moved.any() and not isinstance(term.function, Max):
                 raise UnsupportedError(

@@ -57,7 +57,7 @@ class Jensen(Rule):
     """``E f(z) <= f(mean)`` for concave ``f`` (Jensen 1906).
 
     Exact if the dispersion is only bounded from above, since the mean alone is then a law of the
-    set. Safe otherwise.
+    set, or if ``f`` is also convex, as a quadratic form is in its matrix. Safe otherwise.
     """
 
     name = "jensen"
@@ -70,7 +70,7 @@ class Jensen(Rule):
 
     def is_exact(self, task: Task) -> Rows:
         may_be_constant = np.array([ambiguity.may_be_constant for ambiguity in task.space.sets])
-        return ~task.form.touching(~may_be_constant[task.space.block])
+        return task.form.convex | ~task.form.touching(~may_be_constant[task.space.block])
 
     def build(self, task: Task) -> Counterpart:
         return Counterpart.of(at_point(task.form, np.nan_to_num(task.space.mean)))

@@ -18,6 +18,7 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnboundedError
 from dro_toolkit.planning.counterpart import UpperBounds
 from dro_toolkit.set_data.samples import BallData
+from dro_toolkit.set_data.scenario_supports import RepeatedData
 from dro_toolkit.set_data.supports import BudgetData
 
 
@@ -30,15 +31,22 @@ def point_mass(coordinates: Ints, point: Floats) -> Law:
 
 def free_labels(space: Space) -> Ints:
     """Label the coordinates so that the support is a product over the labels."""
-    return np.where(boxed(space), np.arange(space.size), space.starts[space.block])
+    runs = [len(s.unit) if isinstance(s, RepeatedData) else s.size for s in space.sets]
+    every = np.arange(space.size)
+    within = (every - space.starts[space.block]) % np.array(runs, dtype=np.int64)[space.block]
+    return np.where(boxed(space), every, every - within)
 
 
 def tied(space: Space, coordinates: Ints) -> Ints:
     """These coordinates and all that cannot stay at the center of their set while they move."""
-    labels = free_labels(space)
-    budget = np.array([isinstance(s, BudgetData) for s in space.sets])[space.block]
-    labels = np.where(budget, np.arange(space.size), labels)
+    labels = tied_labels(space)
     return np.flatnonzero(np.isin(labels, labels[coordinates]))
+
+
+def tied_labels(space: Space) -> Ints:
+    """Label the coordinates, alike where they are `tied`."""
+    budget = np.array([isinstance(s, BudgetData) for s in space.sets])[space.block]
+    return np.where(budget, np.arange(space.size), free_labels(space))
 
 
 def finite_support(space: Space) -> Mask:

@@ -24,7 +24,8 @@ from dro_toolkit.planning.counterpart import Counterpart, Step
 from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.decision_rules.events import Cases, by_event, by_point, has_moving_events
-from dro_toolkit.rules.support.base import finite_support
+from dro_toolkit.rules.eventwise.union import by_scenario, gapped_sets
+from dro_toolkit.rules.support.base import finite_support, free_labels
 from dro_toolkit.set_data.supports import BudgetData, EllipsoidData
 from dro_toolkit.units.rows import largest_by_row, row_units
 
@@ -52,13 +53,16 @@ def constant_value(task: Task) -> Counterpart:
     """The value at one point, subject to equations that keep each row constant. Exact.
 
     A row that is not affine is taken apart: by the points of a finite set, by the events of its
-    rules, by its prices, and by its bends.
+    rules, by its prices, and by its bends. Any row is taken apart by the scenarios of an
+    `EventWise`.
     """
     task.on(Form.free(task.space, 0.0)).plan()  # checks the name of the method
     return _constant(task, task.form)
 
 
 def _constant(task: Task, form: Form) -> Counterpart:
+    if gapped_sets(form.space).any():
+        return _in_all_cases(task, by_scenario(form)[0])
     if form.is_affine.all():
         return _of_affine(form)
     curved = form.nonlinear_part
@@ -139,8 +143,10 @@ def along_hull(linear: Matrix, space: Space) -> Matrix:
     used = np.unique(linear.cols)
     if not used.size:
         return linear
-    blocks = list(groups(space.block[used]))
-    bases = sp.block_diag([_directions(space, block, used[at]) for block, at in blocks], "csr")
+    # The factors of the support, each a run of coordinates; a box is taken whole.
+    labels = np.where(boxed(space), space.starts[space.block], free_labels(space))
+    factors = [(space.block[label], used[at]) for label, at in groups(labels[used])]
+    bases = sp.block_diag([_directions(space, *factor) for factor in factors], "csr")
     position = np.zeros(space.size, dtype=np.int64)
     position[used] = np.arange(len(used))
     linear, bases = linear.moved(position, len(used)), sp.csr_array(bases)

@@ -15,6 +15,12 @@ from dro_toolkit.errors import InvalidArgumentError, InvalidSetError
 from dro_toolkit.set_data.supports import ConicData
 from dro_toolkit.sets.base import UncertaintySet
 
+DISCRETE = (
+    "List the possible values as the rows of Scenarios(points, weights), or state their convex "
+    "hull, which has the same worst value for an expression that is convex in the data."
+)
+"""The way out for data that are binary or integer."""
+
 
 class ConvexSet(UncertaintySet):
     """The arrays ``z`` of this shape that satisfy ``constraints(z)``.
@@ -28,28 +34,43 @@ class ConvexSet(UncertaintySet):
     _shown = ("shape",)
 
     def __init__(self, shape: int | tuple[int, ...], constraints: Callable[[Any], Any]) -> None:
-        sizes = shape if isinstance(shape, tuple | list) else (shape,)
-        try:
-            layout = Layout(tuple(count("shape", size) for size in sizes))
-        except InvalidArgumentError as error:
-            raise InvalidSetError(str(error)) from None
-        if not callable(constraints):
-            raise InvalidSetError(
-                f"constraints is a {type(constraints).__name__}, but must be a function of z, "
-                "such as lambda z: [cp.norm(z) <= 1]."
-            )
+        layout = read_shape(shape)
         z = cp.Variable(layout.shape, name="z")
-        try:
-            stated = constraints(z)
-        except (ValueError, IndexError, TypeError) as error:
-            raise InvalidSetError(
-                f"constraints fails for a z of shape {layout.shape}: {error}"
-            ) from error
-        listed = list(stated) if isinstance(stated, list | tuple) else [stated]
-        for k, constraint in enumerate(listed):
-            _check(constraint, f"constraints(z)[{k}]", z)
+        listed = stated_constraints("constraints", constraints, z)
+        check_constraints("constraints", listed, z)
         data = ConicData.of(type(self).__name__, conic_form([z], listed))
         self._freeze(_layout=layout, _data=data)
+
+
+def read_shape(shape: Any) -> Layout:
+    """The layout of a set that is given its shape."""
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    try:
+        return Layout(tuple(count("shape", size) for size in sizes))
+    except InvalidArgumentError as error:
+        raise InvalidSetError(str(error)) from None
+
+
+def stated_constraints(name: str, function: Any, z: cp.Variable) -> list[Any]:
+    """What the argument ``name`` gives for ``z``, as a list that is not checked yet."""
+    if not callable(function):
+        raise InvalidSetError(
+            f"{name} is a {type(function).__name__}, but must be a function of z, "
+            "such as lambda z: [cp.norm(z) <= 1]."
+        )
+    try:
+        stated = function(z)
+    except (ValueError, IndexError, TypeError) as error:
+        raise InvalidSetError(
+            f"{name} fails for a {z.name()} of shape {z.shape}: {error}"
+        ) from error
+    return list(stated) if isinstance(stated, list | tuple) else [stated]
+
+
+def check_constraints(name: str, constraints: list[Any], z: cp.Variable) -> None:
+    """Require convex constraints in ``z``, finite numbers, and variables that are newer than it."""
+    for k, constraint in enumerate(constraints):
+        _check(constraint, f"{name}({z.name()})[{k}]", z)
 
 
 def _check(constraint: Any, name: str, z: cp.Variable) -> None:
@@ -68,12 +89,14 @@ def _check(constraint: Any, name: str, z: cp.Variable) -> None:
                 f"{name} holds {variable.name()}, a variable from outside the function, but a set "
                 "cannot depend on a decision. Create auxiliary variables inside the function."
             )
-    if (
-        not constraint.is_dcp()
-        or isinstance(constraint, cp.FiniteSet)
-        or cp.Problem(cp.Minimize(0), [constraint]).is_mixed_integer()
-        or any(variable.is_complex() for variable in constraint.variables())
+    if isinstance(constraint, cp.FiniteSet) or any(
+        variable.attributes["boolean"] or variable.attributes["integer"]
+        for variable in constraint.variables()
     ):
+        raise InvalidSetError(
+            f"{name} is {constraint}, which is not convex in continuous variables. {DISCRETE}"
+        )
+    if not constraint.is_dcp() or any(v.is_complex() for v in constraint.variables()):
         raise InvalidSetError(
             f"{name} is {constraint}, which is not convex by the DCP rules in real, continuous "
             "variables. Rewrite it, or state the convex hull of the set."
