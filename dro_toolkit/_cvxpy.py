@@ -37,6 +37,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dnlp2smooth.canonicalizers import SMOOTH_CANON_METHODS
+from cvxpy.reductions.eval_params import replace_params_with_consts
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.nlp_solvers.diff_engine.registry import ATOM_CONVERTERS
 from cvxpy.settings import INFEASIBLE_OR_UNBOUNDED
@@ -78,6 +79,7 @@ __all__ = [
     "register_smooth_form",
     "reserve_ids",
     "store_value",
+    "with_numbers",
     "without_smooth_form",
 ]
 
@@ -303,6 +305,11 @@ def without_smooth_form(exprs: list[cp.Expression]) -> list[str]:
         elif node.ndim > 2:
             names.add("an array with more than two axes")
     return sorted(names)
+
+
+def with_numbers(expr: cp.Expression) -> cp.Expression:
+    """The copy with the parameters' values that CVXPY makes of a problem which is not DPP."""
+    return replace_params_with_consts(expr)
 
 
 def new_id() -> int:

@@ -114,6 +114,21 @@ def test_nonneg_arguments():
     assert [_cvxpy.nonneg_arguments(atom) for atom in atoms] == [(), (0,), (1,), (0, 1)]
 
 
+def test_a_problem_that_is_not_dpp_is_copied_with_numbers_at_each_solve():
+    copies, level, v = [], cp.Parameter(value=1.0), cp.Variable()
+
+    class Watched(cp.AddExpression):
+        def copy(self, args=None, id_objects=None):
+            copies.append(args[1].value)
+            return args[0] + args[1]
+
+    problem = cp.Problem(cp.Minimize(v), [Watched([v, cp.abs(level)]) >= 0])
+    for level.value in (2.0, 3.0):
+        assert problem.solve(cp.HIGHS, ignore_dpp=True) == pytest.approx(-level.value, abs=1e-9)
+    assert copies == [2, 3] and not problem.is_dpp()
+    assert not _cvxpy.with_numbers(level * v).parameters()
+
+
 def test_ids():
     taken = _cvxpy.new_id()
     assert taken < _cvxpy.next_id() == cp.Variable().id

@@ -36,11 +36,13 @@ def uncertains_in(*exprs: cp.Expression) -> list[Uncertain]:
     return [leaf for leaf in leaves_in(*exprs) if isinstance(leaf, Uncertain)]
 
 
-def read(expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None) -> Form:
+def read(
+    expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None, space: Space | None = None
+) -> Form:
     """The form of ``expr``, one row an entry in C order, over the coordinates of ``uncertains``."""
     uncertains = uncertains_in(expr) if uncertains is None else uncertains
     try:
-        form = _Reader(uncertains).read(expr)
+        form = _Reader(uncertains, space).read(expr)
     except RecursionError:
         raise UnsupportedError(
             "The expression is nested too deeply; build it with cp.sum, cp.cumsum or a matrix."
@@ -51,8 +53,8 @@ def read(expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None) -> 
 class _Reader:
     """Keeps, by ``id``, the form of each node and whether it holds an `Uncertain`."""
 
-    def __init__(self, uncertains: Sequence[Uncertain]) -> None:
-        self.space = Space([data_of(z.set) for z in uncertains])
+    def __init__(self, uncertains: Sequence[Uncertain], space: Space | None) -> None:
+        self.space = space or Space([data_of(z.set) for z in uncertains])
         self.first = {id(z): start for z, start in zip(uncertains, self.space.starts, strict=False)}
         self.forms: dict[int, Form] = {}
         self.random: dict[int, bool] = {}
@@ -106,8 +108,7 @@ class _Reader:
     def random_form(self, node: cp.Expression) -> Form:
         if isinstance(node, Uncertain):
             coordinates = self.first[id(node)] + np.arange(node.size)
-            data = data_of(node.set)
-            lower, upper = data.lower, data.upper
+            lower, upper = self.space.lower[coordinates], self.space.upper[coordinates]
             linear = Matrix.selector(coordinates, self.space.size) * (lower < upper)
             return Form(self.space, Vector.of(np.where(lower < upper, 0, lower)), linear)
         if atom_kind(node) in _BILINEAR:

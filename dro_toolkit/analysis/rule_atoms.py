@@ -20,6 +20,7 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.errors import DROError, UnsupportedError
 from dro_toolkit.set_data.eventwise import EventWiseData
 from dro_toolkit.set_data.samples import BallData
+from dro_toolkit.sets.base import UncertaintySet, data_of
 from dro_toolkit.tolerances import FEASIBLE, ROUNDING
 
 _SAME_POINT = 1e-9
@@ -46,11 +47,13 @@ class Hinge(Max):
 class Partition(ABC):
     """Puts scenario ``i`` of a set of ``size`` coordinates into the event ``event[i]``."""
 
-    finite = False
-    """Whether each scenario is one of the listed points of the set."""
-
     def __init__(self, size: int, event: Ints) -> None:
         self.size, self.event, self.count = size, event, int(event.max()) + 1
+
+    @property
+    def finite(self) -> bool:
+        """Whether each scenario is one of the listed points of the set."""
+        return False
 
     @abstractmethod
     def events_at(self, points: Floats, strict: bool = True) -> Ints:
@@ -89,9 +92,18 @@ class SupportPartition(Partition):
 class PointPartition(Partition):
     """Of the rows of ``ball.points``."""
 
-    def __init__(self, ball: BallData, event: Ints) -> None:
+    def __init__(self, ball: BallData | UncertaintySet, event: Ints) -> None:
         super().__init__(ball.size, event)
-        self.ball, self.finite = ball, ball.on_samples
+        self._ball = ball
+
+    @property
+    def ball(self) -> BallData:
+        """The data at the present radius."""
+        return self._ball if isinstance(self._ball, BallData) else data_of(self._ball)
+
+    @property
+    def finite(self) -> bool:
+        return self.ball.on_samples
 
     @cached_property
     def _distinct(self) -> tuple[KDTree, Ints, Ints]:

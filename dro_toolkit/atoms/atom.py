@@ -17,12 +17,14 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import (
+    ATOMS_BY_CONE,
     SelfValuedAtom,
     Wrap,
     is_unpacking,
     kept_expressions,
     register_canonical_form,
     register_smooth_form,
+    with_numbers,
     without_smooth_form,
 )
 from dro_toolkit.analysis.domains import extended_value
@@ -33,12 +35,14 @@ from dro_toolkit.arrays import Layout
 from dro_toolkit.atoms.plan import Plan
 from dro_toolkit.atoms.recourse import with_recourse
 from dro_toolkit.atoms.request import Request
+from dro_toolkit.atoms.settings import for_every_value
 from dro_toolkit.conic.cones import as_expressions
 from dro_toolkit.errors import DROError, UnboundedError, UnsupportedError
 from dro_toolkit.labels.axes import Axes
 from dro_toolkit.labels.expressions import LabelledOperators
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.derived import DerivedParameter
+from dro_toolkit.planning.settings import parameter_of
 from dro_toolkit.units.decisions import enlarged
 from dro_toolkit.units.weights import without_tiny_weights
 
@@ -51,18 +55,18 @@ class Operator(LabelledOperators, SelfValuedAtom):
 
     @property
     def _axes(self) -> Axes:  # type: ignore[override]
-        request = self.plan.request
+        request = self.plan.stated
         return (request.axes or ()) if request.expr.shape == self.shape else ()
 
     def name(self) -> str:
-        return str(self.plan.request)
+        return str(self.plan.stated)
 
     def is_bound(self) -> bool:
         return not all(operator.plan.counterpart.exact for operator in operators_in(self))
 
     def sign_from_args(self) -> tuple[bool, bool]:
         # An upper bound on something nonnegative is nonnegative, and the other way round.
-        request, value = self.plan.request, self.args[0]
+        request, value = self.plan.stated, self.args[0]
         same = request.operator in ("expectation", "cvar", "quantile", "value")
         nonneg, nonpos = value.is_nonneg(), value.is_nonpos()
         with suppress(RecursionError):
@@ -92,6 +96,8 @@ class Explicit(Operator, Wrap):
     def compute_value(self) -> Any:
         if any(leaf.value is None for leaf in self.plan.inputs):
             return None
+        if self.plan.settings and not is_unpacking():
+            return self.plan.value()
         value = extended_value(self.args[0])
         return np.where(np.isnan(value), self.plan.request.sense * np.inf, value)[()]
 
@@ -155,13 +161,99 @@ class Refused(WorstCase):
         raise _refusal(self.plan)
 
 
-def make_atom(request: Request, affine: bool = False) -> Operator:
+class Replanned(WorstCase):
+    """A worst case whose counterpart differs in kind with its ``radius``, ``gamma`` or ``eps``.
+
+    It is not DPP, so before each solve CVXPY copies it with numbers for the parameters. That copy
+    is the operator as it would be built from those numbers. The arguments only show CVXPY the
+    shape, the cones and the variables, from which it picks a solver once.
+    """
+
+    def copy(self, args: Any = None, id_objects: Any = None) -> Any:
+        if args is None or args[-1].parameters():
+            return super().copy(args, id_objects)
+        if any(a is not b for a, b in zip(args, self.args, strict=True) if b.variables()):
+            raise self._cannot_follow()
+        counterpart = self.plan.counterpart
+        atom = _wrapped(self.plan, counterpart, affine=self.sense == 0)
+        if isinstance(atom, Refused):
+            raise _refusal(self.plan)
+        if not _needs(atom) <= _needs(self) or not (atom * self.sense).is_convex():
+            raise self._cannot_follow()
+        return with_numbers(atom) + 0 * cp.sum(cp.hstack([cp.sum(v) for v in self.variables()]))
+
+    def compute_value(self) -> Any:
+        return self.plan.value()
+
+    def canonical(self, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
+        raise self._cannot_follow()
+
+    def _cannot_follow(self) -> DROError:
+        names = " and ".join(dict.fromkeys(setting.name for setting in self.plan.settings))
+        return UnsupportedError(
+            f"{self.name()} cannot follow its {names} here: that changes the kind of problem. "
+            f"Call the operator again at this value, or pass {names} as a number."
+        )
+
+
+_IN_CONE = {
+    "second-order": lambda w: cp.norm(cp.hstack([w, 1])),
+    "power": lambda w: cp.power(w, 1.5, approx=False),
+    "exponential": cp.exp,
+    "semidefinite": lambda w: cp.lambda_max(w * np.eye(2)),
+}
+"""For each cone, a convex function that needs it."""
+
+
+def _needs(atom: Operator) -> set[str]:
+    """The cones that a solver must have for the atom, and whether integer variables."""
+    used, given = set(atom.atoms()), set(map(id, atom.plan.variables))
+    cones = {name for name, atoms in ATOMS_BY_CONE.items() if used.intersection(atoms)}
+    hidden = (v for v in atom.variables() if id(v) not in given)
+    return cones | ({"integer"} if any(v.attributes["boolean"] for v in hidden) else set())
+
+
+def _replanned(plan: Plan, affine: bool) -> Operator:
+    request, stub = plan.request, cp.Variable()
+    needs = _needs(_wrapped(plan, plan.counterpart, affine))
+    if plan.settings != [request.eps_setting]:
+        with suppress(DROError):
+            typical = replace(request, data="typical").counterpart()
+            needs |= _needs(_wrapped(plan, typical, affine))
+    cones = [] if affine else [cp.abs(stub), *(f(stub) for c, f in _IN_CONE.items() if c in needs)]
+    leaves = {id(leaf): leaf for leaf in (*plan.variables, *plan.inputs)}
+    atom = Replanned(
+        0 if affine else request.sense,
+        len(cones),
+        cp.Variable(request.shape),
+        *cones,
+        *[cp.Variable(boolean=True)] * ("integer" in needs),
+        *leaves.values(),
+        *map(cp.abs, _checks(plan)),  # Not affine in the parameters, so not DPP.
+    )
+    atom.plan = plan
+    return atom
+
+
+def _checks(plan: Plan) -> list[cp.Expression]:
+    """Parameters through which a solve refuses a bad value of a setting."""
+    return [parameter_of(s, s.present, np.size(s.stand_in)) for s in plan.settings]
+
+
+def make_atom(request: Request, affine: bool = False, kind: type[Plan] = Plan) -> Operator:
     """Plan a request and wrap its counterpart.
 
     ``affine`` is for a counterpart with an affine value and hidden equalities only.
     """
-    plan = Plan(replace(request, expr=with_recourse(request.expr)))
-    counterpart = plan.counterpart
+    plan = kind(replace(request, expr=with_recourse(request.expr)))
+    counterpart: Counterpart | None = plan.counterpart
+    if plan.settings:
+        counterpart = None if affine else for_every_value(plan)
+    return _replanned(plan, affine) if counterpart is None else _wrapped(plan, counterpart, affine)
+
+
+def _wrapped(plan: Plan, counterpart: Counterpart, affine: bool) -> Operator:
+    request = plan.stated
     value = counterpart.value if request.sense > 0 else -counterpart.value
     below, zero = as_expressions(counterpart.constraints)
     value, below, zero = enlarged(value, below, zero, counterpart.magnitudes, plan.request.expr)
@@ -190,7 +282,7 @@ def make_atom(request: Request, affine: bool = False) -> Operator:
         # A variable that cancels, or meets only certain data, still gets a value from the solve.
         # A parameter that only a callback reads is still listed in the problem.
         expr = value.expr(request.shape)
-        leaves = {id(leaf): leaf for leaf in (*plan.variables, *plan.inputs)}
+        leaves = {id(leaf): leaf for leaf in (*plan.variables, *plan.inputs, *_checks(plan))}
         if dropped := [cp.sum(leaf) for key, leaf in leaves.items() if key not in present]:
             expr = expr + 0 * cp.sum(cp.hstack(dropped))
         sense = 0 if affine else request.sense
@@ -256,5 +348,7 @@ register_smooth_form(Named, lambda atom, args: (args[0], []))
 register_smooth_form(WorstCase, WorstCase.canonical)
 register_smooth_form(Refused, Refused.canonical)
 register_canonical_form(WorstCase, WorstCase.canonical)
+register_canonical_form(Replanned, Replanned.canonical)
+register_smooth_form(Replanned, Replanned.canonical)
 register_canonical_form(Refused, Refused.canonical)
 register_canonical_form(Named, _defined_by_equation)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +15,7 @@ from dro_toolkit.analysis.text import type_name
 from dro_toolkit.arrays import Floats, Layout, Shape, as_floats, flag, labels_of, probabilities
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.request import Request, as_options
+from dro_toolkit.atoms.settings import read_eps
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import Options, Task
@@ -46,7 +48,8 @@ def chance(
         a *row*. The rows of a list are laid end to end, each array in C order.
     eps
         The probability of violation that is allowed, strictly between 0 and 1. With
-        ``joint=False`` it may be one for each row, or one for each inequality of a list.
+        ``joint=False`` it may be one for each row, or one for each inequality of a list. It may be
+        a ``cp.Parameter``.
     joint
         True if all rows must hold at once, False if each on its own. Needed for several rows.
     method
@@ -81,8 +84,7 @@ def chance(
             f"{'scaling' if weights is None else 'weights'} is given, but applies only with "
             "joint=True. For rows on their own, give one eps for each row."
         )
-    probabilities("eps", eps, as_floats("eps", eps).shape)
-    levels = _by_row("eps", eps, violations)
+    levels = read_eps(eps, partial(_eps_by_row, violations))
     request = Request("chance", "quantile", expr, eps=levels, method=method, options=options)
     return make_atom(request) <= 0
 
@@ -109,7 +111,7 @@ class JointRequest(Request):
         options = replace(self.options, joint=True)
         if self.method in _JOINT_RULES and np.count_nonzero(form.dimension) <= 1:
             rows = rows.unforced()  # There is no risk to divide.
-        return rows.on(form.largest(np.array([form.size])), eps=self.eps, options=options)
+        return rows.on(form.largest(np.array([form.size])), np.array([0]), options=options)
 
     def counterpart(self) -> Counterpart:
         if self.weights is not None:
@@ -126,11 +128,7 @@ def _joint(
     scaling: Any,
     options: Options,
 ) -> cp.Constraint:
-    if as_floats("eps", eps).size != 1:
-        raise InvalidArgumentError(
-            "eps must be one number with joint=True. To divide it among the rows give weights; "
-            "for one level a row use joint=False."
-        )
+    level = read_eps(eps, _joint_eps)
     if weights is not None and scaling is not None:
         raise InvalidArgumentError(
             "weights and scaling are both given, but belong to different rules: weights to "
@@ -149,13 +147,27 @@ def _joint(
         "chance",
         "quantile",
         expr,
-        eps=probabilities("eps", np.squeeze(eps)),
+        eps=level,
         method=method if scaling is None else "cvar",
         options=options,
         weights=_positive("weights", weights, violations),
         scaling=_positive("scaling", scaling, violations),
     )
     return make_atom(request) <= 0
+
+
+def _joint_eps(eps: Any) -> Floats:
+    if as_floats("eps", eps).size != 1:
+        raise InvalidArgumentError(
+            "eps must be one number with joint=True. To divide it among the rows give weights; "
+            "for one level a row use joint=False."
+        )
+    return probabilities("eps", np.squeeze(eps))
+
+
+def _eps_by_row(violations: list[cp.Expression], eps: Any) -> Floats:
+    probabilities("eps", eps, as_floats("eps", eps).shape)
+    return _by_row("eps", eps, violations)
 
 
 def _violations(constraints: Any) -> list[cp.Expression]:

@@ -277,4 +277,6 @@ def _read_events(events: Any, z: cp.Expression) -> tuple[Uncertain, Partition]:
             f"events leaves out scenario {np.argmax(event < 0)} of the {data.name}; list each of "
             f"its {total} scenarios in one event."
         )
-    return leaves[0], (PointPartition if of_points else SupportPartition)(data, event)
+    if of_points:
+        return leaves[0], PointPartition(leaves[0].set, event)
+    return leaves[0], SupportPartition(data, event)

@@ -39,7 +39,5 @@ class _EquationPlan(Plan):
 
 def equation_atom(expr: cp.Expression, method: str) -> Operator:
     """An affine atom whose hidden equations keep ``expr`` constant on the support."""
-    atom = make_atom(EquationRequest("robust", "value", expr, method=method), affine=True)
-    plan = _EquationPlan(atom.plan.request)
-    plan.counterpart, atom.plan = atom.plan.counterpart, plan
-    return atom
+    request = EquationRequest("robust", "value", expr, method=method)
+    return make_atom(request, affine=True, kind=_EquationPlan)

@@ -7,9 +7,9 @@ from typing import Any
 import cvxpy as cp
 
 from dro_toolkit.analysis.by_row import in_row_order
-from dro_toolkit.arrays import probabilities
 from dro_toolkit.atoms.atom import make_atom
 from dro_toolkit.atoms.request import Request, as_conditions, as_expression, as_options
+from dro_toolkit.atoms.settings import eps_by_entry
 
 
 def sup_expectation(
@@ -67,11 +67,11 @@ def sup_cvar(
 ) -> cp.Expression:
     """The largest mean of the worst ``eps`` share of the loss ``expr``, entry by entry.
 
-    ``eps`` lies strictly between 0 and 1; it is one number, or one for each entry. The other
-    arguments are those of `sup_expectation`.
+    ``eps`` lies strictly between 0 and 1; it is one number, or one for each entry, and may be a
+    ``cp.Parameter``. The other arguments are those of `sup_expectation`.
     """
     loss = as_expression(expr)
-    levels = probabilities("eps", in_row_order("eps", eps, loss), loss.shape)
+    levels = eps_by_entry(in_row_order("eps", eps, loss), loss.shape)
     return _operator("sup_cvar", 1, expr, levels, given, method, max_size, accuracy)
 
 

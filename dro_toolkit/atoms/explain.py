@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit._cvxpy import ATOMS_BY_CONE
-from dro_toolkit.atoms.atom import Operator, Refused, operators_in
+from dro_toolkit.atoms.atom import Operator, Refused, Replanned, operators_in
 from dro_toolkit.atoms.conditioning import collapse_notes, is_conditional
 from dro_toolkit.atoms.decision_rule import BEST_AMONG_RULES, holds_rule
 from dro_toolkit.atoms.sides import (
@@ -210,6 +210,8 @@ def _explanation(atom: Operator, remarks: list[str]) -> Explanation:
         notes.append(f"Infinite: {counterpart.why}")
     elif isinstance(atom, Refused):
         notes.append("It has a value, but cannot be used in a problem.")
+    elif isinstance(atom, Replanned):
+        notes.append("It is built anew at each solve for its parameters, so it is not DPP.")
     elif not atom.plan.inputs and atom.parameters():
         notes.append("It is a constant, found by one solve when it is first read.")
     inside, used = _bounds_inside(atom), set(atom.atoms())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,20 +18,39 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.computed import fingerprint
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
+from dro_toolkit.set_data.setting import Setting
 
 
 class Plan:
     """Everything but the request is derived, so a copy or a pickle holds the request alone."""
 
     def __init__(self, request: Request) -> None:
-        self.request = request
+        self.stated = request
+        self._planned: tuple[Any, Counterpart] | None = None
         self._last: tuple[tuple[bytes, ...], Floats] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (type(self), self.request, next_id())
+        return _restored, (type(self), self.stated, next_id())
+
+    @property
+    def request(self) -> Request:
+        """The request with the present value of ``eps``."""
+        setting = self.stated.eps_setting
+        return self.stated if setting is None else replace(self.stated, eps=setting.present())
 
     @cached_property
+    def settings(self) -> list[Setting]:
+        return self.stated.settings
+
+    @property
     def counterpart(self) -> Counterpart:
+        """The counterpart at the present values of the settings."""
+        state = [fingerprint([setting.source]) for setting in self.settings]
+        if self._planned is None or self._planned[0] != state:
+            self._planned = state, self._plan()
+        return self._planned[1]
+
+    def _plan(self) -> Counterpart:
         try:
             return self.request.counterpart()
         except RecursionError:
@@ -42,12 +62,12 @@ class Plan:
     @cached_property
     def inputs(self) -> list[cp.Expression]:
         """The variables and parameters that the value depends on."""
-        return _inputs(self.request.expr)
+        return _inputs(self.stated.expr, *(setting.source for setting in self.settings))
 
     @cached_property
     def variables(self) -> list[cp.Variable]:
         """The variables of the user's expression, as opposed to those that the rules add."""
-        return [leaf for leaf in leaves_in(self.request.expr) if isinstance(leaf, cp.Variable)]
+        return [leaf for leaf in leaves_in(self.stated.expr) if isinstance(leaf, cp.Variable)]
 
     def value(self) -> Any:
         """The worst case at the present values; None while a variable or parameter has none.
@@ -80,16 +100,16 @@ def _restored(kind: type[Plan], request: Request, ids_in_use: int) -> Plan:
     return kind(request)
 
 
-def _inputs(expr: cp.Expression) -> list[cp.Expression]:
-    """The leaves that need a value: not the hidden variables of operators inside ``expr``."""
-    leaves, seen, stack = [], set(), [expr]
+def _inputs(*exprs: cp.Expression) -> list[cp.Expression]:
+    """The leaves that need a value: not the hidden variables of operators inside them."""
+    leaves, seen, stack = [], set(), list(reversed(exprs))
     while stack:
         node = stack.pop()
         if id(node) in seen or isinstance(node, Uncertain | cp.Constant):
             continue
         seen.add(id(node))
         if isinstance(node, SelfValuedAtom):
-            stack.append(node.plan.request.expr)
+            stack += [*(setting.source for setting in node.plan.settings), node.plan.stated.expr]
         elif isinstance(node, cp.Variable | cp.Parameter):
             leaves.append(node)
         else:

@@ -15,10 +15,11 @@ from dro_toolkit.analysis.leaves import present_value
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.read import read
 from dro_toolkit.analysis.text import shown, type_name
-from dro_toolkit.arrays import Floats, flag, probabilities
+from dro_toolkit.arrays import Floats, flag
 from dro_toolkit.atoms.atom import Explicit, make_atom
 from dro_toolkit.atoms.plan import Plan
 from dro_toolkit.atoms.request import Request, as_conditions, as_expression, as_options
+from dro_toolkit.atoms.settings import eps_by_entry
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import Task
@@ -81,7 +82,7 @@ def sup_quantile(
 
     This is the worst-case value-at-risk of the loss ``expr``. ``eps`` lies strictly between 0 and
     1; it is one number, or one for each entry. A single loss with an array of ``eps`` gives a
-    curve. The other arguments are those of `sup_expectation`.
+    curve. It may be a ``cp.Parameter``. The other arguments are those of `sup_expectation`.
     """
     loss = as_expression(expr)
     eps = in_row_order("eps", eps, loss)
@@ -91,7 +92,7 @@ def sup_quantile(
         "sup_quantile",
         "quantile",
         loss,
-        eps=probabilities("eps", eps, loss.shape),
+        eps=eps_by_entry(eps, loss.shape),
         method=method,
         given=as_conditions(given),
         options=as_options(max_size, accuracy),
@@ -164,7 +165,7 @@ def _probability(
 
 def _curve(request: ProbabilityRequest) -> Floats | None:
     """The values for one expression against many thresholds, which is then read only once."""
-    if request.given or request.method != "auto" or request.expr.size == 1:
+    if request.given or request.method != "auto" or request.expr.size == 1 or request.settings:
         return None
     rows, levels = [], np.zeros(request.shape)
     for factor, summand in _summands(request.expr, request.sense):

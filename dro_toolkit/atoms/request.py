@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.analysis.read import read, uncertains_in
+from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.text import shown, type_name
 from dro_toolkit.analysis.uncertain import Uncertain
-from dro_toolkit.arrays import Floats, Shape, as_floats, count
+from dro_toolkit.arrays import Shape, as_floats, count
 from dro_toolkit.atoms.conditioning import conditioned
 from dro_toolkit.errors import InvalidArgumentError
 from dro_toolkit.labels.axes import Axes
@@ -19,6 +20,8 @@ from dro_toolkit.labels.expressions import aligned, aligned_constraint
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import Options, Task
 from dro_toolkit.routes import PLANNER
+from dro_toolkit.set_data.setting import Setting
+from dro_toolkit.sets.base import data_of, family_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +37,21 @@ class Request:
     operator: str
     expr: cp.Expression
     sense: int = 1
-    eps: Floats = field(default_factory=lambda: np.empty(0))
+    eps: Any = field(default_factory=lambda: np.empty(0))
+    """One number a row. A `Setting` moves to ``eps_setting``, and leaves its stand-in here."""
     method: str = "auto"
     given: tuple[cp.Constraint, ...] = ()
     options: Options = field(default_factory=Options)
     axes: Axes | None = None
     """The labels of ``expr``, which is aligned when they are found."""
+    eps_setting: Setting | None = None
+    data: Literal["present", "typical", "every"] = "present"
+    """At which value of its settings the task is; see `Family`."""
 
     def __post_init__(self) -> None:
+        if isinstance(self.eps, Setting):
+            object.__setattr__(self, "eps_setting", self.eps)
+            object.__setattr__(self, "eps", self.eps.stand_in)
         if self.axes is None:
             expr, axes = aligned(self.expr)
             object.__setattr__(self, "expr", expr)
@@ -56,13 +66,27 @@ class Request:
         """The random arrays, in the order of their coordinates."""
         return uncertains_in(self.expr, *(arg for c in self.given for arg in c.args))
 
+    @property
+    def settings(self) -> list[Setting]:
+        """Its ``eps``, and the ``radius`` or ``gamma`` of its sets, where those are parameters."""
+        families = filter(None, (family_of(z.set) for z in self.uncertains))
+        return [*filter(None, [self.eps_setting]), *(family.setting for family in families)]
+
     def task(self) -> Task:
         """The supremum to find; that of ``-expr`` for an infimum."""
-        form = read(self.expr, self.uncertains)
+        uncertains = self.uncertains
+        sets = [
+            getattr(family, self.data) if self.data != "present" and family else data_of(z.set)
+            for z, family in zip(uncertains, (family_of(z.set) for z in uncertains), strict=True)
+        ]
+        form = read(self.expr, uncertains, Space(sets))
         if self.given:
             form = conditioned(form, self.given, self.uncertains)
         form = form if self.sense > 0 else -form
-        return Task(PLANNER, self.operator, form, self.eps, self.method, self.options)
+        task = Task(PLANNER, self.operator, form, self.eps, self.method, self.options)
+        if self.data == "every" and (setting := self.eps_setting) is not None:
+            return replace(task, eps=setting.stand_in, eps_setting=setting)
+        return task
 
     def counterpart(self) -> Counterpart:
         """The counterpart of `task`, with one row for each entry of `shape`."""

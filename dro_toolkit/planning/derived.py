@@ -22,7 +22,11 @@ class DerivedParameter(cp.CallbackParam):
     """
 
     def __init__(
-        self, callback: Callable[[], Any], shape: Shape, inputs: Iterable[cp.Expression] = ()
+        self,
+        callback: Callable[[], Any],
+        shape: Shape,
+        inputs: Iterable[cp.Expression] = (),
+        nonneg: bool = False,
     ) -> None:
         self.sources: list[cp.Parameter] = [
             source
@@ -30,7 +34,7 @@ class DerivedParameter(cp.CallbackParam):
             if isinstance(leaf, cp.Parameter)
             for source in (leaf.sources if isinstance(leaf, DerivedParameter) else [leaf])
         ]
-        super().__init__(callback, shape, name="computed_by_dro_toolkit")
+        super().__init__(callback, shape, name="computed_by_dro_toolkit", nonneg=nonneg)
 
     @property
     def gradient(self) -> None:

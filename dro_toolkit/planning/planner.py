@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,7 +17,8 @@ from dro_toolkit.planning import refusals
 from dro_toolkit.planning.counterpart import Counterpart, Step
 from dro_toolkit.planning.declined import DECLINING, Cause, Declined, because_of, with_reasons
 from dro_toolkit.planning.route import Offer, Route, Routes
-from dro_toolkit.planning.rule import Rule
+from dro_toolkit.planning.rule import Only, Rule
+from dro_toolkit.planning.settings import NeedsNumbersError
 from dro_toolkit.planning.standard import StandardTask
 from dro_toolkit.planning.task import OPERATORS, Task
 from dro_toolkit.set_data.eventwise import EventWiseData
@@ -25,8 +27,8 @@ from dro_toolkit.set_data.eventwise import EventWiseData
 class Planner:
     """Follows the routes. Every task carries one, through which a rule hands simpler tasks back."""
 
-    def __init__(self, routes: Routes) -> None:
-        self.routes = routes
+    def __init__(self, routes: Routes, following: Mapping[str, set[type[Rule]]]) -> None:
+        self.routes, self.following = routes, following
         every = (route for by_operator in routes.values() for route in by_operator.values())
         self.methods = {rule.name for route in every for rule in route.rules}
 
@@ -67,6 +69,8 @@ class Planner:
         pending, rest = np.arange(task.size), task
         taken: list[tuple[Ints, Counterpart]] = []
         for offer in route.offers(task.method, task.loosest):
+            if rest.settings and not self._follows(offer, rest, history):
+                continue
             rows = _accepted(offer, rest, pending, history)
             if not rows.size:
                 continue
@@ -84,6 +88,8 @@ class Planner:
             if not pending.size:
                 return Counterpart.gather(task.size, taken)
             rest = task.take(pending)
+        if history.passed_over:
+            raise NeedsNumbersError
         refusal = refusals.no_rule(rest, route, history.errors, self._needs(task.method))
         raise with_reasons(refusal, history.reasons(pending, rest))
 
@@ -98,6 +104,21 @@ class Planner:
                 except DECLINING as error:
                     errors.append(error)
         raise errors[0] if errors else refusals.no_law(task)
+
+    def _follows(self, offer: Offer, task: Task, history: _History) -> bool:
+        """Whether the rule serves every value of the settings; see `planning.settings`.
+
+        A closed form for the CVaR may be passed over, as long as the result stays exact.
+        """
+        if history.passed_over and not offer.exact:
+            raise NeedsNumbersError
+        kind = type(offer.rule.rule if isinstance(offer.rule, Only) else offer.rule)
+        missed = {s.name for s in task.settings if kind not in self.following[s.name]}
+        if missed and np.any(offer.rule.applies(task)):
+            if missed != {"eps"} or task.operator != "cvar" or not offer.exact:
+                raise NeedsNumbersError
+            history.passed_over = True
+        return not missed
 
     def _needs(self, method: str) -> list[str]:
         """What the rules of this name apply to, over all routes."""
@@ -115,6 +136,7 @@ class _History:
 
     def __init__(self) -> None:
         self.errors: list[DROError] = []
+        self.passed_over = False
         self.declined: list[tuple[Ints, Declined]] = []
 
     def failed(self, offer: Offer, rows: Ints, error: DROError) -> None:

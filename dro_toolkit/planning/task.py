@@ -14,6 +14,7 @@ from dro_toolkit.analysis.space import Space
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law, Product
 from dro_toolkit.planning.counterpart import Counterpart
+from dro_toolkit.set_data.setting import Setting
 
 OPERATORS = ("expectation", "cvar", "quantile", "value")
 """Those whose worst case of a certain row is the row itself: all but ``"probability"``."""
@@ -86,6 +87,8 @@ class Task:
     """With ``value_only``: the user's variables, as opposed to those that rules have added."""
     loosest: Tier = Tier.LOOSE
     """The last tier of safe rules to try."""
+    eps_setting: Setting | None = None
+    """If given, ``eps`` is in proportion to its stand-in; see `planning.settings`."""
 
     def __post_init__(self) -> None:
         if self.value_only and self.decisions is None:
@@ -103,6 +106,12 @@ class Task:
     def set(self) -> Any:
         """The `SetData` of the one set, for a rule in the route of that set."""
         return self.space.sets[0]
+
+    @property
+    def settings(self) -> list[Setting]:
+        """Those for every value of which the counterpart has to hold."""
+        settings = (self.eps_setting, *(data.setting for data in self.space.sets))
+        return [setting for setting in settings if setting is not None]
 
     @property
     def has_integers(self) -> bool:
@@ -134,6 +143,9 @@ class Task:
         """The task for another form, whose row ``i`` inherits from row ``owner[i]``."""
         if changes.get("operator") in ("expectation", "probability", "value"):
             changes.setdefault("eps", np.empty(0))
+            changes.setdefault("eps_setting", None)
+        if owner is not None and self.eps_setting is not None:
+            changes.setdefault("eps_setting", self.eps_setting.take(owner))
         if owner is not None and len(self.eps):
             changes.setdefault("eps", self.eps[owner])
         return replace(self, form=form, **changes)

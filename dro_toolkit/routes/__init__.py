@@ -15,6 +15,7 @@ from dro_toolkit.routes import (
 )
 from dro_toolkit.routes.decision_rules import with_decision_rules
 from dro_toolkit.routes.matrix import with_matrices
+from dro_toolkit.routes.settings import FOLLOWING
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.eventwise import EventWiseData
@@ -64,4 +65,4 @@ ROUTES = {
 }
 ROUTES[EventWiseData] = eventwise.with_scenarios_first(ROUTES[EventWiseData])
 
-PLANNER = Planner(ROUTES)
+PLANNER = Planner(ROUTES, FOLLOWING)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +15,7 @@ from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.set_data.description import Description, DescriptionSize, Exactness, Focus
+from dro_toolkit.set_data.setting import Setting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +37,8 @@ class SetData:
     """The mean, if every law in the set has the same one."""
     independent: bool = False
     """Whether the coordinates are mutually independent."""
+    setting: Setting | None = None
+    """If given, these are the data at its stand-in, and a counterpart must serve every value."""
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -127,6 +130,10 @@ class SetData:
         names = (name for data in stated for name in data.name.split(" and "))
         object.__setattr__(renamed, "name", " and ".join(dict.fromkeys(names)))
         return self if renamed.name == self.name else renamed
+
+    def for_every_value(self, setting: Setting) -> SetData:
+        """These data at the stand-in of a setting, with a box that holds every value's support."""
+        return replace(self, setting=setting)
 
     def joined(self, others: Sequence[SetData]) -> SetData | None:
         """One set for this and ``others`` with unknown dependence, if that loses nothing."""

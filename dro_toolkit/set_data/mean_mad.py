@@ -110,7 +110,9 @@ class MeanMADData(SetData):
             return None
         names = ["mean", "center", "mad", "lower", "upper"] + ["beta"] * (self.beta is not None)
         arrays = {name: np.concatenate([getattr(data, name) for data in sets]) for name in names}
-        return MeanMADData(name=self.name, independent=False, at_most=self.at_most, **arrays)
+        return MeanMADData(
+            name=self.name, independent=False, at_most=self.at_most, setting=None, **arrays
+        )
 
     def describe(self, focus: Focus) -> list[Description]:
         """For a convex payoff a MAD is as good as an upper bound; else each sign is a scenario."""

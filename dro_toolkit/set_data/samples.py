@@ -83,7 +83,7 @@ class DivergenceData(BallData):
     kind: str
 
     @classmethod
-    def of(cls, points: Floats, radius: float, weights: Floats | None, kind: str) -> Self:
+    def of(cls, points: Floats, weights: Floats | None, radius: float, kind: str) -> Self:
         """The ball as a user states it."""
         if weights is not None and kind == "tv" and radius > 0:
             weights = np.maximum(weights / weights.sum(), UNSEEN)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.set_data.base import Relaxation
+from dro_toolkit.set_data.base import Relaxation, SetData
 from dro_toolkit.set_data.description import (
     Constraints,
     Description,
@@ -21,6 +21,7 @@ from dro_toolkit.set_data.description import (
     axes,
 )
 from dro_toolkit.set_data.samples import BallData
+from dro_toolkit.set_data.setting import Setting
 
 _RELEASED = 1e-3
 """In a larger ball without labels, the radius moves a label by this share of its spread."""
@@ -41,9 +42,9 @@ class TransportData(BallData):
     @staticmethod
     def of(
         points: Floats,
-        radius: float,
         weights: Floats | None,
         ends: tuple[Floats, Floats],
+        radius: float,
         *,
         norm: float,
         order: float,
@@ -54,6 +55,7 @@ class TransportData(BallData):
             ones = np.ones(len(scale))
             return WassersteinData.around(points, 0.0, weights, norm=norm, order=1.0, scale=ones)
         reach = radius * scale if order == np.inf else np.where(scale > 0, np.inf, 0.0)
+        stated = {"ends": ends} if order == np.inf else {}
         return _kind(order, scale).around(
             points,
             radius,
@@ -63,6 +65,7 @@ class TransportData(BallData):
             norm=norm,
             order=order,
             scale=scale,
+            **stated,
         )
 
     def changed(self, **changes: Any) -> TransportData:
@@ -180,6 +183,13 @@ class OrderTwoData(TransportData):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SampleWiseData(TransportData):
     """Order infinity: each sample stays within the radius."""
+
+    ends: tuple[Floats, Floats]
+    """The box as it was stated, which a larger radius would fill more of."""
+
+    def for_every_value(self, setting: Setting) -> SetData:
+        lower, upper = np.where(self.labels, (self.lower, self.upper), self.ends)
+        return replace(self, setting=setting, lower=lower, upper=upper)
 
 
 def lengths(moves: cp.Expression, norm: float) -> cp.Expression:

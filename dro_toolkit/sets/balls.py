@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats, as_floats
+from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.estimation.table import Table, read_table
 from dro_toolkit.set_data.samples import UNSEEN, BallData, DivergenceData
 from dro_toolkit.set_data.transport import TransportData
 from dro_toolkit.sets.base import UncertaintySet
 from dro_toolkit.sets.checks import check_spread
+from dro_toolkit.sets.family import sized
 from dro_toolkit.sets.scenarios import read_weights
 from dro_toolkit.sets.views import WithRange
 
@@ -23,6 +25,8 @@ _KINDS = {
     "tv": ("tv", "totalvariation"),
 }
 _EXPONENTS = (1, 2, np.inf)
+_TYPICAL_RADIUS = 0.1
+"""The stand-in for a parameter: a divergence, or a share of the spread of the samples."""
 
 
 class _Observations(NamedTuple):
@@ -34,26 +38,23 @@ class Ball(UncertaintySet):
     """What `Wasserstein` and `Divergence` share."""
 
     _data: BallData
-    radius: float
+    radius: Any
 
     @classmethod
-    def from_samples(cls, data: Any, radius: float, **keywords: Any) -> Self:
+    def from_samples(cls, data: Any, radius: Any, **keywords: Any) -> Self:
         """The constructor, under the name that the moment sets use."""
         build: Any = cls
         return build(data, radius, **keywords)
 
-    def _read(self, samples: Any, radius: Any, weights: Any, missing: str) -> _Observations:
+    def _read(self, samples: Any, weights: Any, missing: str) -> _Observations:
         table = read_table(samples, "samples", missing=missing, least=1)
-        size = as_floats("radius", radius, InvalidSetError)
-        if size.shape or not 0 <= size < np.inf:
-            raise InvalidSetError(f"radius is {radius!r}, but must be one finite number >= 0.")
         if weights is not None:
             given = read_table(samples, "samples", least=1, lazy=True)
             weights = read_weights(weights, given)[~np.isnan(given.rows).any(axis=1)]
             if not weights.any():
                 raise InvalidSetError("weights is 0 for every complete row; fill in the others.")
             self._freeze(_shown=(*self._shown, "weights"))
-        self._freeze(_layout=table.layout, radius=float(size))
+        self._freeze(_layout=table.layout)
         return _Observations(table, weights)
 
     @property
@@ -78,7 +79,8 @@ class Wasserstein(Ball, WithRange):
     samples
         The observations, one a row: an array or a DataFrame.
     radius
-        In the units of the data, or of ``scale``; 0 gives the sample average.
+        In the units of the data, or of ``scale``; 0 gives the sample average. It may be a
+        ``cp.Parameter``.
     norm
         1, 2 or ``numpy.inf``: how the length of a move is measured.
     order
@@ -104,7 +106,7 @@ class Wasserstein(Ball, WithRange):
     def __init__(
         self,
         samples: Any,
-        radius: float,
+        radius: Any,
         *,
         norm: Any = 1,
         order: Any = 1,
@@ -114,16 +116,17 @@ class Wasserstein(Ball, WithRange):
         upper: Any = np.inf,
         missing: str = "error",
     ) -> None:
-        table, weights = self._read(samples, radius, weights, missing)
+        table, weights = self._read(samples, weights, missing)
         norm, order = _exponent("norm", norm), _exponent("order", order)
         stated = ("order",) * (order != 1) + ("scale",) * (scale is not None)
         scale = table.layout.align("scale", 1 if scale is None else scale, InvalidSetError)
         check_spread(table.layout, "scale", scale)
         ends = table.support(lower, upper)
-        data = TransportData.of(
-            table.rows.copy(), self.radius, weights, ends, norm=norm, order=order, scale=scale
-        )
-        self._freeze(_data=data, _ends=ends, _scale=scale, norm=norm, order=order)
+        shape = {"norm": norm, "order": order}
+        rows, moving = table.rows.copy(), scale > 0
+        build = partial(TransportData.of, rows, weights, ends, scale=scale, **shape)
+        typical = _TYPICAL_RADIUS * (table.std[moving] / scale[moving]).max(initial=0) or 1.0
+        self._freeze(_ends=ends, _scale=scale, **shape, **sized("radius", radius, build, typical))
         self._freeze(_shown=(*self._shown, *stated))
 
     @property
@@ -138,7 +141,8 @@ class Divergence(Ball):
     ``kind`` is ``"kl"`` for ``sum(q log(q / w))``, ``"chi2"`` for ``sum((q - w)^2 / w)``, or
     ``"tv"`` for ``sum(|q - w|) / 2`` (Ben-Tal et al. 2013). The weights are equal by default, and
     radius 0 keeps them. No law of the set puts weight on a point that is not listed, and only
-    ``"tv"`` on one of weight 0. ``missing`` is as for `Wasserstein`.
+    ``"tv"`` on one of weight 0. ``radius`` may be a ``cp.Parameter``, and ``missing`` is as for
+    `Wasserstein`.
     """
 
     _shown = ("samples", "radius", "kind")
@@ -147,19 +151,19 @@ class Divergence(Ball):
     def __init__(
         self,
         samples: Any,
-        radius: float,
+        radius: Any,
         *,
         kind: str = "kl",
         weights: Any = None,
         missing: str = "error",
     ) -> None:
-        table, weights = self._read(samples, radius, weights, missing)
+        table, weights = self._read(samples, weights, missing)
         spelled = "".join(filter(str.isalnum, str(kind).lower()))
         name = next((name for name, spellings in _KINDS.items() if spelled in spellings), None)
         if name is None:
             raise InvalidSetError(f"kind is {kind!r}, but must be 'kl', 'chi2' or 'tv'.")
-        data = DivergenceData.of(table.rows.copy(), self.radius, weights, kind=name)
-        self._freeze(_data=data, kind=name)
+        build = partial(DivergenceData.of, table.rows.copy(), weights, kind=name)
+        self._freeze(kind=name, **sized("radius", radius, build, _TYPICAL_RADIUS))
 
 
 def _exponent(name: str, value: Any) -> float:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, ClassVar, Self
 
+import cvxpy as cp
 import numpy as np
 
 from dro_toolkit.arrays import Layout, Shape
 from dro_toolkit.estimation.display import as_html, cells
 from dro_toolkit.set_data.base import SetData
+from dro_toolkit.sets.family import Family
 
 
 class UncertaintySet:
@@ -23,6 +26,8 @@ class UncertaintySet:
 
     _layout: Layout
     _data: SetData
+    _family: Family | None = None
+    """If its size is a parameter; `data_of` then has the data at the present value."""
 
     def _freeze(self, **attributes: Any) -> None:
         for value in attributes.values():
@@ -37,7 +42,11 @@ class UncertaintySet:
         self.__setattr__(name, None)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self
+        if self._family is None:
+            return self
+        twin = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return twin
 
     @property
     def shape(self) -> Shape:
@@ -64,7 +73,7 @@ class UncertaintySet:
         columns, others = {}, []
         for name in self._shown:
             value = getattr(self, name)
-            numeric = isinstance(value, float) or hasattr(value, "__array__")
+            numeric = isinstance(value, float) or _is_array(value)
             if name == "cov" and value is not None:
                 columns["std"] = np.sqrt(np.diag(np.atleast_2d(value)))
                 others += [f"a {self.size} x {self.size} covariance"] * (self.size > 1)
@@ -81,7 +90,12 @@ class UncertaintySet:
 
 def data_of(public: UncertaintySet) -> Any:
     """The `SetData` of a set: all that the rules may know of it."""
-    return public._data
+    return public._data if public._family is None else public._family.present()
+
+
+def family_of(public: UncertaintySet) -> Family | None:
+    """The data of a set for each value of its size, if that is a parameter."""
+    return public._family
 
 
 def layout_of(public: UncertaintySet) -> Layout:
@@ -89,7 +103,13 @@ def layout_of(public: UncertaintySet) -> Layout:
     return public._layout
 
 
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "__array__") and not isinstance(value, cp.Expression)
+
+
 def _short(value: Any) -> str:
-    if hasattr(value, "__array__"):
+    if isinstance(value, cp.Expression):
+        return str(value)
+    if _is_array(value):
         return " ".join(np.array2string(np.asarray(value), separator=", ").split())
     return f"{value:.6g}" if isinstance(value, float) else repr(value)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +12,8 @@ import numpy as np
 from dro_toolkit.arrays import Floats
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.set_data.conditional import ConditionalData
-from dro_toolkit.sets.base import UncertaintySet
+from dro_toolkit.sets.base import UncertaintySet, data_of
+from dro_toolkit.sets.family import Family
 from dro_toolkit.sets.formulas import read_event
 
 
@@ -38,16 +40,24 @@ class Conditional(UncertaintySet):
                 f"base is of type {type(base).__name__}, but must be a set such as "
                 "Chebyshev(mean, cov). For an Uncertain, pass given= to the operator."
             )
+        faces, limits = read_event(event, base._layout)
+        if (family := base._family) is not None:
+            given = partial(_given, family.build, faces, limits)
+            self._freeze(_family=Family(family.setting, given))
         self._freeze(
             _layout=base._layout,
-            _data=ConditionalData.of(base._data, *read_event(event, base._layout)),
+            _data=ConditionalData.of(data_of(base), faces, limits),
             base=base.base if isinstance(base, Conditional) else base,
         )
 
     @property
     def event(self) -> Callable[[Any], list[cp.Constraint]]:
         """The event, as a function that returns linear constraints."""
-        return _Event(self._data.faces, self._data.limits)
+        return _Event(data_of(self).faces, data_of(self).limits)
+
+
+def _given(build: Callable[[float], Any], faces: Floats, limits: Floats, size: float) -> Any:
+    return ConditionalData.of(build(size), faces, limits)
 
 
 class _Event:

@@ -28,6 +28,8 @@ class Place:
     shape: tuple
     centre: np.ndarray
     scale: np.ndarray
+    setting: object = float
+    """What a radius or a budget is passed through."""
 
     def shaped(self, flat):
         return np.reshape(flat, self.shape)
@@ -49,6 +51,8 @@ def _family(rng):
 
 
 class Case:
+    setting = float
+
     def __init__(self, seed):
         rng = np.random.default_rng(seed)
         self.seed, self.family = seed, _family(rng)
@@ -61,7 +65,7 @@ class Case:
             else 10.0 ** rng.integers(-6, 7, rng.choice([1, n])) * np.ones(n)
         )
         self.unit = 1.0 if self.plain else 10.0 ** rng.integers(-6, 7)
-        self.place = Place(shape, scale * rng.choice([0, 1, -7, 100], n), scale)
+        self.place = Place(shape, scale * rng.choice([0, 1, -7, 100], n), scale, self.setting)
         own, self.search = self.family(rng, n, self.place)
         self.z = (
             cp.hstack([*map(dro.Uncertain, own)]) if isinstance(own, list) else dro.Uncertain(own)

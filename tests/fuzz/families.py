@@ -285,7 +285,7 @@ def wasserstein(rng, n, place):
     place.scale[:] = place.scale[0]
     own = dro.Wasserstein(
         np.array([place.at(s) for s in samples]),
-        radius * place.scale[0],
+        place.setting(radius * place.scale[0]),
         norm=norm,
         lower=place.at(lower),
         upper=place.at(upper),
@@ -312,7 +312,7 @@ def transport(rng, n, place):
     scale[1:] *= rng.random() < 0.6
     own = dro.Wasserstein(
         np.array([place.at(s) for s in samples]),
-        radius,
+        place.setting(radius),
         norm=norm,
         order=order,
         scale=place.size(scale),
@@ -348,7 +348,7 @@ def divergence(rng, n, place):
         "chi2": ((3 * q - 1) ** 2).mean(1),
         "tv": np.abs(q - 1 / 3).sum(1) / 2,
     }[kind]
-    own = dro.Divergence(np.array([place.at(s) for s in samples]), radius * 1.0, kind=kind)
+    own = dro.Divergence(np.array([place.at(s) for s in samples]), place.setting(radius), kind=kind)
     return own, Search(samples, laws=q[distance <= radius + 1e-12], conditions=([], [], [], []))
 
 
@@ -410,7 +410,7 @@ def support(rng, n, place):
         own, points = dro.Box(place.at(-width), place.at(width)), points * width
     elif kind == "budget":
         gamma = int(rng.integers(n + 1))
-        own = dro.Budget(place.at(0), place.size(np.ones(n)), gamma)
+        own = dro.Budget(place.at(0), place.size(np.ones(n)), place.setting(gamma))
         points = points[np.abs(points).sum(1) <= gamma]
     elif kind == "polyhedron":  # The cube, cut by a plane through some of its corners.
         A, b = (

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.fuzz.cases import check
+from tests.fuzz.parameters import ParameterCase
 from tests.fuzz.recourse import SecondStageCase
 
 
@@ -15,3 +16,9 @@ def test_the_promise_holds(first):
 def test_the_promise_holds_for_second_stages():
     outcomes = [check(seed, SecondStageCase) for seed in (*range(20), 40, 63, 117)]
     assert sum(outcome in ("exact", "safe") for outcome in outcomes) >= 14
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_promise_holds_for_parameters():
+    outcomes = [check(seed, ParameterCase) for seed in range(200, 215)]
+    assert sum(outcome in ("exact", "safe") for outcome in outcomes) >= 8

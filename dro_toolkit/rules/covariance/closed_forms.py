@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.analysis.scenarios import at_point
+from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.settings import of_value, times
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.laws import along
 from dro_toolkit.rules.covariance.moments import deviation, is_free
@@ -19,8 +23,20 @@ _RARE = 1e-10
 
 def cantelli_tail(task: Task) -> Counterpart:
     """The mean of each affine row plus ``sqrt((1 - eps) / eps)`` standard deviations."""
-    spread = deviation(task.form.linear, task.set) * np.sqrt((1 - task.eps) / task.eps)
-    return Counterpart.of(at_point(task.form, task.space.mean) + spread)
+    spread = Counterpart.of(deviation(task.form.linear, task.set))
+    return by_cantelli_factor(spread, task) + at_point(task.form, task.space.mean)
+
+
+def by_cantelli_factor(spread: Counterpart, task: Task) -> Counterpart:
+    """Each row times ``sqrt((1 - eps) / eps)``."""
+    if (setting := task.eps_setting) is None:
+        return spread * _cantelli_factor(1.0, task.eps)
+    shares = task.eps * setting.relative() / setting.present()
+    return times(spread, of_value(setting, partial(_cantelli_factor, shares), task.size))
+
+
+def _cantelli_factor(shares: Floats | float, eps: Floats) -> Floats:
+    return np.sqrt((1 - shares * eps) / (shares * eps))
 
 
 class MeanDeviation(Rule):

@@ -36,7 +36,7 @@ class Bonferroni(Rule):
     def build(self, task: Task) -> Counterpart:
         arguments, owner = members(task.form)
         risky = np.maximum(np.bincount(owner, arguments.dimension > 0), 1)
-        rows = task.on(arguments, eps=(task.eps / risky)[owner])
+        rows = task.on(arguments, owner, eps=(task.eps / risky)[owner])
         return largest(rows.counterpart(), owner)
 
 

@@ -13,6 +13,7 @@ from dro_toolkit.distributions.base import Law, Mixture
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import minimisers
 from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.settings import growing
 from dro_toolkit.planning.task import Task, Tier, completed
 from dro_toolkit.tolerances import SOLVER_NOISE, TINY
 
@@ -77,4 +78,5 @@ def _excess(task: Task, threshold: cp.Variable | Floats) -> Task:
 
 
 def _through_excess(task: Task, threshold: cp.Variable) -> Counterpart:
-    return _excess(task, threshold).counterpart() * (1 / task.eps) + Vector.of(threshold)
+    tail = _excess(task, threshold).counterpart() * (1 / task.eps)
+    return growing(tail, task.eps_setting, -1) + Vector.of(threshold)

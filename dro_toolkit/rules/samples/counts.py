@@ -18,9 +18,11 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.settings import growing
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.empirical import at_samples
 from dro_toolkit.set_data.samples import BallData, DivergenceData
+from dro_toolkit.set_data.setting import Setting
 
 _TIE = 1e-12
 """A weight this little above ``eps``, relatively, equals it."""
@@ -105,12 +107,17 @@ def largest_samples(task: Task, losses: Counterpart) -> Counterpart:
     )
 
 
-def mean_of_tail(losses: Counterpart, row: Ints, caps: Floats) -> Counterpart:
-    """For each row, the largest mean of its losses under weights of at most ``caps``."""
+def mean_of_tail(
+    losses: Counterpart, row: Ints, caps: Floats, eps: Setting | None = None
+) -> Counterpart:
+    """For each row, the largest mean of its losses under weights of at most ``caps``.
+
+    Those may be inversely proportional to a setting.
+    """
     size = int(row[-1]) + 1
     level, above = Vector.of(cp.Variable(size)), Vector.of(cp.Variable(len(row), nonneg=True))
-    shares = np.minimum(caps, 1)
-    tail = replace(losses.add_up(row, size), value=level + (above * shares).add_up(row, size))
+    excess = (above * (caps if eps else np.minimum(caps, 1))).add_up(row, size)
+    tail = replace(losses.add_up(row, size), value=level) + growing(Counterpart.of(excess), eps, -1)
     return tail.subject_to([(losses.value - level.take(row) - above).expr() <= 0])
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -16,6 +18,7 @@ from dro_toolkit.bounds.reweighting import worst_tail_weights, worst_weights
 from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.settings import growing, of_value, times
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.empirical import SampleAverage, at_samples, require_defined
 from dro_toolkit.set_data.samples import UNSEEN, BallData, DivergenceData
@@ -45,10 +48,14 @@ class Reweighting(Rule):
         ball = task.set
         losses, row = at_samples(task.form, ball.samples)
         require_defined(losses)
-        if losses.numeric.all():
+        if losses.numeric.all() and not task.settings:
             return Counterpart.of(_largest_means(ball, losses))
         finite = Counterpart.of(losses)
         dual = _DUALS[ball.kind](finite.value, row, task.size, ball)
+        if ball.setting is not None and ball.kind != "tv":
+            # At radius 0 the dual has no optimum, so the sample average takes its place.
+            mean = (finite.value * np.tile(ball.weights, task.size)).add_up(row, task.size)
+            dual += times(Counterpart.of(mean), _of_radius(ball, np.logical_not, task.size))
         dual += replace(finite.add_up(row, task.size), value=Vector.zeros(task.size))
         return replace(dual, shortcut=(losses, partial(_largest_means, ball, losses)))
 
@@ -70,11 +77,11 @@ class TailReweighting(Reweighting):
         losses, _ = at_samples(task.form, task.set.samples)
         require_defined(losses)
         values = partial(_largest_tails, task.set, losses, task.eps)
-        if losses.numeric.all():
+        if losses.numeric.all() and not task.settings:
             return Counterpart.of(values())
         level = Vector.of(cp.Variable(task.size))
         excess = task.on((task.form - level).positive_part(), operator="expectation")
-        dual = excess.counterpart() * (1 / task.eps) + level
+        dual = growing(excess.counterpart() * (1 / task.eps), task.eps_setting, -1) + level
         return replace(dual, shortcut=(losses, values))
 
     def law(self, task: Task) -> Law:
@@ -120,6 +127,17 @@ def _largest_means(ball: DivergenceData, losses: Vector) -> Floats:
     return np.array(means)
 
 
+def _of_radius(ball: BallData, function: Callable[[float], Any], size: int) -> Vector:
+    """A nonnegative function of the radius, which may be a parameter, for each row."""
+    if ball.setting is None:
+        return Vector.of(np.full(size, function(ball.radius)))
+    return of_value(ball.setting, function, size)
+
+
+def _chi2_factor(radius: float) -> float:
+    return np.sqrt(1 + radius) * (radius > 0)
+
+
 def _kl(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
     level, scale = (Vector.of(cp.Variable(size)) for _ in range(2))
     ratios, bounds = cp.Variable(len(row)), UpperBounds()
@@ -128,7 +146,10 @@ def _kl(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
         cp.ExpCone(excess.expr(), scale.take(row).expr(), ratios),
         ((Vector.of(ratios) * np.tile(ball.weights, size)).add_up(row, size) - scale).expr() <= 0,
     ]
-    return bounds.attach(level + scale * ball.radius).subject_to(constraints)
+    value = level.times(_of_radius(ball, np.sign, size)) + scale.times(
+        _of_radius(ball, float, size)
+    )
+    return bounds.attach(value).subject_to(constraints)
 
 
 def _chi2(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
@@ -136,20 +157,20 @@ def _chi2(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
     heaviest = ball.weights.max()
     weighted = Vector.of(above) * np.tile(np.sqrt(ball.weights / heaviest), size)
     length = cp.norm(weighted.expr(above.shape), 2, axis=1)
-    value = level + np.sqrt((1 + ball.radius) * heaviest) * length
+    value = Vector.of(level).times(_of_radius(ball, np.sign, size))
+    value += Vector.of(length).times(_of_radius(ball, _chi2_factor, size)) * np.sqrt(heaviest)
     excess = losses - Vector.of(level).take(row) - Vector.of(above)
     return Counterpart.of(value, [excess.expr() <= 0])
 
 
 def _tv(losses: Vector, row: Ints, size: int, ball: BallData) -> Counterpart:
-    top, radius = cp.Variable(size), ball.radius
-    if radius >= 1:
+    top, radius = cp.Variable(size), _of_radius(ball, partial(min, 1.0), size)
+    if ball.radius >= 1:
         return Counterpart.of(top, [(losses - Vector.of(top).take(row)).expr() <= 0])
     level, above = cp.Variable(size), cp.Variable((size, len(ball.weights)), nonneg=True)
     excess = losses - Vector.of(level).take(row) - Vector.of(above)
-    value = (
-        radius * top + (1 - radius) * level + above @ (ball.weights * (ball.weights > 2 * UNSEEN))
-    )
+    value = Vector.of(level + above @ (ball.weights * (ball.weights > 2 * UNSEEN)))
+    value += Vector.of(top - level).times(radius)
     highest = Vector.of(above) + Vector.of(level - top).take(row)
     return Counterpart.of(value, [excess.expr() <= 0, highest.expr() <= 0])
 

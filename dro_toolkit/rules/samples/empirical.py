@@ -12,6 +12,7 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.settings import NeedsNumbersError, growing
 from dro_toolkit.planning.task import Task
 from dro_toolkit.set_data.samples import BallData
 
@@ -37,6 +38,13 @@ def sample_average(form: Form, ball: BallData) -> Vector:
     require_defined(values)
     mean = (values * np.tile(ball.weights, form.size)).add_up(row, form.size)
     return mean + at_point(form.affine_part, ball.center)
+
+
+def by_radius(counterpart: Counterpart, ball: BallData) -> Counterpart:
+    """The product with the radius, which may be a parameter."""
+    if ball.setting is not None and counterpart.constraints:
+        raise NeedsNumbersError  # They would bind at radius 0 too.
+    return growing(counterpart * ball.radius, ball.setting)
 
 
 class SampleAverage(Rule):

@@ -22,6 +22,7 @@ from dro_toolkit.analysis.reductions import largest
 from dro_toolkit.analysis.scenarios import at, at_point, call, linear_at
 from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.conic import solvers
+from dro_toolkit.planning.settings import of_value
 from dro_toolkit.rules.samples.cases import Steepness, steepest_moves
 from dro_toolkit.rules.samples.priced_moves import within_box
 from dro_toolkit.set_data.transport import TransportData, lengths
@@ -135,7 +136,10 @@ def _of_maxima(form: Form, rows: Ints, point: Ints, points: Floats, ball: Transp
         values += linear_at(sizes, piece, reach, point[cell])
     else:
         values, left, variant = within_box(affine.form, piece, point[cell], ball, points)
-        values += (Steepness.of(left, ball).by_row * ball.radius).take(variant)
+        radius = Vector.of(np.full(left.size, ball.radius))
+        if ball.setting is not None:
+            radius = of_value(ball.setting, float, 1).take(np.zeros(left.size, dtype=np.int64))
+        values += Steepness.of(left, ball).by_row.times(radius).take(variant)
     return largest(values, cell, len(rows))
 
 

@@ -15,7 +15,7 @@ from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
-from dro_toolkit.rules.samples.empirical import sample_average
+from dro_toolkit.rules.samples.empirical import by_radius, sample_average
 from dro_toolkit.rules.samples.laws import law_of_slopes
 
 _MOST_PIECES = 1024
@@ -53,7 +53,7 @@ class Lipschitz(Rule):
         builders = ((np.flatnonzero(few), _of_pieces), (np.flatnonzero(~few), _along_axes))
         constants = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
         constant = Counterpart.gather(task.size, constants)
-        return constant * task.set.radius + sample_average(task.form, task.set)
+        return by_radius(constant, task.set) + sample_average(task.form, task.set)
 
     def law(self, task: Task) -> Law | None:
         # The other cases have a primal programme, whose law attains the value where any does.

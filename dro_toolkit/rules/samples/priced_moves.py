@@ -20,6 +20,7 @@ from dro_toolkit.conic import solvers
 from dro_toolkit.distributions.base import Discrete, Law, Mixture, comonotone
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.settings import growing
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.splitting import linked
 from dro_toolkit.rules.samples.cases import SampleCases, Steepness, scaled_slopes
@@ -72,11 +73,12 @@ class PricedMoves(Rule):
         if at.size and ball.order == 1:
             constraints.append((rises - price.take(row[at])).expr() <= 0)
         elif at.size:
-            gains = squares_over(rises, price.take(row[at]))
+            gains = growing(squares_over(rises, price.take(row[at])), ball.setting)
             constraints = gains.constraints
             values += gains.value.add_up(at, slopes.size).take(variant)
         best = largest(values, options.cell, len(options.row)) * ball.weights[options.sample]
-        return Counterpart.of(best.add_up(options.row, task.size) + price, constraints)
+        total = Counterpart.of(best.add_up(options.row, task.size), constraints)
+        return total + growing(Counterpart.of(price), ball.setting)
 
     def law(self, task: Task) -> Law | None:
         self.require_size(task)

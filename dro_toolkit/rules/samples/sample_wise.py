@@ -20,6 +20,7 @@ from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.settings import NeedsNumbersError
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.reductions.members import largest
 from dro_toolkit.rules.samples import counts
@@ -51,6 +52,8 @@ class SampleWise(Rule):
         return cases.in_all(free | has_closed_form(cases.form, task.set))
 
     def build(self, task: Task) -> Counterpart:
+        if task.settings and not _follows_settings(task):
+            raise NeedsNumbersError
         if task.operator in ("probability", "quantile"):
             quantile = task.operator == "quantile"
             random = task.on(task.form.without_offset) if quantile else task
@@ -62,7 +65,7 @@ class SampleWise(Rule):
             return largest(losses, row)
         weights = np.tile(task.set.weights, task.size)
         if task.operator == "cvar":
-            return counts.mean_of_tail(losses, row, weights / task.eps[row])
+            return counts.mean_of_tail(losses, row, weights / task.eps[row], task.eps_setting)
         return (losses * weights).add_up(row, task.size)
 
     def law(self, task: Task) -> Law:
@@ -116,6 +119,14 @@ def worst_losses(task: Task) -> Counterpart:
         near = _near_samples(task.take(np.flatnonzero(~closed)))[0]
         parts.append((np.flatnonzero(np.repeat(~closed, count)), near.counterpart()))
     return Counterpart.gather(task.size * count, parts)
+
+
+def _follows_settings(task: Task) -> bool:
+    """For the radius it takes a closed form, and a support that no radius fills."""
+    ball, cases = task.set, SampleCases.of(task)
+    bounded = (np.isfinite(ball.lower) | np.isfinite(ball.upper)) & ~ball.labels
+    closed = has_closed_form(cases.form, ball).all() and not task.form.touching(bounded).any()
+    return task.operator != "quantile" and (ball.setting is None or bool(closed))
 
 
 def _is_box(task: Task) -> bool:

@@ -26,6 +26,7 @@ from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.quadratic import is_square
 from dro_toolkit.rules.samples.cases import SampleCases, Steepness, scaled_slopes, steepest_moves
+from dro_toolkit.rules.samples.empirical import by_radius
 from dro_toolkit.rules.samples.priced_moves import squares_over
 from dro_toolkit.set_data.transport import TransportData
 from dro_toolkit.tolerances import ROUNDING
@@ -65,12 +66,14 @@ class RootMeanSquareLoss(Rule):
 
     def build(self, task: Task) -> Counterpart:
         ball, roots = task.set, _Roots(task)
-        steepest = largest(roots.steepness.by_row, roots.piece_row, task.size) * ball.radius
+        slopes = largest(roots.steepness.by_row, roots.piece_row, task.size)
+        steepest = by_radius(Counterpart.of(slopes), ball)
         if task.operator == "cvar":
             size, steepest = _root_of_cvar(task, roots), steepest * task.eps**-0.5
         else:
             size = Counterpart.of(_root_of_mean(task, roots))
-        root = Form.free(task.space, (size.value + steepest).nonnegative())
+        size += steepest
+        root = Form.free(task.space, size.value.nonnegative())
         square = at_point(Form.call(Square(), [root]), task.space.center)
         first = np.arange(task.size) * roots.cases.total
         value = square.times(roots.weight.take(first)) + roots.offset.take(first)

@@ -19,6 +19,7 @@ from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.samples.cases import SampleCases, steepest_moves
+from dro_toolkit.rules.samples.empirical import by_radius
 from dro_toolkit.rules.samples.laws import with_far_point
 from dro_toolkit.rules.samples.lipschitz import TOO_STEEP
 from dro_toolkit.set_data.transport import TransportData
@@ -63,7 +64,7 @@ class SteepestCase(Rule):
             infinite=np.bincount(np.repeat(row, 2)[steep] // cases.total, minlength=task.size) > 0,
             why=TOO_STEEP,
         )
-        return constant * ball.radius + cases.average(ball.weights)
+        return by_radius(constant, ball) + cases.average(ball.weights)
 
     def law(self, task: Task) -> Law | None:
         """A little mass of the steepest case goes far along the best of a few directions."""

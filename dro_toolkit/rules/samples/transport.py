@@ -15,9 +15,10 @@ from dro_toolkit.arrays import Floats
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.settings import NeedsNumbersError
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.eventwise.laws import worst_law
-from dro_toolkit.rules.samples.empirical import at_samples, sample_average
+from dro_toolkit.rules.samples.empirical import at_samples, by_radius, sample_average
 from dro_toolkit.rules.samples.laws import law_of_moves
 from dro_toolkit.rules.samples.lipschitz import TOO_STEEP
 from dro_toolkit.rules.samples.moves import (
@@ -64,6 +65,8 @@ class Transport(Rule):
             options_per_sample(task, summands, row).by_pieces,
             is_separable(task)[row],
         )
+        if task.set.setting is not None and not by_pieces.all():
+            raise NeedsNumbersError  # At radius 0 the loss need not be finite at the ends.
         # Far from the origin the affine parts are large, and would swamp the solver's accuracy.
         level = summands.linear.dot(task.set.center)
         summands, offset, gains = (
@@ -78,7 +81,11 @@ class Transport(Rule):
         ):
             if (at := np.flatnonzero(chosen)).size:
                 gains.append((row[at], build(summands.take(at), price.take(row[at]), task.set)))
-        return Counterpart.gather(task.size, gains) + (price * task.set.radius + offset)
+        return (
+            Counterpart.gather(task.size, gains)
+            + by_radius(Counterpart.of(price), task.set)
+            + offset
+        )
 
     def law(self, task: Task) -> Law:
         if piece_counts(task.form)[0] <= 64 or not is_separable(task)[0]:

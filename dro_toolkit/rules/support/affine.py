@@ -15,6 +15,7 @@ from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.distributions.base import Law
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule
+from dro_toolkit.planning.settings import of_value
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.support.base import affine_slopes, point_mass, unbounded
 from dro_toolkit.rules.support.box import largest_on_box
@@ -75,9 +76,9 @@ class AffineOnBudget(AffineRule):
         budget, (rows, cols, values) = task.set, linear.entries
         sizes = values.abs() * budget.deviation[cols]
         nominal = linear.dot(budget.center)
-        counts = np.bincount(rows, minlength=linear.size)
-        few = counts <= max(budget.gamma, 1)
-        known = linear.numeric & ~few
+        counts, settled = np.bincount(rows, minlength=linear.size), budget.setting is None
+        few = counts <= max(budget.gamma, 1) * settled
+        known = linear.numeric & ~few & settled
         shares = few[rows] * min(budget.gamma, 1.0)
         at = np.flatnonzero(known[rows])
         shares[at] = budget_shares(rows[at], sizes.constant[at], budget.gamma)
@@ -88,7 +89,10 @@ class AffineOnBudget(AffineRule):
         at = np.flatnonzero((~few & ~known)[rows])
         sizes, owner = sizes.take(at), np.searchsorted(rest, rows[at])
         level, excess = cp.Variable(len(rest), nonneg=True), cp.Variable(len(at), nonneg=True)
-        largest = Vector.of(excess).add_up(owner, len(rest)) + Vector.of(level) * budget.gamma
+        gamma = Vector.of(np.full(len(rest), budget.gamma))
+        if not settled:
+            gamma = of_value(budget.setting, partial(np.minimum, counts[rest]), len(rest))
+        largest = Vector.of(excess).add_up(owner, len(rest)) + Vector.of(level).times(gamma)
         covered = (sizes - Vector.of(level).take(owner) - Vector.of(excess)).expr() <= 0
         pins = (
             (level, sizes, partial(_best_levels, owner, budget.gamma)),
