@@ -114,7 +114,7 @@ class Recourse(Composite):
         for variable in variables:
             entries = slice(first, first := first + variable.size)
             store_value(variable, None if flat is None else flat[entries].reshape(variable.shape))
-        return compiled.sense * value + _applied(compiled.direct, inputs).item()
+        return compiled.sense * compiled.unit * value + _applied(compiled.direct, inputs).item()
 
     def form(self, args: Sequence[Form]) -> Form:
         compiled, inputs = self._later.compiled, Form.stack(args)
@@ -124,12 +124,12 @@ class Recourse(Composite):
         )
         runs = np.split(np.arange(arguments.size), np.cumsum(compiled.function.widths)[:-1])
         value = Form.call(compiled.function, [arguments.take(run) for run in runs], self)
-        return value * compiled.sense + direct
+        return value * (compiled.sense * compiled.unit) + direct
 
     def values(self, inputs: Floats) -> Floats:
         compiled = self._later.compiled
         optima = optimal_values(compiled.function.stage, _applied(compiled.arguments, inputs))
-        return compiled.sense * optima + _applied(compiled.direct, inputs)[:, 0]
+        return compiled.sense * compiled.unit * optima + _applied(compiled.direct, inputs)[:, 0]
 
     def get_data(self) -> list[Any]:
         return [self._later]

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -32,12 +32,15 @@ from dro_toolkit.errors import DROError, InvalidArgumentError, UnsupportedError
 from dro_toolkit.second_stage.function import SecondStage
 from dro_toolkit.second_stage.stage import Products, Stage
 from dro_toolkit.units.rows import largest_by_row
+from dro_toolkit.units.sizes import power_of_two
 
 _PRODUCTS = {AtomKind.MULTIPLY, AtomKind.MATMUL, AtomKind.KRON, AtomKind.CONVOLVE}
 _NO_LIMIT = 1e20
 """Solvers read a constant limit of this size as none."""
 _FAR_LIMIT = 1e4
 """A fixed limit that is this far above the demands says nothing of the size of a variable."""
+_LARGE_COST = 2.0**12
+"""Up to this unit, costs trouble no solver and are left as they are."""
 _SPREADS, _DIGITS = 16.0, 1e-6
 """An input counts as at most so many of its spreads, but as at least this share of its size."""
 
@@ -51,7 +54,7 @@ class Affine(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """The optimal value is ``sense * Q(arguments) + direct``."""
+    """The optimal value is ``sense * unit * Q(arguments) + direct``."""
 
     function: SecondStage
     sense: int
@@ -59,6 +62,8 @@ class Compiled:
     direct: Affine
     decisions: sp.csr_array
     """From the columns of the stage to the user's variables, laid end to end in C order."""
+    unit: float
+    """Large costs stand here and not in ``Q``, so that the planner sees the size of the value."""
 
 
 def compiled(
@@ -103,7 +108,10 @@ def compiled(
         raw, products, integer, read(stack(substitution.inputs))
     )
     to_user = sp.csr_array(sp.diags_array(units, format="csr")[decisions])
-    return Compiled(function, sense, arguments, direct, to_user), substitution.inputs
+    stage = function.stage
+    unit = max(float(power_of_two(np.array(stage.cost_unit), _LARGE_COST)), 1.0)
+    function = SecondStage(replace(stage, cost=stage.cost / unit), function.random_coefficients)
+    return Compiled(function, sense, arguments, direct, to_user, unit), substitution.inputs
 
 
 def of_expression(

@@ -113,3 +113,18 @@ def test_a_second_stage_variable_outside_its_stage():
     with pytest.warns(UserWarning, match="y is a second-stage variable"):
         dro.solve(problem)
     assert not dro.verify(problem).ok
+
+
+def test_large_costs_suit_clarabel():
+    def optimum(money, solver):
+        z = dro.Uncertain(dro.MeanMAD([20, 30], 5, 5, 50))
+        x, y, short = (cp.Variable(shape, nonneg=True) for shape in (2, (2, 2), 2))
+        cost = cp.sum(cp.multiply(np.array([[1, 5], [4, 3]]), y)) + 15 * cp.sum(short)
+        rows = [cp.sum(y, axis=1) <= x, cp.sum(y, axis=0) + short >= z]
+        stage = dro.recourse(cp.Minimize(money * cost), rows, [y, short])
+        x.value = np.zeros(2)
+        assert stage.at([20, 30]) == pytest.approx(750 * money, rel=1e-7)
+        atom = dro.sup_cvar(stage, 0.3, method="lifted-recourse")
+        return cp.Problem(cp.Minimize(3 * money * cp.sum(x) + atom)).solve(solver=solver) / money
+
+    assert optimum(1e6, cp.CLARABEL) == pytest.approx(optimum(1, cp.HIGHS), rel=1e-5)
