@@ -109,7 +109,9 @@ def compiled(
     )
     to_user = sp.csr_array(sp.diags_array(units, format="csr")[decisions])
     stage = function.stage
-    unit = max(float(power_of_two(np.array(stage.cost_unit), _LARGE_COST)), 1.0)
+    # The least cost gives the unit, since that of a penalty would hide the others from a solver.
+    least = np.abs(stage.cost[stage.cost != 0]).min(initial=stage.cost_unit)
+    unit = max(float(power_of_two(np.array(least), _LARGE_COST)), 1.0)
     function = SecondStage(replace(stage, cost=stage.cost / unit), function.random_coefficients)
     return Compiled(function, sense, arguments, direct, to_user, unit), substitution.inputs
 

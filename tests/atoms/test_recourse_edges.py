@@ -128,3 +128,14 @@ def test_large_costs_suit_clarabel():
         return cp.Problem(cp.Minimize(3 * money * cp.sum(x) + atom)).solve(solver=solver) / money
 
     assert optimum(1e6, cp.CLARABEL) == pytest.approx(optimum(1, cp.HIGHS), rel=1e-5)
+
+
+def test_a_penalty_does_not_hide_the_other_costs_in_a_problem():
+    z = dro.Uncertain(dro.Budget([20, 30], 10, 1.5))
+    x, y, short = (cp.Variable(shape, nonneg=True) for shape in (2, (2, 2), 2))
+    cost = cp.sum(cp.multiply(np.array([[1, 5], [4, 3]]), y)) + 1e9 * cp.sum(short)
+    rows = [cp.sum(y, axis=1) <= x, cp.sum(y, axis=0) + short >= z]
+    atom = dro.sup_value(dro.recourse(cp.Minimize(cost), rows, [y, short]))
+    # With x = (26, 39), the demands (30, 35) and (25, 40) both cost 147.
+    optimum = cp.Problem(cp.Minimize(3 * cp.sum(x) + atom)).solve(solver=cp.HIGHS)
+    assert optimum == pytest.approx(3 * 65 + 147, rel=1e-7)
