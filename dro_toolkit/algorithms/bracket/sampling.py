@@ -41,6 +41,8 @@ _FOR_LOWER = 0.75
 """The share of a round's time that the replications may take."""
 _EFFORT = 1.1
 """The time of a replication grows with this power of its size."""
+_FIRST_EFFORT = 3
+"""The optima of the smallest samples lie far apart, so each takes this many times the steps."""
 _ACCURACY = 0.05
 """A replication is solved to this share of the standard deviation that its optimum should have."""
 _ROUND_SIZE = 60
@@ -127,10 +129,11 @@ class Sampling:
         self.hurried = clock.remaining < monotonic() - began
         if last or len(optima) < 2:
             return Estimate(lower, upper, True)
-        if np.isfinite(lower):
-            self._scatter = float(np.std(optima) * np.sqrt(self._size))
         # The first replication starts cold, so it says little about the next round.
         each = (times[-1] - times[0]) / (len(times) - 1)
+        each /= _FIRST_EFFORT if self._size == _FIRST_SIZE else 1
+        if np.isfinite(lower):
+            self._scatter = float(np.std(optima) * np.sqrt(self._size))
         self._plan(clock.remaining, each, max(relative_gap(lower, upper), 0) / (tolerance or TINY))
         return Estimate(lower, upper, False)
 
