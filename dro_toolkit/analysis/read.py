@@ -15,6 +15,7 @@ from dro_toolkit.analysis.composite import Composite
 from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.leaves import leaves_in
 from dro_toolkit.analysis.linear import Matrix, Vector
+from dro_toolkit.analysis.quadratic_form import QuadraticForm
 from dro_toolkit.analysis.rule_atoms import Bend, ByEvent, Hinge, Select
 from dro_toolkit.analysis.space import Space
 from dro_toolkit.analysis.text import shown
@@ -137,6 +138,10 @@ class _Reader:
 
     def product(self, node: cp.Expression) -> Form:
         kind, (left, right) = atom_kind(node), node.args
+        if _is_column_form(node) and not self.random[id(right)]:
+            matrix = self.form(left.args[1])
+            if matrix.dimension.any():
+                return Form.call(QuadraticForm(right.size), [self.form(right), matrix], node)
         if kind is AtomKind.MATMUL and left.ndim in (1, 2) and right.ndim in (1, 2):
             for matrix, other in ((left, right), (right, left)):
                 if not self.random[id(matrix)] and _is_number(matrix) and matrix.is_real():
@@ -151,6 +156,15 @@ class _Reader:
         return nonlinear_atoms.multiply(first.take(i), second.take(j), node).add_up(
             result, node.size
         )
+
+
+def _is_column_form(node: cp.Expression) -> bool:
+    """``x.T @ S @ x`` for a column of variables, which CVXPY does not make a ``quad_form``."""
+    left, right = node.args
+    products = atom_kind(node) is atom_kind(left) is AtomKind.MATMUL
+    if not products or right.shape[1:] != (1,) or right.is_constant():
+        return False
+    return isinstance(left.args[0], cp.transpose) and left.args[0].args[0] is right
 
 
 def _require_plain_arguments(node: cp.Expression) -> None:

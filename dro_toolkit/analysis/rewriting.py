@@ -95,6 +95,10 @@ class Places(NamedTuple):
     def of(self, scenario: Ints, coordinates: Ints) -> Ints:
         return self.position[coordinates] + self.first[scenario] * self.moves[coordinates]
 
+    def in_scenario(self, scenario: int) -> Ints:
+        """Where all the coordinates are in one scenario."""
+        return self.position + self.first[scenario] * self.moves
+
 
 def in_places(form: Form, rows: Ints, scenario: Ints, places: Places) -> Form:
     """As `in_scenarios`, but each scenario has that set's coordinates in its own place."""

@@ -51,7 +51,9 @@ class Scales:
             _, terms, spread = self._sizes(expr)
         terms, spread = dense(terms), dense(spread)
         held = np.minimum(terms, _SPREADS * spread + _SHIFT * terms)
-        return np.broadcast_to(np.where(spread > 0, held, terms), expr.shape)
+        sizes = np.where(spread > 0, held, terms)
+        # CVXPY gives the quad_form of a column no axes, but its value two.
+        return np.broadcast_to(sizes if expr.ndim else sizes.reshape(()), expr.shape)
 
     def _sizes(self, node: cp.Expression) -> _Sizes:
         if id(node) not in self._known:

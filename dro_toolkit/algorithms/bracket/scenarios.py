@@ -17,6 +17,7 @@ from dro_toolkit.analysis.scenarios import at
 from dro_toolkit.arrays import Floats
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.eventwise.union import has_only_hull
 from dro_toolkit.rules.support.base import largest_of, scattered
 from dro_toolkit.rules.support.points import numbers
 
@@ -50,6 +51,7 @@ class Scenarios(InnerApproximation):
     def applies(cls, task: Task) -> bool:
         # A point between observations bounds a convex row only.
         between = task.form.touching(scattered(task.space)) & ~task.form.convex
+        between |= has_only_hull(task.space)
         return is_worst_value(task) and not (between | holding(task.form, Select)).any()
 
     @classmethod

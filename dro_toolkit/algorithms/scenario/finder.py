@@ -21,6 +21,7 @@ from dro_toolkit.errors import SolveError, TooLargeError, UnboundedError, Unsupp
 from dro_toolkit.planning.evaluate import evaluate
 from dro_toolkit.planning.task import Options, Task
 from dro_toolkit.routes import PLANNER
+from dro_toolkit.rules.eventwise.union import by_scenario, gapped_sets, has_only_hull
 from dro_toolkit.rules.support.base import center_of, scattered, tied
 from dro_toolkit.rules.support.corners import Corners
 from dro_toolkit.rules.support.points import numbers
@@ -51,8 +52,15 @@ class Finder:
     """
 
     def __init__(self, space: Space, rng: np.random.Generator, repeats: int = 1) -> None:
-        self.space, self.center = space, center_of(space)
-        self._rng, self._options = rng, Options(repeats=repeats)
+        self.space, self._rng, self._options = space, rng, Options(repeats=repeats)
+        self._apart: Finder | None = None
+        """For an `EventWise`, the finder on the supports of its scenarios."""
+        if gapped_sets(space).any():
+            cases, places = by_scenario(Form.free(space, 0.0))
+            self._apart = Finder(places.space, rng, repeats * cases.total)
+            self.center = self._apart.center[places.in_scenario(cases.case[0])]
+        else:
+            self.center = center_of(space)
         self._regions: dict[tuple[bytes, bool], SupportRegion] = {}
         self._last: dict[tuple[int, bytes], list[Floats]] = {}
         self._vertices: dict[bytes, Floats | None] = {}
@@ -65,6 +73,13 @@ class Finder:
         if holding(row, Select).any():  # A point alone need not tell the event that is worst.
             point, value = self._exact(row), evaluate(Task(PLANNER, "value", row).counterpart())
             return WorstPoints(point[None, :], np.asarray(value), exact=True)
+        if self._apart is not None:
+            return self._on_union(self._apart, row, index, clock, thorough)
+        if has_only_hull(self.space):
+            raise UnsupportedError(
+                "No worst scenario is known for an EventWise given an event on other data too; "
+                "make those further entries of the EventWise."
+            )
         if (vertices := self._few_vertices(row)) is not None:
             touched = row.touches.indices
             values = np.nan_to_num(numbers(row, touched, vertices)[:, 0], nan=np.inf, posinf=np.inf)
@@ -85,6 +100,27 @@ class Finder:
         if row.dimension.any():
             points += self._searched(row, index, clock, thorough)
         return self._ranked(row, np.vstack(points))._replace(unbounded=unbounded)
+
+    def _on_union(
+        self, apart: Finder, row: Form, index: int, clock: Clock, thorough: bool
+    ) -> WorstPoints:
+        """Search each scenario on its own, since a point between two supports cannot occur."""
+        cases, places = by_scenario(row)
+        # The finder keeps what it learns by the number of the row.
+        numbered = cases.form.add_up(
+            index * cases.total + np.arange(cases.total), (index + 1) * cases.total
+        )
+        each = [
+            apart.find(numbered, index * cases.total + k, clock, thorough)
+            for k in range(cases.total)
+        ]
+        points = np.vstack(
+            [w.points[:, places.in_scenario(s)] for w, s in zip(each, cases.case, strict=True)]
+        )
+        values = np.concatenate([worst.values for worst in each])
+        best = np.argsort(-values, kind="stable")[:_KEPT]
+        exact, unbounded = all(w.exact for w in each), any(w.unbounded for w in each)
+        return WorstPoints(points[best], values[best], exact, unbounded)
 
     def _is_listed(self, row: Form, index: int, thorough: bool) -> bool:
         """Whether a rule should solve the second stages of a row at all its points."""

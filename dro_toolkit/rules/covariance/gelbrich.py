@@ -162,8 +162,8 @@ class GelbrichQuadratic(Rule):
 class GelbrichJensen(Rule):
     """``E f(z) <= f(E z)`` for concave ``f``, and the mean lies in a ball (Jensen 1906).
 
-    Exact if ``f`` is piecewise linear, since rare outliers can then carry the covariance at no
-    cost. Safe otherwise.
+    Exact if ``f`` is affine or piecewise linear, since rare outliers can then carry the
+    covariance at no cost. Safe otherwise.
     """
 
     name = "jensen"
@@ -175,7 +175,7 @@ class GelbrichJensen(Rule):
         return task.form.concave
 
     def is_exact(self, task: Task) -> Rows:
-        return np.isfinite(piece_counts(-task.form))
+        return task.form.convex | np.isfinite(piece_counts(-task.form))
 
     def build(self, task: Task) -> Counterpart:
         ball = task.set

@@ -28,6 +28,11 @@ def gapped_sets(space: Space) -> Mask:
     return np.array([isinstance(base_of(data), EventWiseData) for data in space.sets], dtype=bool)
 
 
+def has_only_hull(space: Space) -> bool:
+    """Whether an event ties an `EventWise` to another set, so that it cannot be taken apart."""
+    return any(data.has_gaps for data in space.sets) and not gapped_sets(space).any()
+
+
 def by_scenario(form: Form, scenarios: Ints | None = None) -> tuple[Cases, Places]:
     """A case for each of these scenarios of the first `EventWise`; by default for all with a point.
 
@@ -57,8 +62,7 @@ def worst_point(row: Task, places: Places, scenario: int) -> Floats:
     if row.form.dimension.any():
         law = row.law().listed()
         point[law.coordinates] = law.points[0]
-    every = np.arange(len(places.moves))
-    return point[places.of(np.full(len(every), scenario), every)]
+    return point[places.in_scenario(scenario)]
 
 
 class EachScenario(EachEvent):

@@ -26,6 +26,11 @@ _INDEFINITE = (
     "support, so its worst case may not be convex. Narrow the set, or state it as a ConvexSet that "
     "holds the constraint S >> 0."
 )
+_NOT_CONVEX = (
+    "its quadratic form has no convex counterpart. That needs a vector that is affine in the "
+    "variables, a matrix that is affine in the uncertain data and positive semidefinite on the "
+    "support, and a size within max_size. Bound the support, or add S >> 0 to a ConvexSet."
+)
 
 
 class KnownVector(Rule):
@@ -41,7 +46,8 @@ class KnownVector(Rule):
         return rows.any() and rows & (task.form.fixed | task.value_only)
 
     def build(self, task: Task) -> Counterpart:
-        return task.on(_multiplied_out(task.form)).counterpart()
+        counterpart = task.on(_multiplied_out(task.form)).counterpart()
+        return counterpart if counterpart.disciplined else replace(counterpart, refusal=_NOT_CONVEX)
 
     def law(self, task: Task) -> Law:
         return task.on(_multiplied_out(task.form)).law()

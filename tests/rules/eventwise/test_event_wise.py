@@ -126,6 +126,16 @@ def test_the_support_is_the_union_and_not_its_hull():
     assert joint.value >= np.e - 1e-6 and not dro.explain(joint).exact
 
 
+def test_a_search_never_ends_between_two_supports():
+    z, x = dro.Uncertain(dro.EventWise(2, [interval(0, 1), interval(4, 5)])), cp.Variable()
+    mixed = cp.exp(cp.sum(z) / 10) + cp.square(z[0] - z[1]) / 10 - cp.norm(z - 2.5)
+    atom = dro.sup_value(mixed + x, max_size=1)
+    result = dro.bracket(cp.Problem(cp.Minimize(atom), [x == 0]))
+    truth = np.exp(0.8) - 1.5 * np.sqrt(2)
+    assert result.lower - 1e-6 <= truth <= result.upper + 1e-6
+    assert (np.abs(dro.worst_scenario(atom).point - 2.5) >= 1.5 - 1e-6).all()
+
+
 def test_a_scenario_that_cannot_occur_carries_no_mean():
     def nothing(z):
         return [cp.norm(z) <= 1, cp.sum(z) >= 5]

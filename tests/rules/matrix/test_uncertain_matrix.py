@@ -129,6 +129,12 @@ def test_mean_and_covariance_in_one_set_and_a_best_case():
     assert solved(least, w, abs(X)) == pytest.approx(abs(X) @ (C - R) @ abs(X), rel=1e-6)
 
 
+def test_a_column_and_a_wrapped_matrix():
+    x, S = cp.Variable((3, 1)), dro.Uncertain(dro.Box(C - R, C + R))
+    for form in (x.T @ S @ x, 2 * cp.quad_form(x[:, 0], cp.symmetric_wrap(S / 2))):
+        assert solved(dro.sup_value(form), x, X[:, None]) == pytest.approx(IN_BOX, rel=1e-6)
+
+
 def test_uncertain_data_in_both_arguments_are_refused():
     S, z = dro.Uncertain(dro.Box(C - R, C + R)), dro.Uncertain(dro.Box(-(X**2), X**2))
     with pytest.raises(dro.UnsupportedError, match="both"):
