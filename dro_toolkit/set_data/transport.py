@@ -131,7 +131,10 @@ class TransportData(BallData):
     def describe(self, focus: Focus) -> list[Description]:
         """Each sample is a scenario, and ``u`` is its move, in radii."""
         used = focus.coordinates
-        basis = axes(self.radius * self.scale, used)
+        # A larger ball than this holds every law on the box too, and would shrink it to a point.
+        moving = used[self.scale[used] > 0]
+        ample = 2 * np.sum((self.upper - self.lower)[moving] / self.scale[moving])
+        basis = axes(min(self.radius, ample or np.inf) * self.scale, used)
         moves = _unit_moves(len(used), self.norm, self.order)
         return [moves.placed(basis, shifts=self.samples - self.center, weights=self.weights)]
 

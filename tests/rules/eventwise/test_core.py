@@ -166,3 +166,11 @@ def test_a_tiny_ball_given_an_event_is_well_scaled(norm):
     atom = dro.sup_expectation(cp.pos(z[0] + 2 * z[1] - x), given=z[0] >= 2.5)
     problem = cp.Problem(cp.Minimize(0.6 * x + atom))
     assert problem.solve(solver=cp.CLARABEL) == pytest.approx(0.6 * 5 + 3.5, rel=1e-4)
+
+
+@pytest.mark.parametrize(("radius", "norm"), [(1e8, 2), (1e11, 1)])
+def test_a_ball_far_larger_than_its_box_reaches_the_worst_corner(radius, norm):
+    samples = np.array([[1, 2], [3, 1], [2, 5], [4, 4.0]])
+    z = dro.Uncertain(dro.Wasserstein(samples, radius, norm=norm, lower=0, upper=6))
+    atom = dro.sup_expectation(cp.pos(z[0] + 2 * z[1] - 9), given=z[0] >= 2.5)
+    assert atom.value == pytest.approx(9, rel=1e-6)
