@@ -49,7 +49,13 @@ def minimisers(counterpart: Counterpart, *variables: cp.Variable) -> list[Floats
 def _minimise(counterpart: Counterpart, freeze: Freezer) -> Floats | None:
     """The rows at the optimum over the variables that ``freeze`` leaves; None if infeasible."""
     with np.errstate(all="ignore"):
-        value = freeze(counterpart.value.expr())
+        # What is left of an infinite row, such as the threshold of a CVaR, has no lower limit.
+        finite = (
+            counterpart.value * ~counterpart.endless
+            if counterpart.endless.any()
+            else counterpart.value
+        )
+        value = freeze(finite.expr())
         constraints = [c.copy([freeze(arg) for arg in c.args]) for c in counterpart.constraints]
         if any(
             not c.variables() and not np.all(c.violation() <= _rounding(c)) for c in constraints

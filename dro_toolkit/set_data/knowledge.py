@@ -111,7 +111,10 @@ class Knowledge:
         auxiliary = perspective.matrix[:, len(means) + np.flatnonzero(means.entry < 0)]
         sizes = self.events @ self.typical
         scale = sp.diags_array(1 / sizes[means.row_owner])
-        gathered = sp.hstack([scale @ perspective.matrix @ self.gathering, auxiliary], format="csr")
+        summed = sp.csr_array(perspective.matrix @ self.gathering)
+        summed.data = without_noise(summed.data)
+        summed.eliminate_zeros()
+        gathered = sp.hstack([scale @ summed, auxiliary], format="csr")
         if (limits := self.probabilities) is None:
             limits = ConicSystem.linear(Kind.ZERO, sp.diags_array(1 / self.shares), np.ones(count))
         extra = limits.width - count

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from dro_toolkit.arrays import Floats
+from dro_toolkit.arrays import Floats, Layout, as_floats
 from dro_toolkit.errors import InvalidSetError
 from dro_toolkit.set_data.second_moments import DelageYeData
 from dro_toolkit.sets.checks import (
+    check_spread,
     check_support,
     read_second_moments,
-    read_spread,
 )
 from dro_toolkit.sets.views import WithRange, labelled_covariance
 
@@ -56,7 +56,7 @@ class DelageYe(WithRange):
             mean,
             lambda i: f"must lie inside the support [{lower[i]:g}, {upper[i]:g}]; widen that.",
         )
-        gamma1, gamma2 = read_spread("gamma1", gamma1), read_spread("gamma2", gamma2)
+        gamma1, gamma2 = _radius("gamma1", gamma1), _radius("gamma2", gamma2)
         if gamma2 == 0:
             raise InvalidSetError("gamma2 is 0, but must be positive; 1 keeps cov as the bound.")
         data = DelageYeData(
@@ -80,3 +80,11 @@ class DelageYe(WithRange):
     def cov(self) -> Any:
         """The matrix that shapes the ellipsoid and the bound on the second moments."""
         return labelled_covariance(self._layout, self._cov)
+
+
+def _radius(name: str, value: Any) -> float:
+    radius = as_floats(name, value, InvalidSetError)
+    if radius.shape:
+        raise InvalidSetError(f"{name} has shape {radius.shape}, but must be one number.")
+    check_spread(Layout(()), name, radius)
+    return float(radius)

@@ -157,6 +157,11 @@ def test_a_central_law_at_zero_leaves_no_noise_in_the_counterpart():
     assert risk.value == pytest.approx(1e4 * (0.535 - 0.19), rel=1e-7)
 
 
+def test_an_infinite_entry_leaves_the_others_their_values():
+    z = dro.Uncertain(dro.EventWise((), [lambda z: [z >= 2]]))
+    assert dro.sup_cvar(cp.hstack([z, -z]), 0.1).value == pytest.approx([np.inf, -2], abs=1e-7)
+
+
 def test_degenerate_sets_are_labelled_safe():
     pinned = dro.EventWise((), [lambda z: [z >= 0]], expectations=[([0], lambda m: [m <= 0])])
     z = dro.Uncertain(pinned)
