@@ -5,6 +5,7 @@ If any other rule would be offered the rows, the operator is planned anew at eac
 
 from dro_toolkit.planning.rule import Rule
 from dro_toolkit.rules.covariance.closed_forms import MeanDeviation
+from dro_toolkit.rules.covariance.gelbrich import GelbrichAffine, GelbrichPieces, GelbrichSquare
 from dro_toolkit.rules.reductions.bonferroni import Bonferroni
 from dro_toolkit.rules.reductions.cvar import Threshold
 from dro_toolkit.rules.reductions.members import CertainMembers, NestedMembers
@@ -34,7 +35,7 @@ _HANDING_ON: list[type[Rule]] = [
 FOLLOWING: dict[str, set[type[Rule]]] = {
     "radius": {
         *_HANDING_ON, Lipschitz, Transport, PricedMoves, SteepestCase, RootMeanSquareLoss,
-        SampleWise, Reweighting, TailReweighting,
+        SampleWise, Reweighting, TailReweighting, GelbrichAffine, GelbrichPieces, GelbrichSquare,
     },
     "gamma": {*_HANDING_ON, AffineOnBudget},
     "eps": {

@@ -43,15 +43,6 @@ def check_spread(layout: Layout, name: str, spread: Floats) -> None:
     layout.require(np.isfinite(spread) & (spread >= 0), name, spread, "must be finite and >= 0.")
 
 
-def read_spread(name: str, value: Any) -> float:
-    """Read one finite, nonnegative number."""
-    spread = as_floats(name, value, InvalidSetError)
-    if spread.shape:
-        raise InvalidSetError(f"{name} has shape {spread.shape}, but must be one number.")
-    check_spread(Layout(()), name, spread)
-    return float(spread)
-
-
 def read_second_moments(
     mean: Any, cov: Any, std: Any, **others: Any
 ) -> tuple[Layout, Floats | None, list[Floats]]:

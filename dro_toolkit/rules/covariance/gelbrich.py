@@ -20,6 +20,7 @@ from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.computed import computed
 from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
+from dro_toolkit.planning.settings import growing
 from dro_toolkit.planning.task import Task
 from dro_toolkit.rules.covariance.moments import deviation
 from dro_toolkit.rules.covariance.quadratic import is_square
@@ -53,9 +54,9 @@ class GelbrichAffine(Rule):
         ball, linear = task.set, task.form.linear
         mean, reach = at_point(task.form, ball.center), _reach(linear, ball)
         if task.operator == "expectation":
-            return Counterpart.of(mean + reach)
+            return reach + mean
         spread = deviation(linear, ball.nominal) * np.sqrt(1 - task.eps)
-        return Counterpart.of(mean + (spread + reach) * (1 / np.sqrt(task.eps)))
+        return (reach + spread) * (1 / np.sqrt(task.eps)) + mean
 
     def law(self, task: Task) -> Law:
         return tail_law(task) if len(task.eps) else worst_law(task)
@@ -83,13 +84,14 @@ class GelbrichPieces(Rule):
     def build(self, task: Task) -> Counterpart:
         affine, bounds, ball = pieces(task.form), UpperBounds(), task.set
         sloped = np.flatnonzero(affine.form.dimension)
-        reach = bounds.affine(_reach(affine.form.linear.take(sloped), ball))
+        moved = _reach(affine.form.linear.take(sloped), ball)
+        reach = bounds.affine(moved.value)
         price, gain = Vector.of(cp.Variable(task.size)), Vector.of(cp.Variable(len(sloped)))
         each = price.take(affine.owner[sloped])
         legs = Vector.stack([reach, gain - each]).expr((2, len(sloped)))
         raised = _over_nominal(affine.form + gain.add_up(sloped, affine.form.size), ball)
         rest = task.on(raised.largest(affine.counts)).counterpart()
-        charged = bounds.attach(price * (task.form.dimension > 0))
+        charged = bounds.attach(price * (task.form.dimension > 0)).subject_to(moved.constraints)
         return (rest + charged).subject_to([cp.SOC((gain + each).expr(), legs, axis=0)])
 
     def law(self, task: Task) -> Law:
@@ -118,9 +120,11 @@ class GelbrichSquare(Rule):
         legs = Vector.scatter(
             2 * task.size, [(2 * rows, at_point(inner, ball.center)), (2 * rows + 1, spread)]
         )
-        root = norms(legs, np.repeat(rows, 2), task.size, 2) + _reach(inner.linear, ball)
+        reach = _reach(inner.linear, ball)
+        root = norms(legs, np.repeat(rows, 2), task.size, 2) + reach.value
         square = Form.call(Square(), [Form.free(task.space, root.nonnegative())])
-        return bounds.attach(at_point(square, ball.center).times(factors) + task.form.offset)
+        value = at_point(square, ball.center).times(factors) + task.form.offset
+        return bounds.attach(value).subject_to(reach.constraints)
 
     def law(self, task: Task) -> Law:
         return _quadratic_law(task)
@@ -188,10 +192,10 @@ class GelbrichJensen(Rule):
         return worst_law(task)
 
 
-def _reach(linear: Matrix, ball: GelbrichData) -> Vector:
+def _reach(linear: Matrix, ball: GelbrichData) -> Counterpart:
     """``radius * norm(row)`` for each row."""
     rows, _, values = linear.entries
-    return norms(values * ball.radius, rows, linear.size, 2)
+    return growing(Counterpart.of(norms(values, rows, linear.size, 2) * ball.radius), ball.setting)
 
 
 def _over_nominal(affine: Form, ball: GelbrichData) -> Form:
@@ -206,7 +210,7 @@ def _over_nominal(affine: Form, ball: GelbrichData) -> Form:
 def _tail_probabilities(task: Task) -> Floats:
     ball, linear = task.set, task.form.linear
     gap = -at_point(task.form, ball.center).value
-    spread, reach = deviation(linear, ball.nominal).value, _reach(linear, ball).value
+    spread, reach = deviation(linear, ball.nominal).value, _reach(linear, ball).value.value
     with np.errstate(all="ignore"):
         room = (gap - reach) * (gap + reach)
         kappa = room / (gap * spread + reach * np.sqrt(spread**2 + room))

@@ -126,6 +126,26 @@ def test_concave_losses_are_exact_only_if_piecewise_linear():
     assert not dro.explain(curved).exact
 
 
+def test_a_parameter_for_the_radius():
+    radius, x = cp.Parameter(), cp.Variable(2)
+
+    def problem(radius):
+        y = dro.Uncertain(dro.Gelbrich(MEAN, COV, radius)) @ x
+        cost = dro.sup_expectation(cp.pos(y - 0.2)) + dro.sup_expectation(cp.square(y - 1))
+        return cp.Problem(
+            cp.Minimize(cost + dro.sup_cvar(y, 0.4)), [dro.chance(y <= 4, 0.1), cp.sum(x) == 1]
+        )
+
+    once = problem(radius)
+    assert once.is_dpp()
+    for radius.value in (0.4, 0):
+        expected = problem(radius.value).solve(cp.CLARABEL)
+        assert once.solve(cp.CLARABEL) == pytest.approx(expected, rel=1e-6)
+    radius.value = -1
+    with pytest.raises(dro.InvalidSetError, match="radius"):
+        once.solve(cp.CLARABEL)
+
+
 def test_from_samples_keeps_labels_and_radius_zero_is_chebyshev():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 2)), columns=["a", "b"])
     ball = dro.Gelbrich.from_samples(table, 0)
@@ -138,7 +158,7 @@ def test_from_samples_keeps_labels_and_radius_zero_is_chebyshev():
     ("arguments", "message"),
     [
         ((MEAN, COV, -1), "radius is -1"),
-        ((MEAN, COV, [1, 2]), "one number"),
+        ((MEAN, COV, [1, 2]), "one finite number"),
         ((MEAN, None, 1), "cov is None"),
         ((MEAN, [[1, 2], [2, 1]], 1), "semidefinite"),
         (([0, np.inf], COV, 1), r"mean\[1\]"),
