@@ -15,7 +15,7 @@ from dro_toolkit.routes.general import (
 from dro_toolkit.rules.eventwise.rule import EventWise
 from dro_toolkit.rules.reductions.certain_events import CertainEvent
 from dro_toolkit.rules.reductions.conditioning import Unaffected, WorstPoint
-from dro_toolkit.rules.reductions.cvar import Threshold
+from dro_toolkit.rules.reductions.cvar import Threshold, ThresholdInEvent
 from dro_toolkit.rules.reductions.markov import Markov
 from dro_toolkit.rules.reductions.mean import Jensen
 from dro_toolkit.rules.reductions.sets import Certain, Relax
@@ -64,9 +64,9 @@ CONDITIONAL = {
         loose=[Trapezoid(), Chords(), Termwise(), Relax(), WorstPoint()],
     ),
     "cvar": Route(
-        exact=[Certain(), *_WITHOUT_EVENT, SumOfSquares(), Threshold(), WorstPoint()],
-        whole=[Threshold(Tier.WHOLE)],
-        loose=[*LOOSE_CVAR, WorstPoint()],
+        exact=[Certain(), *_WITHOUT_EVENT, SumOfSquares(), ThresholdInEvent(), WorstPoint()],
+        whole=[ThresholdInEvent(Tier.WHOLE)],
+        loose=[Termwise(), ThresholdInEvent(Tier.LOOSE), Relax(), WorstPoint()],
     ),
     "quantile": Route(
         exact=[Certain(), *_WITHOUT_EVENT, SumOfSquares(), *JOINT_EXACTLY, WorstPoint()],

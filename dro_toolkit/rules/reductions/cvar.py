@@ -10,6 +10,7 @@ from dro_toolkit.analysis.scenarios import values_at
 from dro_toolkit.arrays import Floats
 from dro_toolkit.bounds.cvar import cvar
 from dro_toolkit.distributions.base import Law, Mixture
+from dro_toolkit.errors import UnsupportedError
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.evaluate import minimisers
 from dro_toolkit.planning.rule import Rows, Rule
@@ -19,6 +20,7 @@ from dro_toolkit.tolerances import SOLVER_NOISE, TINY
 
 _NUDGE = 1e-3
 """How far the two mixed laws move the threshold, as a share of the mean distance from it."""
+_THINNEST_TAIL = 1e-6
 
 
 class Threshold(Rule):
@@ -70,6 +72,18 @@ class Threshold(Rule):
             tails.append(weights[losses > level].sum())
         share = np.clip((eps - tails[1]) / max(tails[0] - tails[1], TINY), 0, 1)
         return Mixture(laws, np.array([share, 1 - share])).listed()
+
+
+class ThresholdInEvent(Threshold):
+    """The same given an event, where a solver misses a very thin tail and reports too little."""
+
+    def build(self, task: Task) -> Counterpart:
+        if task.eps.min() < _THINNEST_TAIL:
+            raise UnsupportedError(
+                f"eps is {task.eps.min():g}, but given an event a solver does not see a tail "
+                f"thinner than {_THINNEST_TAIL:g}. Raise eps, or bound the worst value."
+            )
+        return super().build(task)
 
 
 def _excess(task: Task, threshold: cp.Variable | Floats) -> Task:

@@ -222,3 +222,11 @@ def test_rows_on_different_coordinates_share_their_constraints():
         assert cost.value == pytest.approx(z.set.mad[1:] / 0.8)
         sizes.append(len(cost.args))
     assert sizes[0] == sizes[1]
+
+
+def test_a_very_thin_tail_given_an_event_is_right_or_refused():
+    z = dro.Uncertain(dro.Chebyshev([0, 0], np.eye(2)))
+    # The event may have the probability 1/2, which leaves the variance 2 to the other coordinate.
+    assert dro.sup_cvar(z[1], 1e-5, given=z[0] <= 1).value == pytest.approx(np.sqrt(2e5), rel=1e-3)
+    with pytest.raises(dro.UnsupportedError, match="Raise eps"):
+        dro.sup_cvar(z[1], 1e-7, given=z[0] <= 1)
