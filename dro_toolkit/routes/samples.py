@@ -28,6 +28,7 @@ from dro_toolkit.rules.samples.empirical import LargestSample, SampleAverage
 from dro_toolkit.rules.samples.half_spaces import NearestSamples, NearestSamplesQuantile
 from dro_toolkit.rules.samples.lipschitz import Lipschitz
 from dro_toolkit.rules.samples.priced_moves import PricedMoves
+from dro_toolkit.rules.samples.room import RoomToMove
 from dro_toolkit.rules.samples.sample_wise import SampleWise, SampleWiseTail
 from dro_toolkit.rules.samples.scaled import EachLabel, Unscaled
 from dro_toolkit.rules.samples.squares import QuadraticMoves, RootMeanSquareLoss
@@ -56,7 +57,7 @@ WASSERSTEIN = {
         loose=[Termwise(), Relax()],
     ),
     "cvar": Route(
-        exact=[Certain(), SampleCVaR(), Threshold()],
+        exact=[Certain(), SampleCVaR(), RoomToMove(), Threshold()],
         whole=[Threshold(Tier.WHOLE)],
         loose=LOOSE_CVAR,
     ),

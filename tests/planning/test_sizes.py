@@ -28,3 +28,14 @@ def test_a_dense_product_with_variables_is_written_once():
     right = np.sort(slopes @ samples.T)[:, -5:].mean(axis=1) + 0.4 * np.abs(slopes).max(axis=1)
     assert problem.value == pytest.approx(right.sum(), rel=1e-7)
     assert tails.value == pytest.approx(right, rel=1e-6)
+
+
+@pytest.mark.parametrize(("lower", "is_idle"), [(-9.0, True), (-2.6, False)])
+def test_an_end_that_the_worst_law_cannot_reach_adds_nothing(lower, is_idle):
+    samples, slopes = np.random.default_rng(0).uniform(-2.5, 2, (20, 3)), np.array([1, 2, 2.0])
+    z, x = dro.Uncertain(dro.Wasserstein(samples, 0.75, norm=2, lower=lower)), cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(dro.sup_cvar(-z @ x, 0.25)), [x == slopes])
+    free = np.sort(-samples @ slopes)[-5:].mean() + 0.75 / 0.25 * 3
+    assert (problem.solve(cp.CLARABEL) == pytest.approx(free, rel=1e-6)) == is_idle
+    assert (problem.size_metrics.num_scalar_variables < 40) == is_idle
+    assert dro.explain(problem).exact
