@@ -34,7 +34,7 @@ from dro_toolkit.rules.support.affine import AffineOnBox
 from dro_toolkit.rules.support.concave import Concave
 from dro_toolkit.rules.support.duality import AffineByDuality
 from dro_toolkit.rules.support.interval import Interval
-from dro_toolkit.rules.support.maxima import OneMaximum, SumOfMaxima
+from dro_toolkit.rules.support.maxima import MaximumPlusConcave, OneMaximum, SumOfMaxima
 from dro_toolkit.rules.support.monotone import MonotoneOnBox
 from dro_toolkit.rules.support.structure import Separable, TermwiseValue, WorstValue
 from dro_toolkit.rules.support.vertices import Vertices, VerticesOfNumbers
@@ -65,7 +65,7 @@ def worst_value(
             Certain(), *first,
             AffineOnBox(), *affine, Separable(), MonotoneOnBox(), OneMaximum(), AffineByDuality(),
             Interval(), *nonlinear, Concave(), *quadratic,
-            SumOfMaxima(), Vertices(), VerticesOfNumbers(),
+            SumOfMaxima(), Vertices(), VerticesOfNumbers(), MaximumPlusConcave(),
         ],
         whole=[OneMaximum(exact=False), Concave()],
         loose=[

@@ -70,6 +70,32 @@ class OneMaximum(Rule):
         return each.take(np.array([np.argmax(values)])).law()
 
 
+class MaximumPlusConcave(OneMaximum):
+    """The same for one maximum plus concave terms, which join each of its pieces. Exact."""
+
+    needs = "one maximum plus concave terms"
+
+    def applies(self, task: Task) -> Rows:
+        if (task.form.convex | task.form.concave).all():
+            return False
+        rest, _ = _concave_apart(task.form)
+        return ~task.form.convex & super().applies(task.on(rest))
+
+    def pieces(self, form: Form) -> Pieces:
+        rest, concave = _concave_apart(form)
+        branches = super().pieces(rest)
+        return Pieces(branches.form + concave.take(branches.owner), branches.counts)
+
+
+def _concave_apart(form: Form) -> tuple[Form, Form]:
+    """The rows without their concave terms, and those terms."""
+    summands, owner = form.summands()
+    rest, concave = (
+        (summands * keep).add_up(owner, form.size) for keep in (~summands.concave, summands.concave)
+    )
+    return rest + form.affine_part, concave
+
+
 class SumOfMaxima(OneMaximum):
     """A sum of maxima of affine pieces is the maximum over all choices of one piece each. Exact.
 
