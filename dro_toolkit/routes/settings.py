@@ -40,5 +40,6 @@ FOLLOWING: dict[str, set[type[Rule]]] = {
     "gamma": {*_HANDING_ON, AffineOnBudget},
     "eps": {
         *_HANDING_ON, MeanDeviation, CantelliQuantile, SampleCVaR, TailReweighting, SampleWise,
+        GelbrichAffine,
     },
 }  # fmt: skip

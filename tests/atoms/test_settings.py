@@ -28,6 +28,10 @@ def budget(gamma):
     return dro.Uncertain(dro.Budget(MEAN, [1, 0.5], gamma))
 
 
+def gelbrich(radius):
+    return dro.Uncertain(dro.Gelbrich(MEAN, COV, radius))
+
+
 def mean_mad(**keywords):
     return dro.Uncertain(dro.MeanMAD(MEAN, 0.4, 0, 4, **keywords))
 
@@ -48,6 +52,8 @@ def by_events(z, x):
 MODELS = {
     "order 1": (lambda p, x: hinge(ball(p), x), RADII, True),
     "box": (lambda p, x: hinge(ball(p, lower=0, upper=4, scale=[1, 2]), x), RADII, True),
+    "box, CVaR": (lambda p, x: dro.sup_cvar(-ball(p, lower=-3) @ x, 0.5), (0, 0.1, 9), True),
+    "box, eps": (lambda p, x: dro.sup_cvar(-ball(0.2, lower=-3) @ x, p), (0.01, 0.5), True),
     "label": (lambda p, x: hinge(ball(p, scale=[1, 0]), x), RADII, True),
     "order 2": (lambda p, x: hinge(ball(p, order=2, norm=2), x), RADII, True),
     "square": (lambda p, x: dro.sup_expectation((ball(p, order=2) @ x) ** 2), RADII, True),
@@ -88,6 +94,9 @@ MODELS = {
         LEVELS,
         True,
     ),
+    "gelbrich": (lambda p, x: dro.sup_cvar(gelbrich(p) @ x, 0.2), RADII, True),
+    "gelbrich, both": (lambda p, x: dro.sup_quantile(gelbrich(p) @ x, p), LEVELS, True),
+    "gelbrich, pieces": (lambda p, x: hinge(gelbrich(p), x), (0.1, 0.3), True),
     "cvar": (lambda p, x: dro.sup_cvar(mean_mad() @ x, p), LEVELS, True),
     "both": (lambda p, x: dro.sup_cvar(ball(p) @ x, p), LEVELS, True),
     "joint": (lambda p, x: two_rows(ball(0.1), x, p, joint=True), LEVELS, True),

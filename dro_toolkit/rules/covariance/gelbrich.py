@@ -22,6 +22,7 @@ from dro_toolkit.planning.counterpart import Counterpart, UpperBounds
 from dro_toolkit.planning.rule import Rows, Rule, SizeLimit
 from dro_toolkit.planning.settings import growing
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.covariance.closed_forms import by_cantelli_factor
 from dro_toolkit.rules.covariance.moments import deviation
 from dro_toolkit.rules.covariance.quadratic import is_square
 from dro_toolkit.rules.eventwise.laws import tail_law, worst_law
@@ -55,8 +56,8 @@ class GelbrichAffine(Rule):
         mean, reach = at_point(task.form, ball.center), _reach(linear, ball)
         if task.operator == "expectation":
             return reach + mean
-        spread = deviation(linear, ball.nominal) * np.sqrt(1 - task.eps)
-        return (reach + spread) * (1 / np.sqrt(task.eps)) + mean
+        spread = by_cantelli_factor(Counterpart.of(deviation(linear, ball.nominal)), task)
+        return growing(reach * task.eps**-0.5, task.eps_setting, -0.5) + spread + mean
 
     def law(self, task: Task) -> Law:
         return tail_law(task) if len(task.eps) else worst_law(task)
