@@ -57,7 +57,9 @@ def chance(
         ``"exact"`` raises rather than approximate. ``"cvar"``, ``"exp-polynomial"``,
         ``"bernstein"``, ``"bernstein-soc"``, ``"ball-box"`` and ``"budget"`` force a rule for
         single rows; ``"product"``, ``"risk-sharing"``, ``"cvar"``, ``"scaled-cvar"`` and
-        ``"bonferroni"`` one for a joint constraint.
+        ``"bonferroni"`` one for a joint constraint. ``"mixed-integer"`` is the exact form over
+        `Scenarios`, `Divergence` and `Wasserstein`, for variables that are declared with bounds;
+        no other method adds integer variables.
     weights
         With ``joint=True``: Bonferroni's rule, with ``eps`` divided in proportion to these
         positive numbers, one for each row or for each inequality of a list.
@@ -76,7 +78,7 @@ def chance(
             f"constraints has {expr.size} rows, so joint must be given: joint=True if all must "
             "hold at once with probability 1 - eps, joint=False if each on its own."
         )
-    options = as_options(max_size, accuracy)
+    options = replace(as_options(max_size, accuracy), sign_only=True)
     if joint is not None and flag("joint", joint, InvalidArgumentError):
         return _joint(violations, expr, eps, method, weights, scaling, options)
     if weights is not None or scaling is not None:

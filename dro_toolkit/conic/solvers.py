@@ -67,10 +67,12 @@ def solve(problem: cp.Problem, what: str, solver: str | None = None, **settings:
 
 
 def solve_rescaled(problem: cp.Problem, what: str, strict: bool = False) -> float:
-    """`solve` for a continuous problem in unknown units. It gives no dual values.
+    """`solve` for a problem in unknown units. It gives no dual values.
 
     If ``strict``, a problem that is infeasible by however little counts as infeasible.
     """
+    if problem.is_mixed_integer():
+        return solve(problem, what)
     program = ConeProgram.with_linear_objective(problem)
     if not program.cone_sizes or not np.isfinite(program.b).all():
         return solve(problem, what)

@@ -47,6 +47,8 @@ class Options:
     """A probability is that of ``row > 0``, not of ``row >= 0``."""
     joint: bool = False
     """The row is the maximum that stands for a joint chance constraint."""
+    sign_only: bool = False
+    """It only matters whether the quantile is at most zero, as in a chance constraint."""
     integers: bool = False
     """The row held an integer variable before its offset was split off."""
     repeats: int = 1

@@ -27,6 +27,7 @@ from dro_toolkit.rules.samples.divergence import Reweighting, SampleCVaR, TailRe
 from dro_toolkit.rules.samples.empirical import LargestSample, SampleAverage
 from dro_toolkit.rules.samples.half_spaces import NearestSamples, NearestSamplesQuantile
 from dro_toolkit.rules.samples.lipschitz import Lipschitz
+from dro_toolkit.rules.samples.mixed_integer import MixedInteger
 from dro_toolkit.rules.samples.priced_moves import PricedMoves
 from dro_toolkit.rules.samples.room import RoomToMove
 from dro_toolkit.rules.samples.sample_wise import SampleWise, SampleWiseTail
@@ -65,6 +66,7 @@ WASSERSTEIN = {
         exact=[Certain(), SampleQuantile(), NearestSamplesQuantile(), *JOINT_EXACTLY, SampleTail()],
         whole=_JOINT_THEN_SAMPLES,
         loose=[Relax()],
+        forced=[MixedInteger()],
     ),
     "probability": Route(
         exact=[CertainEvent(), SampleEvent(), NearestSamples()], loose=[Markov(), Relax()]
@@ -85,6 +87,7 @@ LABELLED = {
         exact=[Certain(), NearestSamplesQuantile(), *JOINT_EXACTLY],
         whole=THROUGH_CVAR,
         loose=[Relax()],
+        forced=[MixedInteger()],
     ),
     "probability": Route(exact=[CertainEvent(), NearestSamples()], loose=[Markov(), Relax()]),
     "value": Route(exact=[Certain(), EachLabel()]),
@@ -111,6 +114,7 @@ SAMPLE_WISE = {
         exact=[Certain(), SampleWise(), *JOINT_EXACTLY, SampleWiseTail()],
         whole=[SampleWise(), JointByCVaR(), Bonferroni(), SampleWiseTail(), QuantileByCVaR()],
         loose=[Relax()],
+        forced=[MixedInteger()],
     ),
     "probability": replace(_SAMPLE_WISE, exact=[CertainEvent(), SampleWise()]),
     "value": _SAMPLE_WISE,
@@ -126,7 +130,9 @@ DIVERGENCE = {
         loose=LOOSE_CVAR,
     ),
     "quantile": Route(
-        exact=[Certain(), SampleQuantile(), *JOINT_EXACTLY, SampleTail()], whole=_JOINT_THEN_SAMPLES
+        exact=[Certain(), SampleQuantile(), *JOINT_EXACTLY, SampleTail()],
+        whole=_JOINT_THEN_SAMPLES,
+        forced=[MixedInteger()],
     ),
     "probability": Route(exact=[CertainEvent(), SampleEvent()], loose=[Markov()]),
     "value": worst_value(first=[LargestSample()]),

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.fuzz import integers
 from tests.fuzz.cases import check
 from tests.fuzz.parameters import ParameterCase
 from tests.fuzz.recourse import SecondStageCase
@@ -22,3 +23,8 @@ def test_the_promise_holds_for_second_stages():
 def test_the_promise_holds_for_parameters():
     outcomes = [check(seed, ParameterCase) for seed in range(200, 215)]
     assert sum(outcome in ("exact", "safe") for outcome in outcomes) >= 8
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_mixed_integer_forms_are_exact(seed):
+    integers.check(seed)

@@ -27,6 +27,8 @@ class Bonferroni(Rule):
 
     def applies(self, task: Task) -> Rows:
         arguments, owner = members(task.form)
+        if task.method == "mixed-integer":  # That asks for the exact joint constraint.
+            return False
         if task.method != "auto" or task.options.joint:
             return np.bincount(owner, minlength=task.size) > 0
         # For a maximum that the user wrote, it pays where the CVaR would lose independence.
