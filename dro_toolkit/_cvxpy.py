@@ -64,6 +64,7 @@ __all__ = [
     "SelfValuedAtom",
     "SolverResult",
     "Wrap",
+    "afresh",
     "atom_kind",
     "clear_solution",
     "function_name",
@@ -254,8 +255,15 @@ def is_unpacking() -> bool:
     """
     caller: Any = sys._getframe(1)
     while caller is not None and caller.f_code is not cp.Problem.unpack.__code__:
+        if caller.f_code is afresh.__code__:
+            return False
         caller = caller.f_back
     return caller is not None
+
+
+def afresh(function: Callable[[], Any]) -> Any:
+    """``function()``, for atoms that were not in the solved problem and so are not unpacking."""
+    return function()
 
 
 def register_canonical_form(

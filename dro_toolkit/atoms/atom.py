@@ -20,6 +20,7 @@ from dro_toolkit._cvxpy import (
     ATOMS_BY_CONE,
     SelfValuedAtom,
     Wrap,
+    afresh,
     is_unpacking,
     kept_expressions,
     register_canonical_form,
@@ -183,7 +184,7 @@ class Replanned(WorstCase):
         return with_numbers(atom) + 0 * cp.sum(cp.hstack([cp.sum(v) for v in self.variables()]))
 
     def compute_value(self) -> Any:
-        return self.plan.value()
+        return afresh(self.plan.value)
 
     def canonical(self, args: list[cp.Expression]) -> tuple[cp.Expression, list[cp.Constraint]]:
         raise self._cannot_follow()

@@ -36,6 +36,11 @@ class DerivedParameter(cp.CallbackParam):
         ]
         super().__init__(callback, shape, name="computed_by_dro_toolkit", nonneg=nonneg)
 
+    def name(self) -> str:
+        """While a source has no value, its name: CVXPY's error then says which to set."""
+        unset = (source.name() for source in self.sources if source.value is None)
+        return next(unset, super().name())
+
     @property
     def gradient(self) -> None:
         return None

@@ -40,6 +40,13 @@ def hinge(z, x):
     return dro.sup_expectation(cp.maximum(z @ x, 3 - z[0]))
 
 
+def second_stage(z, x):
+    y = cp.Variable(nonneg=True)
+    return dro.sup_expectation(
+        dro.recourse(cp.Minimize(y), [y >= z[0] - x[0], y >= z[1] - x[1]], [y])
+    )
+
+
 def two_rows(z, x, eps, **keywords):
     return dro.chance([z @ x <= 0, z[0] * x[1] - z[1] <= 0], eps, **keywords).expr
 
@@ -70,6 +77,7 @@ MODELS = {
         False,
     ),
     "events": (lambda p, x: by_events(ball(p, lower=0, upper=4), x), (0, 0.3), False),
+    "recourse": (lambda p, x: second_stage(ball(p, lower=0, upper=4), x), (0, 0.3), False),
     "offset": (lambda p, x: dro.sup_quantile(ball(p)[0] + cp.abs(x[0]), 0.3), RADII, True),
     "nested": (
         lambda p, x: hinge(mean_mad(), x) + dro.sup_value(budget(1)[0] + hinge(ball(p), x)),
@@ -163,6 +171,12 @@ def test_an_equation_and_an_infinite_worst_case_follow():
     assert problem.solve(cp.HIGHS) == pytest.approx(2, abs=1e-8)
     with pytest.raises(dro.UnboundedError, match="infinite at the present parameters"):
         bounded.solve(cp.HIGHS)
+
+
+def test_a_parameter_without_a_value_is_named():
+    problem, _ = model(MODELS["order 1"][0], cp.Parameter(name="reach"))
+    with pytest.raises(cp.error.ParameterError, match="reach"):
+        problem.solve(cp.HIGHS)
 
 
 def test_a_variable_is_no_setting():
