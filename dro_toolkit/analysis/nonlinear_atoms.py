@@ -15,7 +15,7 @@ from dro_toolkit.analysis.form import Form
 from dro_toolkit.analysis.functions import Entrywise, LogSumExp, Max, Norm, Product, Square, Stock
 from dro_toolkit.analysis.linear_atoms import broadcast, positions, runs, total
 from dro_toolkit.analysis.quadratic_form import QuadraticForm
-from dro_toolkit.analysis.simplify import signed_squares
+from dro_toolkit.analysis.simplify import collinear_norms, signed_squares
 from dro_toolkit.analysis.text import shown
 from dro_toolkit.arrays import Ints
 from dro_toolkit.errors import UnsupportedError
@@ -144,12 +144,17 @@ def _pnorm(node: cp.Expression, args: Sequence[Form]) -> Form | None:
     if node.p > 1 and index.shape[1] == 1:
         return _abs(node, args)
     if node.p == 2:
-        return Form.call(Norm(index.shape[1]), [args[0].take(index.ravel())], node)
+        legs = args[0].take(index.ravel())
+        if (collinear := collinear_norms(legs, index.shape[1])) is not None:
+            return _abs(node, collinear[:1]) * collinear[1]
+        return Form.call(Norm(index.shape[1]), [legs], node)
     return None
 
 
 def _log_sum_exp(node: cp.Expression, args: Sequence[Form]) -> Form:
     index = runs(node.args[0].shape, node.axis)
+    if index.shape[1] == 1:
+        return args[0].take(index.ravel())
     return Form.call(LogSumExp(index.shape[1]), [args[0].take(index.ravel())], node)
 
 
@@ -218,6 +223,28 @@ def _sum_largest(node: cp.Expression, args: Sequence[Form]) -> Form | None:
     return _largest(sums, positions((len(index), count)), node)
 
 
+def _dotsort(node: cp.Expression, args: Sequence[Form]) -> Form | None:
+    """The largest inner product with a rearrangement of the weights, which zeros fill up.
+
+    None if there are too many rearrangements, or the weights are not numbers.
+    """
+    if not args[1].numeric.all() or args[1].dimension.any():
+        return None
+    size = args[0].size
+    weights = np.pad(args[1].offset.constant, (0, size - args[1].size))
+    choices = [np.full(size, np.nan)]
+    for weight, count in zip(*np.unique(weights, return_counts=True), strict=True):
+        if len(choices) * math.comb(int(np.isnan(choices[0]).sum()), int(count)) > _MAX_SUBSETS:
+            return None
+        choices = [
+            np.where(np.isin(np.arange(size), places), weight, choice)
+            for choice in choices
+            for places in itertools.combinations(np.flatnonzero(np.isnan(choice)), count)
+        ]
+    sums = args[0].apply(sp.csr_array(np.array(choices)))
+    return _largest(sums, positions((1, len(choices))), node)
+
+
 Reader = Callable[[cp.Expression, Sequence[Form]], Form | None]
 
 _READERS: dict[AtomKind, Reader] = {
@@ -234,5 +261,6 @@ _READERS: dict[AtomKind, Reader] = {
     AtomKind.POWER: _power,
     AtomKind.QUAD_OVER_LIN: _quad_over_lin,
     AtomKind.QUAD_FORM: _quad_form,
+    AtomKind.DOTSORT: _dotsort,
     AtomKind.SUM_LARGEST: _sum_largest,
 }

@@ -48,7 +48,7 @@ def read(
         raise UnsupportedError(
             "The expression is nested too deeply; build it with cp.sum, cp.cumsum or a matrix."
         ) from None
-    return simplify.merged_hinges(simplify.products_as_squares(form))
+    return simplify.merged_hinges(simplify.merged_half_squares(simplify.products_as_squares(form)))
 
 
 class _Reader:

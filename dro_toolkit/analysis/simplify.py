@@ -9,11 +9,11 @@ import scipy.sparse as sp
 
 from dro_toolkit.analysis.form import Form, Term
 from dro_toolkit.analysis.functions import Max, Product, Square
-from dro_toolkit.analysis.indexing import groups
+from dro_toolkit.analysis.indexing import groups, pairs
 from dro_toolkit.analysis.linear import Matrix, Vector
 from dro_toolkit.analysis.scenarios import at_point
 from dro_toolkit.arrays import Floats, Mask
-from dro_toolkit.tolerances import RANK
+from dro_toolkit.tolerances import RANK, ROUNDING
 
 
 def substituted(form: Form, term: Term, entries: np.ndarray, replacement: Form) -> Form:
@@ -91,6 +91,58 @@ def one_sided_hinges(form: Form) -> Form:
     return form
 
 
+def merged_half_squares(form: Form) -> Form:
+    """Write ``pos(u)^2 + neg(u)^2`` as ``u^2``."""
+    term = next((t for _, t in form.terms if isinstance(t.function, Square)), None)
+    if term is None or not _hinges(term.args[0]) or form.summand_counts.max() < 2:
+        return form
+    weights = next(w for w, held in form.terms if held is term)
+    usable = np.flatnonzero(weights.numeric[weights.rows] & _is_half(term.args[0])[weights.cols])
+    if not usable.size:
+        return form
+    halves, gaps = term.args[0].take(weights.cols[usable]), []
+    for scale, hinge in halves.terms:
+        both = hinge.args[0].take(2 * scale.cols) + hinge.args[0].take(2 * scale.cols + 1)
+        gaps.append((both * scale.vals).add_up(scale.rows, halves.size))
+    gap = Form.sum(gaps)
+    first, factor = gap.linear.beside(gap.offset).representatives()
+    row, kink, group = pairs(weights.rows[usable], first)
+    sizes = weights.vals[usable] * factor**2
+    right, left = (np.bincount(group, sizes * side) for side in (factor > 0, factor < 0))
+    whole = np.abs(right - left) <= ROUNDING * np.abs(right)
+    if not whole.any():
+        return form
+    kept = np.ones(len(weights.vals), dtype=bool)
+    kept[usable[whole[group]]] = False
+    rest = Matrix.collect(
+        (form.size, term.size),
+        weights.rows,
+        weights.cols,
+        weights.keys,
+        weights.vals * kept,
+        weights.leaves,
+    )
+    terms = tuple((rest if held is term else w, held) for w, held in form.terms)
+    squares = Form.call(Square(), [gap.take(kink[whole])], term.sources[weights.cols[usable[0]]])
+    merged = (squares * right[whole]).add_up(row[whole], form.size)
+    # Rebuilding drops the entries that no row uses any more.
+    return (Form(form.space, form.offset, form.linear, terms) + merged).rebuilt(form.space)
+
+
+def collinear_norms(legs: Form, width: int) -> tuple[Form, Floats] | None:
+    """For runs of ``width`` affine rows that are multiples of their first: that, and the length.
+
+    The norm of a run is then its length times the absolute value of its first row.
+    """
+    if not legs.is_affine.all():
+        return None
+    first = np.arange(legs.size) // width * width
+    ratios = legs.linear.beside(legs.offset).multiples(first)
+    if np.isnan(ratios).any():
+        return None
+    return legs.take(first[::width]), np.linalg.norm(ratios.reshape(-1, width), axis=1)
+
+
 def products_as_squares(form: Form) -> Form:
     """Write sums of products of affine rows with known coefficients as signed sums of squares."""
     term = next((t for _, t in form.terms if isinstance(t.function, Product)), None)
@@ -146,6 +198,21 @@ def signed_squares(form: Form, matrix: Floats, source: Any) -> Form:
 
 def _hinges(form: Form) -> list[Term]:
     return [t for _, t in form.terms if type(t.function) is Max and t.function.widths == (2,)]
+
+
+def _is_half(form: Form) -> Mask:
+    """Which rows are a positive multiple of the positive part of an affine row."""
+
+    def is_positive_part(term: Term) -> Mask:
+        if type(term.function) is not Max or term.function.widths != (2,):
+            return np.zeros(term.size, dtype=bool)
+        zero = (term.args[0].offset.counts == 0) & (term.args[0].dimension == 0)
+        return zero.reshape(-1, 2).any(axis=1) & term.every(_is_bilinear)
+
+    rows = (form.summand_counts == 1) & (form.linear.counts == 0) & (form.offset.counts == 0)
+    for weights, _ in form.terms:
+        rows &= weights.numeric & ~weights.rows_with(weights.vals < 0)
+    return rows & form.every(is_positive_part)
 
 
 def _is_bilinear(form: Form) -> Mask:
