@@ -121,6 +121,11 @@ class Counterpart:
         """The counterpart with more constraints."""
         return replace(self, constraints=[*self.constraints, *constraints], shortcut=None)
 
+    def noting(self, note: str) -> Counterpart:
+        """The counterpart with a further remark on its first step."""
+        first, *others = self.steps
+        return replace(self, steps=(replace(first, note=f"{first.note} {note}".strip()), *others))
+
     def __add__(self, other: Counterpart | Vector) -> Counterpart:
         rows = np.arange(self.value.size)
         second = other if isinstance(other, Counterpart) else Counterpart.of(other)

@@ -16,6 +16,8 @@ from dro_toolkit.errors import DROError, UnsupportedError
 from dro_toolkit.planning import refusals
 from dro_toolkit.planning.counterpart import Counterpart, Step
 from dro_toolkit.planning.declined import DECLINING, Cause, Declined, because_of, with_reasons
+from dro_toolkit.planning.least import least
+from dro_toolkit.planning.restrictions import with_restrictions_named
 from dro_toolkit.planning.route import Offer, Route, Routes
 from dro_toolkit.planning.rule import Only, Rule
 from dro_toolkit.planning.settings import NeedsNumbersError
@@ -48,24 +50,27 @@ class Planner:
         if not isinstance(task.method, str) or task.method not in {"auto", "exact", *self.methods}:
             raise refusals.unknown_method(task, self.route(task), self.methods)
         standard = StandardTask.of(task)
-        return standard.restored(self._first_that_works(standard.task))
+        task, first = self._first_that_works(standard.task)
+        counterpart = least(task, first, self.route(task))
+        return standard.restored(with_restrictions_named(task, counterpart))
 
-    def _first_that_works(self, task: Task) -> Counterpart:
+    def _first_that_works(self, task: Task) -> tuple[Task, Counterpart]:
         if task.method in ("auto", "exact"):
             task = task.on(with_names(task.form))
         if task.method == "auto" and not task.options.max_size and _may_be_slow(task.form):
             try:
-                return self.counterpart(task.with_options(quick=True))
+                return task, self.counterpart(task.with_options(quick=True))
             except DECLINING:
                 pass  # A slow counterpart is better than none.
         try:
-            return self.counterpart(task)
+            return task, self.counterpart(task)
         except DECLINING:
-            return self.counterpart(replace(task, value_only=True))
+            task = replace(task, value_only=True)
+            return task, self.counterpart(task)
 
-    def counterpart(self, task: Task) -> Counterpart:
-        """Offer the rows that are left to one rule after the other."""
-        route, history = self.route(task), _History()
+    def counterpart(self, task: Task, route: Route | None = None) -> Counterpart:
+        """Offer the rows that are left to one rule after the other, by default on their route."""
+        route, history = route or self.route(task), _History()
         pending, rest = np.arange(task.size), task
         taken: list[tuple[Ints, Counterpart]] = []
         for offer in route.offers(task.method, task.loosest):

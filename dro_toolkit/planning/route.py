@@ -32,6 +32,8 @@ class Route:
     loose: Sequence[Rule] = ()
     forced: Sequence[Rule] = ()
     """The rules that run only when ``method=`` names them. They precede others of that name."""
+    rivals: Sequence[Rule] = ()
+    """Safe rules for rows without decisions, which ``auto`` takes only if their bound is lower."""
 
     @cached_property
     def automatic(self) -> list[Rule]:
@@ -41,7 +43,7 @@ class Route:
     @cached_property
     def rules(self) -> list[Rule]:
         """All the rules."""
-        return [*self.forced, *self.automatic]
+        return [*self.forced, *self.automatic, *self.rivals]
 
     def offers(self, method: str, loosest: Tier) -> Iterator[Offer]:
         """The rules to try in order. A named method leaves only the structural rules beside it."""

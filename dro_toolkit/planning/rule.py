@@ -87,6 +87,10 @@ class Rule:
         """Of rows that the rule can take, those for which it is exact."""
         return self.exact
 
+    def is_tightest(self, task: Task) -> bool:
+        """For a safe rule: whether it is idle to compare its bound with those of other rules."""
+        return False
+
     def size(self, task: Task) -> Floats | float:
         """How large the counterpart of each row would be, found without building it."""
         return 0.0

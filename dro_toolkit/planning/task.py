@@ -51,6 +51,8 @@ class Options:
     """It only matters whether the quantile is at most zero, as in a chance constraint."""
     integers: bool = False
     """The row held an integer variable before its offset was split off."""
+    whole_atoms: bool = False
+    """No smooth atom gives way to lines, since the bound is compared with one in which they do."""
     repeats: int = 1
     """How often the caller will ask the like; a rule that enumerates counts its size that often."""
     unit: float = 1.0
@@ -62,7 +64,7 @@ class Planning(Protocol):
 
     def plan(self, task: Task) -> Counterpart: ...
 
-    def counterpart(self, task: Task) -> Counterpart: ...
+    def counterpart(self, task: Task, route: Any = None) -> Counterpart: ...
 
     def law(self, task: Task) -> Law: ...
 

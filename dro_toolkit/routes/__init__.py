@@ -16,6 +16,7 @@ from dro_toolkit.routes import (
 from dro_toolkit.routes.decision_rules import with_decision_rules
 from dro_toolkit.routes.matrix import with_matrices
 from dro_toolkit.routes.settings import FOLLOWING
+from dro_toolkit.routes.tightness import with_tight_bounds
 from dro_toolkit.set_data.base import SetData
 from dro_toolkit.set_data.conditional import ConditionalData
 from dro_toolkit.set_data.eventwise import EventWiseData
@@ -61,7 +62,7 @@ _BY_SET: Routes = {
 
 ROUTES = {
     kind: general.with_recourse(routes)
-    for kind, routes in with_matrices(with_decision_rules(_BY_SET)).items()
+    for kind, routes in with_matrices(with_decision_rules(with_tight_bounds(_BY_SET))).items()
 }
 ROUTES[EventWiseData] = eventwise.with_scenarios_first(ROUTES[EventWiseData])
 

@@ -35,6 +35,7 @@ from dro_toolkit.rules.samples.scaled import EachLabel, Unscaled
 from dro_toolkit.rules.samples.squares import QuadraticMoves, RootMeanSquareLoss
 from dro_toolkit.rules.samples.steepest import SteepestCase
 from dro_toolkit.rules.samples.transport import Transport
+from dro_toolkit.rules.samples.worst_chord import WorstChord
 
 
 def _is_plain(task: Task) -> Rows:
@@ -55,7 +56,7 @@ WASSERSTEIN = {
     "expectation": Route(
         exact=[*KNOWN_MEAN, SampleAverage(), Lipschitz(), Transport(), _OF_AGGREGATE, _CONCAVE],
         whole=[Lipschitz(), Jensen()],
-        loose=[Termwise(), Relax()],
+        loose=[Termwise(), Relax(Tier.WHOLE), WorstChord(), Relax(), Lipschitz(restricts=True)],
     ),
     "cvar": Route(
         exact=[Certain(), SampleCVaR(), RoomToMove(), Threshold()],

@@ -10,6 +10,7 @@ from dro_toolkit.rules.reductions.markov import Markov
 from dro_toolkit.rules.reductions.sets import Certain
 from dro_toolkit.rules.reductions.splitting import Components, Termwise
 from dro_toolkit.rules.support.affine import AffineOnBudget, AffineOnEllipsoid
+from dro_toolkit.rules.support.frobenius import FrobeniusBall
 from dro_toolkit.rules.support.quadratic import QuadraticOnEllipsoid
 from dro_toolkit.rules.support.separable_budget import SeparableOnBudget
 from dro_toolkit.rules.support.structure import WorstValue
@@ -31,7 +32,7 @@ SUPPORT = {
     "value": worst_value(),
 }
 
-_ON_ELLIPSOID = [QuadraticOnEllipsoid(), TiltedNormOnEllipsoid()]
+_ON_ELLIPSOID = [FrobeniusBall(), QuadraticOnEllipsoid(), TiltedNormOnEllipsoid()]
 
 BUDGET = SUPPORT | {
     "value": worst_value(affine=[AffineOnBudget()], nonlinear=[SeparableOnBudget()])

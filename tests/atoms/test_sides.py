@@ -97,7 +97,7 @@ def test_a_bound_that_multiplies_a_second_stage_variable_keeps_its_value_and_is_
 
 
 def test_the_sign_of_a_bound_is_not_taken_for_that_of_the_true_value():
-    shifted = dro.sup_expectation(cp.logistic(z) - 2)  # 0.107, and in truth below -0.5
+    shifted = dro.sup_expectation(cp.logistic(z) - 2, method="relax")  # In truth below -0.5.
     assert shifted.value > 0 and unguarded([cp.square(shifted) <= x])
     assert not unguarded([cp.square(UPPER) <= x, cp.SOC(x, cp.hstack([UPPER]))])
 

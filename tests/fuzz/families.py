@@ -17,6 +17,8 @@ from tests.oracles.balls import least_transport
 from tests.oracles.core import measure, mesh
 
 FAR = 2000.0
+FINENESS = 1
+"""Each step of the grids is divided into so many."""
 
 
 @dataclass
@@ -71,8 +73,12 @@ def _ranges(rng, n, infinite):
     return -ends[0], ends[1]
 
 
+def _steps(count):
+    return (count - 1) * FINENESS + 1
+
+
 def _axis(low, high, steps):
-    near = np.sinh(np.linspace(-1, 1, steps) * (5 if steps > 100 else 2.5))
+    near = np.sinh(np.linspace(-1, 1, _steps(steps)) * (5 if steps > 100 else 2.5))
     return np.unique(np.clip([*near, 0, -1e-6, -FAR, -30, 30, FAR], low, high))
 
 
@@ -157,7 +163,7 @@ def chebyshev(rng, n, place):
     own = dro.Chebyshev(
         place.at(0), **given, lower=place.at(lower), upper=place.at(upper), at_most=at_most
     )
-    near = np.sinh(np.linspace(-3.5, 3.5, 801 if n == 1 else 29))
+    near = np.sinh(np.linspace(-3.5, 3.5, _steps(801 if n == 1 else 29)))
     axes = [np.unique(np.clip(s * near, a, b)) for s, a, b in zip(std, lower, upper, strict=True)]
     search = Search(mesh(axes), moments)
     if at_most:
@@ -241,7 +247,7 @@ def delage_ye(rng, n, place):
     own = dro.DelageYe(
         place.at(0), scaled, gamma1, gamma2, lower=place.at(lower), upper=place.at(upper)
     )
-    near = np.sinh(np.linspace(-3.5, 3.5, 801 if n == 1 else 29))
+    near = np.sinh(np.linspace(-3.5, 3.5, _steps(801 if n == 1 else 29)))
     axes = [np.unique(np.clip(s * near, a, b)) for s, a, b in zip(std, lower, upper, strict=True)]
     return own, Search(mesh(axes), moments)
 

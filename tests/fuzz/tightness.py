@@ -5,7 +5,8 @@ The *excess* of a model is the largest ``(bound - grid) / max(abs(grid), 0.1)`` 
 the standard unit of the loss. The grid holds only some of the laws, so this overstates the gap.
 
 With ``--cache FILE`` the grid values are kept, and a later run takes the same models, also those
-that have become exact.
+that have become exact; delete the file when the generator changes. ``--finer`` divides the steps of
+the grid by three where the excess is above 25%.
 """
 
 import argparse
@@ -15,13 +16,16 @@ import warnings
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import dro_toolkit as dro
+from tests.fuzz import families
 from tests.fuzz.cases import Case, _family, _reachable
 from tests.fuzz.families import FAMILIES
 
+TARGET = 0.25
 LEAST_SIZE = 0.1
 """A value nearer to zero is measured against this."""
 
@@ -33,11 +37,13 @@ class Measured(NamedTuple):
     rule: str
     excess: float
     seconds: float
+    max_size: str
 
 
-def is_planar(seed):
+def is_planar(seed, skipped):
     rng = np.random.default_rng(seed)
-    return rng.integers(1, FAMILIES[_family(rng)] + 1) == 2
+    family = _family(rng)
+    return family.__name__ not in skipped and rng.integers(1, FAMILIES[family] + 1) == 2
 
 
 def grid_value(case, losses):
@@ -61,7 +67,19 @@ def grid_value(case, losses):
     return levels[low]
 
 
-def measure(seed, grids):
+def on_finer_grid(seed):
+    """The grid values with a third of the steps."""
+    with mock.patch.object(families, "FINENESS", 3):
+        case = Case(seed)
+    values = case.tree(case.search.points).values
+    return [grid_value(case, losses) for losses in values.reshape(len(values), -1).T]
+
+
+def excess_over(bounds, grid):
+    return float(np.max((bounds - grid) / np.maximum(np.abs(grid), LEAST_SIZE)))
+
+
+def measure(seed, grids, finer=False):
     """The excess of one model, or None if it does not count. ``grids`` remembers which do."""
     known, grids[seed] = grids.get(seed), None
     try:
@@ -78,14 +96,24 @@ def measure(seed, grids):
         if known is None:
             return None
         grids[seed] = known
-        return Measured(seed, case.family.__name__, str(case.operator), "refused", np.inf, 0)
+        return Measured(seed, case.family.__name__, str(case.operator), "refused", np.inf, 0, "")
     known = known or [grid_value(case, f) for f in node.values.reshape(len(node.values), -1).T]
     if None in known:
         return None
     grids[seed], sign = known, 1 if case.operator.startswith("sup") else -1
-    excess = np.max((sign * values - known) / np.maximum(np.abs(known), LEAST_SIZE))
+    excess = excess_over(sign * values, known)
+    if finer and TARGET < excess < np.inf and not case.search.separate:
+        excess = min(excess, excess_over(sign * values, on_finer_grid(seed)))
     rule = "exact" if report.exact else report.method
-    return Measured(seed, case.family.__name__, str(case.operator), rule, float(excess), seconds)
+    return Measured(
+        seed,
+        case.family.__name__,
+        str(case.operator),
+        rule,
+        excess,
+        seconds,
+        str(case.options.get("max_size", "default")),
+    )
 
 
 def table(results, column):
@@ -106,17 +134,19 @@ def main():
     parser.add_argument("count", type=int)
     parser.add_argument("--cache", type=Path, help="a file for the grid values")
     parser.add_argument("--save", type=Path, help="a file for the result of each model")
+    parser.add_argument("--finer", action="store_true")
+    parser.add_argument("--skip", nargs="*", default=(), help="families to leave out")
     asked = parser.parse_args()
     warnings.simplefilter("ignore")
     cached = asked.cache and asked.cache.exists()
     grids = {int(k): v for k, v in json.loads(asked.cache.read_text()).items()} if cached else {}
-    seeds = filter(is_planar, range(asked.first, asked.first + asked.count))
-    results = [measure(seed, grids) for seed in seeds if grids.get(seed, True)]
+    seeds = (s for s in range(asked.first, asked.first + asked.count) if is_planar(s, asked.skip))
+    results = [measure(seed, grids, asked.finer) for seed in seeds if grids.get(seed, True)]
     results = [result for result in results if result]
     for path, content in ((asked.cache, grids), (asked.save, results)):
         if path:
             path.write_text(json.dumps(content))
-    for column in ("family", "operator", "rule", ""):
+    for column in ("family", "operator", "rule", "max_size", ""):
         table(results, column)
 
 

@@ -106,7 +106,7 @@ def cells_of(task: Task, all_ranges: bool = True, for_law: bool = False) -> Cell
     whole = whole_event(task, affine.linear, convex, all_ranges)
     if task.operator == "expectation":
         cells = replace(whole.take(cell_row), affine=affine, pieces=Copied(cell, each))
-        return _meeting_event(cells.in_every_scenario())
+        return meeting_event(cells.in_every_scenario())
 
     first = len(whole.limits)
     whole = replace(
@@ -118,10 +118,10 @@ def cells_of(task: Task, all_ranges: bool = True, for_law: bool = False) -> Cell
     paying = whole.take(cell_row)
     faces = Copied(np.append(paying.faces.owner, cell), np.append(paying.faces.item, first + each))
     ones = Copied(np.arange(paying.size), np.zeros(paying.size, dtype=np.int64))
-    paying = _meeting_event(replace(paying, faces=faces, pieces=ones).in_every_scenario())
+    paying = meeting_event(replace(paying, faces=faces, pieces=ones).in_every_scenario())
     reached = depths(paying, paying.faces.item >= first).depths
     kept = np.flatnonzero(reached > (ON_FACE if task.options.strict else -ON_FACE))
-    return _meeting_event(whole.in_every_scenario()) + paying.take(kept)
+    return meeting_event(whole.in_every_scenario()) + paying.take(kept)
 
 
 def whole_event(task: Task, slopes: Matrix, convex: bool, all_ranges: bool = True) -> Cells:
@@ -170,7 +170,7 @@ def beyond_event(cells: Cells) -> Cells:
     return outside.take(np.flatnonzero(depths(outside, ~outside.inside).depths > ON_FACE))
 
 
-def _meeting_event(cells: Cells) -> Cells:
+def meeting_event(cells: Cells) -> Cells:
     """Without the cells whose scenario misses the event."""
     if cells.description.scenarios == 1 or not cells.event_faces:
         return cells

@@ -15,7 +15,7 @@ from dro_toolkit.arrays import Ints
 from dro_toolkit.distributions.base import Law, Product
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
-from dro_toolkit.planning.task import Task
+from dro_toolkit.planning.task import Task, Tier
 
 
 class Certain(Rule):
@@ -63,12 +63,18 @@ class Narrow(Rule):
 
 
 class Relax(Rule):
-    """The supremum over a larger set, which forgets part of what is known. Safe."""
+    """The supremum over a larger set, which forgets part of what is known. Safe.
+
+    The larger set may take the safe rules up to ``tier``.
+    """
 
     name = "relax"
     reference = "a larger set"
     needs = "a set that lies in a simpler one"
     exact = False
+
+    def __init__(self, tier: Tier = Tier.LOOSE) -> None:
+        self.tier = tier
 
     def applies(self, task: Task) -> Rows:
         return any(ambiguity.relaxed() for ambiguity in task.space.sets)
@@ -79,7 +85,7 @@ class Relax(Rule):
         form = task.form.rebuilt(Space([new.standing_for(old) for (new, _), old in pairs]))
         forgotten = " and ".join(dict.fromkeys(what for _, what in larger if what))
         note = f"Does not use {forgotten}." if forgotten else ""
-        return replace(task.on(form).counterpart(), note=note)
+        return replace(task.on(form).up_to(self.tier).counterpart(), note=note)
 
 
 def _touched_sets(form: Form) -> sp.csr_array:

@@ -31,12 +31,18 @@ class Lipschitz(Rule):
     For a maximum of affine pieces the constant is the largest dual norm of a slope. Otherwise it is
     at most the dual norm of the steepest slopes along the axes, with equality for the 1-norm and
     for separable functions. Exact in those cases on free support; else safe.
+
+    A slope that is infinite unless a decision vanishes becomes a constraint on that decision. A
+    range may make that needless, so such a row is declined there, unless ``restricts``.
     """
 
     name = "lipschitz"
     reference = "Mohajerin Esfahani and Kuhn (2018), Theorem 6.3"
     needs = "a convex expression that grows at most linearly"
     exact_when = "on an unbounded support, for the 1-norm or few affine pieces"
+
+    def __init__(self, restricts: bool = False) -> None:
+        self.restricts = restricts
 
     def applies(self, task: Task) -> Rows:
         return task.form.rebuilt(task.space.unbounded()).convex
@@ -48,11 +54,15 @@ class Lipschitz(Rule):
         return free & (separable | (task.set.norm == 1) | _has_few_pieces(task))
 
     def build(self, task: Task) -> Counterpart:
+        ends = np.isfinite(task.space.lower) | np.isfinite(task.space.upper)
+        confined = task.form.touching(ends).any()
         task = task.on(task.form.rebuilt(task.space.unbounded())) if _is_bounded(task) else task
         few = _has_few_pieces(task)
         builders = ((np.flatnonzero(few), _of_pieces), (np.flatnonzero(~few), _along_axes))
         constants = [(rows, build(task.take(rows))) for rows, build in builders if rows.size]
         constant = Counterpart.gather(task.size, constants)
+        if constant.constraints and confined and not self.restricts:
+            raise UnsupportedError("The expression grows faster than linearly for some decisions.")
         return by_radius(constant, task.set) + sample_average(task.form, task.set)
 
     def law(self, task: Task) -> Law | None:

@@ -69,6 +69,7 @@ CASES = [
     *over(
         "Wasserstein 2-norm",
         BALL.but(**BOX, norm=2, radius=1.2),
+        expectation("worst chord", square, method="worst-chord"),
         thoroughly(expectation("pieces", pieces)),
         moved(expectation("concave", concave)),
     ),

@@ -104,6 +104,14 @@ CASES = [
         cvar("CVaR", affine, 0.2),
         probability("outside", outside),
     ),
+    *over(
+        "covariance, beyond pieces",
+        FREE,
+        decided(cvar("CVaR of logistic", lambda z, x: cp.logistic(affine(z, x)), 0.2)),
+        decided(cvar("CVaR of norm", norm, 0.2)),
+        decided(quantile("quantile of exp", lambda z, x: cp.exp(affine(z, x) / 2), 0.2)),
+        cvar("CVaR of two layers", lambda z: layer(z) - cp.abs(z[0]), 0.6),
+    ),
     *over("covariance half open", FREE.but(**HALF_OPEN), expectation("pieces", pieces)),
     *over(
         "variances",
