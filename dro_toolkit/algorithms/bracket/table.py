@@ -2,6 +2,7 @@
 
 from dro_toolkit.algorithms.bracket.bends import LiftedJensen
 from dro_toolkit.algorithms.bracket.cuts import Cuts
+from dro_toolkit.algorithms.bracket.growing_laws import GrowingLaws
 from dro_toolkit.algorithms.bracket.inner import InnerApproximation, Jensen, Trivial
 from dro_toolkit.algorithms.bracket.laws import Empirical
 from dro_toolkit.algorithms.bracket.partition import Partition
@@ -14,6 +15,7 @@ INNER: tuple[type[InnerApproximation], ...] = (
     Cuts,
     LiftedJensen,
     Empirical,
+    GrowingLaws,
     Jensen,
     Trivial,
 )
