@@ -92,6 +92,11 @@ def _excesses(own, points, weights):
         steps, cov = points - data["mean"], np.atleast_2d(data["cov"])
         yield "mean", weights @ steps @ np.linalg.solve(cov, weights @ steps) - data["gamma1"]
         yield "covariance", np.linalg.eigvalsh((steps.T * weights) @ steps - data["gamma2"] * cov)
+    elif own.kind is dro.Gelbrich:
+        cov, root = ((points - mean).T * weights) @ (points - mean), np.linalg.cholesky(data["cov"])
+        between = np.sqrt(np.linalg.eigvalsh(root.T @ cov @ root)).sum()
+        squared = np.sum((mean - data["mean"]) ** 2) + np.trace(cov + data["cov"]) - 2 * between
+        yield "radius", squared - data["radius"] ** 2
     elif "mean" in data:
         steps = points - data["mean"]
         yield "mean", np.abs(weights @ steps)

@@ -51,6 +51,9 @@ class Finder:
     ``repeats`` is about how many searches there will be; it lowers the limit on enumeration.
     """
 
+    center: Floats
+    """A point of the support."""
+
     def __init__(self, space: Space, rng: np.random.Generator, repeats: int = 1) -> None:
         self.space, self._rng, self._options = space, rng, Options(repeats=repeats)
         self._apart: Finder | None = None

@@ -41,6 +41,16 @@ ELLIPSOID = Set(dro.DelageYe, mean=MEAN, cov=COV, gamma1=0.15, gamma2=1.25)
 
 CASES = [
     *over(
+        "gelbrich",
+        Set(dro.Gelbrich, mean=MEAN, cov=COV, radius=0.3),
+        cvar("affine", affine, 0.15),
+        decided(expectation("pieces", pieces)),
+        expectation("square", square),
+        expectation("squares", lambda z, x: cp.sum_squares(z - x)),
+        expectation("concave", concave),
+        probability("outside", outside),
+    ),
+    *over(
         "interval scalar",
         SCALAR,
         thoroughly(expectation("hinge", hinge)),

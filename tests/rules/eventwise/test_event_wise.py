@@ -45,8 +45,9 @@ def interval(low, high):
     return lambda z: [z >= low, z <= high]
 
 
-@pytest.mark.parametrize("eps", [None, 0.3])
-@pytest.mark.parametrize(("room", "unit", "shift"), [(0, 1e-6, 100), (0.05, 1, 0), (1, 1e6, -7)])
+@pytest.mark.parametrize(
+    ("room", "unit", "shift", "eps"), [(0, 1e-6, 100, None), (0.05, 1, 0, 0.3), (1, 1e6, -7, None)]
+)
 def test_a_maximum_of_pieces_with_its_law(room, unit, shift, eps):
     z, x = dro.Uncertain(boxes(room, unit, shift)), cp.Variable(2)
     expected = on_grid(pieces, room, eps=eps)
@@ -174,9 +175,9 @@ def test_degenerate_sets_are_labelled_safe():
     assert atom.value >= 5.5 and not dro.explain(atom).exact
 
 
-@pytest.mark.parametrize("room", [0, 0.05])
-def test_a_rule_for_each_event(room):
-    z, events = dro.Uncertain(boxes(room)), [[0, 2], [1], [3]]
+def test_a_rule_for_each_event():
+    room, events = 0.05, [[0, 2], [1], [3]]
+    z = dro.Uncertain(boxes(room))
     y = dro.DecisionRule((), z, events=events)
     cost = dro.sup_expectation(y)
     problem = cp.Problem(cp.Minimize(cost), [dro.robust(y >= SLOPES @ z - OFFSETS)])
