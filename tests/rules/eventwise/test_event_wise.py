@@ -86,7 +86,8 @@ def test_probability_and_chance():
     t = cp.Variable()
     problem = cp.Problem(cp.Minimize(t), [dro.chance(cp.sum(z) <= t, 0.3)])
     level = problem.solve(cp.HIGHS)
-    assert level == pytest.approx(on_grid(lambda p, _: p.sum(axis=1), 0.05, eps=0.3), rel=1e-6)
+    assert level <= on_grid(lambda p, _: p.sum(axis=1), 0.05, eps=0.3) + 1e-7
+    assert on_grid(lambda p, _: 1.0 * (p.sum(axis=1) > level), 0.05, 21) <= 0.3 + 1e-7
     assert not dro.explain(problem).exact
 
 
