@@ -130,8 +130,9 @@ class Partition(InnerApproximation):
         rises = losses[len(cells) :] - losses[cell[trial]]
         gains = np.full(tried.shape, -1.0)
         gains[cell, place] = np.maximum(np.bincount(trial, self._masses(children) * rises), 0)
-        usual = np.bincount(coordinate, gains[cell, place], cells.shape[1])
-        usual = usual / np.maximum(np.bincount(coordinate, masses[cell], cells.shape[1]), TINY)
+        total = np.bincount(coordinate, gains[cell, place], cells.shape[1])
+        counted = np.maximum(np.bincount(coordinate, masses[cell], cells.shape[1]), TINY)
+        usual = total / counted
         self._usual_gain = self._usual_gain / 2 + usual / max(usual.max(), TINY) + TINY
 
         # A heavy cell may gain only from two splits together, and a CVaR from any spread.
