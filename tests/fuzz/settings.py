@@ -104,6 +104,8 @@ SETTINGS = {
     "conditional-mad": lambda d: _given_not_low(dro.MeanMAD(d.mean, d.mad, **d.ends), d),
     "wasserstein-1": lambda d: dro.Wasserstein(d.samples, d.radius / 20, **d.ends),
     "wasserstein-2": lambda d: dro.Wasserstein(d.samples, d.radius / 20, norm=2, lower=d.lower),
+    "order-2": lambda d: dro.Wasserstein(d.samples, d.radius / 20, norm=2, order=2),
+    "order-inf": lambda d: dro.Wasserstein(d.samples, 0.2, order=np.inf, scale=d.std, **d.ends),
     "kl": lambda d: dro.Divergence(d.samples, 0.05),
     "chi2": lambda d: dro.Divergence(d.samples, 0.1, kind="chi2"),
     "tv": lambda d: dro.Divergence(d.samples, 0.05, kind="tv"),
