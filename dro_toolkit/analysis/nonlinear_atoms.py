@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -24,9 +25,9 @@ _MAX_SUBSETS = 500
 """The most affine pieces that one ``sum_largest`` is written out as."""
 
 
-def apply_nonlinear(node: cp.Expression, args: Sequence[Form]) -> Form:
+def apply_nonlinear(node: cp.Expression, args: Sequence[Form], as_written: bool = False) -> Form:
     """The form of a nonlinear atom with these arguments."""
-    reader = _READERS.get(atom_kind(node))
+    reader = (_AS_WRITTEN if as_written else _READERS).get(atom_kind(node))
     known = reader(node, args) if reader else None
     if known is not None:
         return known
@@ -139,13 +140,13 @@ def _norm_inf(node: cp.Expression, args: Sequence[Form]) -> Form:
     return _max(node, [_abs(node, args)])
 
 
-def _pnorm(node: cp.Expression, args: Sequence[Form]) -> Form | None:
+def _pnorm(node: cp.Expression, args: Sequence[Form], merge: bool = True) -> Form | None:
     index = runs(node.args[0].shape, node.axis)
     if node.p > 1 and index.shape[1] == 1:
         return _abs(node, args)
     if node.p == 2:
         legs = args[0].take(index.ravel())
-        if (collinear := collinear_norms(legs, index.shape[1])) is not None:
+        if merge and (collinear := collinear_norms(legs, index.shape[1])) is not None:
             return _abs(node, collinear[:1]) * collinear[1]
         return Form.call(Norm(index.shape[1]), [legs], node)
     return None
@@ -264,3 +265,5 @@ _READERS: dict[AtomKind, Reader] = {
     AtomKind.DOTSORT: _dotsort,
     AtomKind.SUM_LARGEST: _sum_largest,
 }
+
+_AS_WRITTEN = {**_READERS, AtomKind.PNORM: partial(_pnorm, merge=False), AtomKind.DOTSORT: None}

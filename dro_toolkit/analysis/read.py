@@ -38,23 +38,33 @@ def uncertains_in(*exprs: cp.Expression) -> list[Uncertain]:
 
 
 def read(
-    expr: cp.Expression, uncertains: Sequence[Uncertain] | None = None, space: Space | None = None
+    expr: cp.Expression,
+    uncertains: Sequence[Uncertain] | None = None,
+    space: Space | None = None,
+    as_written: bool = False,
 ) -> Form:
-    """The form of ``expr``, one row an entry in C order, over the coordinates of ``uncertains``."""
+    """The form of ``expr``, one row an entry in C order, over the coordinates of ``uncertains``.
+
+    With ``as_written`` a norm stays a norm and two half squares stay two, as a named rule may need.
+    """
     uncertains = uncertains_in(expr) if uncertains is None else uncertains
     try:
-        form = _Reader(uncertains, space).read(expr)
+        form = _Reader(uncertains, space, as_written).read(expr)
     except RecursionError:
         raise UnsupportedError(
             "The expression is nested too deeply; build it with cp.sum, cp.cumsum or a matrix."
         ) from None
-    return simplify.merged_hinges(simplify.merged_half_squares(simplify.products_as_squares(form)))
+    form = simplify.products_as_squares(form)
+    return simplify.merged_hinges(form if as_written else simplify.merged_half_squares(form))
 
 
 class _Reader:
     """Keeps, by ``id``, the form of each node and whether it holds an `Uncertain`."""
 
-    def __init__(self, uncertains: Sequence[Uncertain], space: Space | None) -> None:
+    def __init__(
+        self, uncertains: Sequence[Uncertain], space: Space | None, as_written: bool
+    ) -> None:
+        self.as_written = as_written
         self.space = space or Space([data_of(z.set) for z in uncertains])
         self.first = {id(z): start for z, start in zip(uncertains, self.space.starts, strict=False)}
         self.forms: dict[int, Form] = {}
@@ -133,7 +143,9 @@ class _Reader:
         if form is None:
             args = [simplify.products_as_squares(arg) for arg in args]
             args = [simplify.merged_hinges(a) if _lacks_curvature(a) else a for a in args]
-            form = simplify.without_constant_entries(nonlinear_atoms.apply_nonlinear(node, args))
+            form = simplify.without_constant_entries(
+                nonlinear_atoms.apply_nonlinear(node, args, self.as_written)
+            )
         return form
 
     def product(self, node: cp.Expression) -> Form:

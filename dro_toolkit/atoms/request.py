@@ -79,7 +79,7 @@ class Request:
             getattr(family, self.data) if self.data != "present" and family else data_of(z.set)
             for z, family in zip(uncertains, (family_of(z.set) for z in uncertains), strict=True)
         ]
-        form = read(self.expr, uncertains, Space(sets))
+        form = read(self.expr, uncertains, Space(sets), self.method not in ("auto", "exact"))
         if self.given:
             form = conditioned(form, self.given, self.uncertains)
         form = form if self.sense > 0 else -form

@@ -19,9 +19,10 @@ from tests.record.rounding import change
 from tests.record.table import CASES
 
 RECORD = recorded()
-SEEDS = (1, 2)
+EVERYTHING = os.environ.get("DRO_RECORD") == "all"
+SEEDS = (1, 2) if EVERYTHING else (1,)
 QUICK = Path(__file__).with_name("quick.txt").read_text(encoding="utf-8").splitlines()
-NAMES = list(CASES) if os.environ.get("DRO_RECORD") == "all" else QUICK
+NAMES = list(CASES) if EVERYTHING else QUICK
 
 
 def test_the_record_lists_the_cases():

@@ -214,9 +214,16 @@ def test_parameters_may_change_after_the_atom_is_built():
 
 def test_convex_and_concave_terms_together_are_bounded_safely():
     z = dro.Uncertain(dro.Box(-1, 2))
-    atom, grid = dro.sup_value(cp.abs(z) - cp.exp(z)), np.linspace(-1, 2, 301)
+    atom, grid = dro.sup_value(cp.huber(z) - cp.exp(z)), np.linspace(-1, 2, 301)
     assert not dro.explain(atom).exact
-    assert atom.value >= (np.abs(grid) - np.exp(grid)).max() - 1e-7
+    huber = np.where(np.abs(grid) < 1, grid**2, 2 * np.abs(grid) - 1)
+    assert atom.value >= (huber - np.exp(grid)).max() - 1e-7
+
+
+def test_a_named_rule_for_norms_takes_a_norm_of_proportional_entries():
+    z = dro.Uncertain(dro.Ellipsoid([1, 0], 1))
+    atom = dro.sup_value(cp.norm(np.array([3, 4]) * cp.sum(z)), method="s-lemma")
+    assert atom.value == pytest.approx(5 * (1 + np.sqrt(2)), rel=1e-6)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])

@@ -90,7 +90,7 @@ def test_elimination_tightens_down_to_the_exact_value(support, vertices, functio
 
 def test_limits_are_checked_before_building(monkeypatch):
     z = dro.Uncertain(dro.Box(-np.ones(20), 1))
-    y = np.ones((70, 20)) @ z + np.arange(70)
+    y = np.ones((70, 20)) @ z
     monkeypatch.setattr(elimination, "MAX_RAYS", 100)
     with pytest.raises(dro.TooLargeError, match="eliminate=6 or less"):
         dro.sup_value(cp.norm(y), method="ldr", eliminate=20)
