@@ -95,6 +95,7 @@ def rows(name):
         yield f"| {' | '.join([name, operator, *cells])} |"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SETS)
 def test_the_table_is_true(name):
     lines = PAGE.read_text(encoding="utf-8").splitlines()

@@ -37,8 +37,8 @@ class DerivedParameter(cp.CallbackParam):
         super().__init__(callback, shape, name="computed_by_dro_toolkit", nonneg=nonneg)
 
     def name(self) -> str:
-        """While a source has no value, its name: CVXPY's error then says which to set."""
-        unset = (source.name() for source in self.sources if source.value is None)
+        """While a source has no value, CVXPY's error names it. ``param_dict`` keeps them apart."""
+        unset = (f"{p.name()} in an operator" for p in self.sources if p.value is None)
         return next(unset, super().name())
 
     @property

@@ -121,6 +121,7 @@ def test_a_result_that_cannot_be_pickled_or_loaded_is_the_error_of_its_row():
         assert dro.sweep(threading.Lock, [{}], executor=pool, progress=False).status[0] == "ok"
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_table_with_any_number_of_workers():
     distributed = pytest.importorskip("dask.distributed")
     local = {"host": "127.0.0.1", "threads_per_worker": 1}

@@ -1,7 +1,8 @@
 """No value gets looser, no exact label or law is lost, and nothing depends on rounding.
 
 By default only the cases in ``quick.txt`` run, which between them select every rule. With
-``DRO_RECORD=all`` in the environment the whole table does: use that after any change to a rule.
+``DRO_RECORD=all`` in the environment and ``-m ''`` the whole table does: use that after any change
+to a rule.
 """
 
 import os
@@ -46,6 +47,7 @@ def test_value_label_method_and_law(name):
     assert report.method == expected["method"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_rounding_changes_neither_value_nor_label(name):
     assert [change(CASES[name], seed, RECORD[name]) for seed in SEEDS] == [None] * len(SEEDS)

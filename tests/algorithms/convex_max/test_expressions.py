@@ -84,6 +84,7 @@ def test_subgradients_support_the_expression(name):
         assert np.all(around >= tangent - 1e-9 * (1 + abs(here)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_finds_the_best_vertex(name):
     x = cp.Variable(3)

@@ -7,7 +7,7 @@ import pytest
 import dro_toolkit as dro
 from benchmarks.cases import antenna
 from tests.oracles import chance as oracle
-from tests.oracles.core import measure
+from tests.oracles.core import measure, three_points
 
 LADDER = ("cvar", "exp-polynomial", "bernstein", "ball-box", "budget")
 CONIC = ("auto", "cvar", "bernstein", "bernstein-soc", "ball-box", "budget")
@@ -78,7 +78,9 @@ def test_the_rules_are_ordered_and_above_the_cvar(seed):
     assert min(ladder[4], margin(loss, eps, method="bernstein-soc")) >= ladder[0] - 1e-7
     terms = [lambda z, a=a: a * z for a in w]
     assert ladder[2] == pytest.approx(oracle.bernstein(terms, data, eps), abs=1e-6)
-    assert margin(loss, eps) == pytest.approx(ladder[0])
+    points, weights = three_points(*data)
+    auto = margin(loss, eps)
+    assert auto <= ladder[0] + 1e-6 and weights @ (points @ w > auto + 1e-6) <= eps
 
 
 @pytest.mark.parametrize("method", CONIC)

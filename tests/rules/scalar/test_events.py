@@ -75,10 +75,12 @@ def test_the_tail_of_a_sum(kind, bounded):
     curve = dro.sup_probability(total >= levels).value
     for level, value in zip(levels, curve, strict=True):
         atom = dro.sup_probability(2 * total >= 2 * level)
-        assert atom.value == pytest.approx(value)
-        assert largest(ambiguity, points, points @ weights >= level) <= value + 1e-6
+        # A safe bound on one entry can afford rules that one on the whole curve cannot.
+        assert largest(ambiguity, points, points @ weights >= level) <= atom.value + 1e-6
+        assert atom.value <= value + 1e-6
         assert dro.explain(atom).exact or not ambiguity.at_most
         if dro.explain(atom).exact:
+            assert atom.value == pytest.approx(value)
             assert_sharp(atom, ambiguity, lambda p, level=level: p @ weights >= level)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dro_toolkit as dro
+from tests.oracles.core import second_moments
 from tests.oracles.tails import KINDS, assert_member, grid, largest, mesh, random_set
 
 RETENTION, LIMIT = np.array([[1, 2, 3, 3, 5.2, 6], [2, 2.5, 2.5, 5, 0.5, 3]])
@@ -122,16 +123,21 @@ def test_one_coordinate_of_a_vector():
     ):
         atom = dro.sup_expectation(layer(dro.Uncertain(ambiguity)[1], 3, 2.5))
         alone = dro.Uncertain(marginal or dro.MeanMAD(5, 1.77, 0, 15))
-        assert atom.value == pytest.approx(dro.sup_expectation(layer(alone, 3, 2.5)).value)
+        of_marginal = dro.sup_expectation(layer(alone, 3, 2.5)).value
         assert dro.explain(atom).exact == exact
         if exact:
+            assert atom.value == pytest.approx(of_marginal)
             assert_member(ambiguity, dro.worst_case_distribution(atom))
+        else:
+            on_grid = second_moments(lambda z: np.clip(z[:, 1] - 3, 0, 2.5), [1, 5], cov, lower=0)
+            assert on_grid - 1e-6 <= atom.value <= of_marginal + 1e-6
 
 
 def test_a_layer_of_a_sum():
     ambiguity = dro.MeanMAD([2, 3], [0.77, 1], 0, [9, 6])
     atom = dro.sup_expectation(layer(cp.sum(dro.Uncertain(ambiguity))))
-    assert atom.value == pytest.approx([2, 2.5, 2.27272727, 2.531, 0.43859649, 0.66375])
+    # The rule for sums gives 2.531 in the fourth entry, which is above the height of its layer.
+    assert atom.value == pytest.approx([2, 2.5, 2.27272727, 2.5, 0.43859649, 0.66375])
     assert not dro.explain(atom).exact
     points = mesh(*(grid(ambiguity, index=i, count=19) for i in range(2)))
     assert (

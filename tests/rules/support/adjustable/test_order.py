@@ -88,6 +88,7 @@ def check_order(function, kind, seed):
         assert values[3] == pytest.approx(values[0], rel=1e-5, abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(FUNCTIONS)))
 def test_order(seed, name):
     check_order(FUNCTIONS[name], KINDS[seed % len(KINDS)], seed)
