@@ -41,7 +41,7 @@ ROUTES = {"named": _named, "default": _default, "dro.solve": dro.solve}
 FLOORS = {"named": 0.96, "default": 0.95, "dro.solve": 0.99}
 """The least share that is right, with room for another processor's rounding."""
 MOST_WRONG = 1
-"""For each route. The seeds of .ci/run hold a logarithm of a million that Clarabel gets wrong."""
+"""For each route. A plain solve is wrong about once in 600 problems; see docs/benchmarks.md."""
 
 
 class Outcome(NamedTuple):
