@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dro_toolkit.arrays import Floats, Ints
+from dro_toolkit.arrays import Floats, Ints, Mask
 from dro_toolkit.tolerances import SOLVER_NOISE
 
 _ROUNDS, _SWEEPS = 3, 20
+_LAST_DIGITS = 1e-15
 _WEIGHT_OF_NOISE = 1e-6
 """What an entry that is taken for noise counts in a geometric mean; any other counts 1."""
 
@@ -32,7 +33,7 @@ def balancing_factors(A: sp.sparray, b: Floats, cone: Ints) -> Factors:
     """
     entries = sp.hstack([A, sp.csr_array(b[:, None])]).tocoo()
     cones, width = int(cone.max(initial=-1)) + 1, entries.shape[1]
-    nonzero = entries.data != 0
+    nonzero = is_significant(entries.row, entries.col, np.abs(entries.data))
     # Each cone counts with its largest entry in each column.
     keys, place = np.unique((cone[entries.row] * width + entries.col)[nonzero], return_inverse=True)
     logs = np.log2(largest(place, np.abs(entries.data[nonzero]), len(keys)))
@@ -77,6 +78,12 @@ def equilibrate(c: Floats, A: sp.sparray, b: Floats, cone: Ints) -> Scaling:
     rows, columns = rows / right[row_block], columns * right[column_block]
     costs = 1 / largest(column_block, np.abs(c) * columns, blocks)[column_block]
     return Scaling(rows, columns, costs)
+
+
+def is_significant(row: Ints, column: Ints, sizes: Floats) -> Mask:
+    """Which entries are more than the rounding error of the largest in their row or column."""
+    tops = (largest(at, sizes, int(at.max(initial=0)) + 1)[at] for at in (row, column))
+    return sizes > _LAST_DIGITS * np.minimum(*tops)
 
 
 def largest(owner: Ints, values: Floats, size: int, default: float = 1) -> Floats:

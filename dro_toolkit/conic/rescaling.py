@@ -24,7 +24,7 @@ import scipy.sparse as sp
 
 from dro_toolkit._cvxpy import ConeData, ConeLayout, SolverResult
 from dro_toolkit.arrays import Floats, Ints, Mask
-from dro_toolkit.conic.equilibration import largest
+from dro_toolkit.conic.equilibration import is_significant, largest
 
 _ROUNDS, _STEPS = 3, 60
 _SETTLED = 1e-2
@@ -110,6 +110,8 @@ class Rescaler:
             (np.repeat(rows, np.diff(A.indptr)), A.indices, np.abs(A.data)),
             (rows, len(data.c), np.abs(b)),
         )
+        significant = is_significant(*self._entries)
+        self._entries = _Entries(*(array[significant] for array in self._entries))
         end = len(b) - sum(len(exponents) + 1 for exponents in layout.power)
         self._exponents = np.arange(end - 3 * layout.exponential, end, 3)
 

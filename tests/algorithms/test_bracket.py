@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import dro_toolkit as dro
+from benchmarks.cases.independence import portfolio
 from tests.oracles.robust import box_vertices, polytopes
 
 RNG = np.random.default_rng(2)
@@ -214,3 +215,8 @@ def test_a_false_verdict_of_the_solver_is_no_bound(unit):
     demand, q = dro.Uncertain(dro.Box(2 * unit, 9 * unit)), cp.Variable()
     result = dro.bracket(cp.Problem(cp.Minimize(100 * dro.sup_value(cp.square(demand - q)))))
     assert (result.lower, result.upper) == pytest.approx((1225 * unit**2,) * 2, rel=1e-5)
+
+
+def test_rounding_errors_in_the_cuts_do_not_make_a_relaxation_unbounded():
+    result = dro.bracket(portfolio(15), tolerance=0.1)
+    assert result.status == "converged" and 0.009 < result.lower <= result.upper < 0.017

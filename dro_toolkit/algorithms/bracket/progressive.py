@@ -234,6 +234,8 @@ class Search:
         value, endless = -np.inf, False
         if self.lower > -np.inf or self.model.has_recourse:
             value = self._least(cost, constraints, clock)
+        if value == -np.inf < self.lower:
+            raise SolveError("A relaxation that had a bound was called unbounded.")
         if value == self.lower == -np.inf:
             # The relaxation may be unbounded. A decision on a floor shows what it lacks, and an
             # optimum above the floor is its true one.
