@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from dro_toolkit.analysis.pieces import piece_counts
 from dro_toolkit.analysis.scenarios import guard
 from dro_toolkit.arrays import Floats, Ints
 from dro_toolkit.bounds.three_point import ThreePoint, cvar_above_mean
-from dro_toolkit.distributions.base import Law, comonotone
+from dro_toolkit.distributions.base import Discrete, Law, comonotone
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
@@ -122,11 +123,19 @@ def comonotone_sums(direction: Matrix, law: ThreePoint) -> tuple[Ints, Floats, V
     return walk[kept] // 2, probability[kept], sums
 
 
+def coupled(laws: Sequence[Discrete], falling: Ints) -> Discrete:
+    """The comonotone coupling, with the ``falling`` coordinates turned round."""
+    return comonotone(
+        [
+            replace(law, points=law.points[::-1], weights=law.weights[::-1])
+            if law.coordinates[0] in falling
+            else law
+            for law in laws
+        ]
+    )
+
+
 def _comonotone_law(mean_mad: MeanMADData, direction: Matrix) -> Law:
     """The coupling of the three-point laws under which all terms of the one row rise together."""
     _, cols, values = direction.entries
-    laws = [
-        law if a > 0 else replace(law, points=law.points[::-1], weights=law.weights[::-1])
-        for law, a in zip(mean_mad.marginals(cols), values.value, strict=True)
-    ]
-    return comonotone(laws).listed()
+    return coupled(mean_mad.marginals(cols), cols[~(values.value > 0)]).listed()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +13,12 @@ from dro_toolkit.analysis.indexing import incidence, ranges
 from dro_toolkit.analysis.linear import Vector
 from dro_toolkit.analysis.pieces import multiplies_out
 from dro_toolkit.analysis.scenarios import at
-from dro_toolkit.arrays import Ints, Mask
-from dro_toolkit.distributions.base import Discrete, Law, comonotone
+from dro_toolkit.arrays import Mask
+from dro_toolkit.distributions.base import Discrete, Law
 from dro_toolkit.planning.counterpart import Counterpart
 from dro_toolkit.planning.rule import Rows, Rule
 from dro_toolkit.planning.task import Task
+from dro_toolkit.rules.mean_mad.comonotone import coupled
 from dro_toolkit.rules.mean_mad.grid import is_independent, ray_term
 
 _RAREST = 1e-8
@@ -53,14 +52,14 @@ class Supermodular(Rule):
         for row in np.arange(task.size)[:, None]:
             cols = touches[row].indices.astype(np.int64)
             laws = [Discrete(j[None], points[j, :, None], weights[j]) for j in cols]
-            law = _coupled(laws, falls[row].indices)
+            law = coupled(laws, falls[row].indices)
             rows = np.repeat(row, len(law.weights))
             means.append((at(task.form, rows, law.embedded(task.space.size)) * law.weights).total())
         return Counterpart.of(Vector.stack(means)) + ray_term(task.form, rays)
 
     def law(self, task: Task) -> Law:
         laws = task.set.marginals(task.form.touches.indices.astype(np.int64))
-        return _coupled(laws, _slopes(task.form.nonlinear_part).falls.indices).listed()
+        return coupled(laws, _slopes(task.form.nonlinear_part).falls.indices).listed()
 
 
 class _Slopes(NamedTuple):
@@ -94,15 +93,3 @@ def _slopes(form: Form) -> _Slopes:
         uses = incidence(np.repeat(rows, width), reads, (form.size, term.size * width))
         rises, falls = rises + uses @ inner.rises, falls + uses @ inner.falls
     return _Slopes(rises, falls, nested)
-
-
-def _coupled(laws: Sequence[Discrete], falling: Ints) -> Discrete:
-    """The comonotone coupling, with the ``falling`` coordinates turned round."""
-    return comonotone(
-        [
-            replace(law, points=law.points[::-1], weights=law.weights[::-1])
-            if law.coordinates[0] in falling
-            else law
-            for law in laws
-        ]
-    )

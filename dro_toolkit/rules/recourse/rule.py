@@ -48,11 +48,9 @@ class LiftedRecourse(Rule):
             return False
         summands, owner = task.form.summands()
         holds = holding(summands, SecondStage)
-        rows = (
-            np.bincount(owner[mask], minlength=task.size)
-            for mask in (holds, holds & ~summands.convex)
-        )
-        return (next(rows) > 0) & (next(rows) == 0)
+        stages = np.bincount(owner[holds], minlength=task.size)
+        nonconvex = np.bincount(owner[holds & ~summands.convex], minlength=task.size)
+        return (stages > 0) & (nonconvex == 0)
 
     def build(self, task: Task) -> Counterpart:
         return _bound(task)
